@@ -8,16 +8,14 @@ Dror and Shaw, 2011), at its full round count.
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, UInt32
-
-T = TypeVar("T")
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -51,7 +49,9 @@ def _seed(seed: Array) -> UInt32[Array, "3"]:
 
 
 def _split(key: UInt32[Array, "3"], shape: tuple[int, ...]) -> UInt32[Array, "... 3"]:
-    k0, k1 = threefry(key[0], key[1], jnp.zeros(shape, np.uint32), _counters(shape) + _SPLIT)
+    # NumPy counters let XLA see that the new key words are the same for every particle.
+    counters = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape) + _SPLIT
+    k0, k1 = threefry(key[0], key[1], jnp.zeros(shape, np.uint32), jnp.asarray(counters))
     return jnp.stack([k0, k1, jnp.broadcast_to(key[2], shape)], axis=-1)
 
 
@@ -82,3 +82,82 @@ def particle_keys(words: UInt32[Array, "2"], num: int) -> PRNGKeyArray:
     """`num` independent keys that share two key words."""
     k0, k1 = (jnp.broadcast_to(word, (num,)) for word in words)
     return jax.random.wrap_key_data(jnp.stack([k0, k1, _counters((num,))], axis=-1), impl=_COUNTED)
+
+
+def accepts_particle_keys(sample: Callable[[PRNGKeyArray], Any]) -> bool:
+    """Whether `sample`, which may be a user's code, works on the keys above.
+
+    `jax.random.poisson`, and code that reads a key's data, accept only JAX's own kind.
+    """
+    try:
+        jax.eval_shape(lambda: sample(particle_keys(jnp.zeros(2, np.uint32), 1)[0]))
+    except Exception:
+        # An error with any other cause is raised again, by the draw on a standard key.
+        return False
+    return True
+
+
+def standard_key(words: UInt32[Array, "2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def as_key(key: PRNGKeyArray | None) -> PRNGKeyArray:
+    """Checks that this is one key, of either kind, and returns it as a typed key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if key is not None and dtype == np.uint32 and len(shape) == 1:
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    if key is None or dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"`key` must be a JAX key, such as jax.random.key(0), but is {key!r}.")
+    if shape:
+        raise ValueError(f"`key` must be a single key, but has shape {shape}. vmap over the keys.")
+    return key
+
+
+def key_words(key: PRNGKeyArray | None) -> UInt32[Array, "2"]:
+    """Two well-mixed words from any JAX key."""
+    key = as_key(key)
+    data = jax.random.key_data(key)
+    if data.shape != (2,):
+        return jax.random.bits(key, (2,), np.uint32)
+    high, low = threefry(data[0], data[1], jnp.full(2, _PARITY), _counters((2,)))
+    return high ^ low
+
+
+def substream(words: UInt32[Array, "2"], stream: int, t: ArrayLike = 0) -> UInt32[Array, "2"]:
+    """The key words for one purpose at one time. Distinct Threefry keys are independent streams."""
+    return words + jnp.where(np.array([True, False]), np.uint32(stream), jnp.uint32(t))
+
+
+def normals(words: UInt32[Array, "2"], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Standard normals of the default floating type, at half a Threefry call each in float32.
+
+    Box and Muller's transform of 31 bits for the radius, so the tails end at 6.66.
+    """
+    if jnp.result_type(float) != np.float32:
+        return jax.random.normal(particle_keys(words, 1)[0], shape)
+    size = math.prod(shape)
+    half = (size + 1) // 2
+
+    def pairs() -> Array:
+        a, b = threefry(words[0], words[1], jnp.zeros(half, np.uint32), _counters((half,)))
+        uniform = ((a >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
+        radius = jnp.sqrt(-2 * jnp.log(uniform))
+        cos, sin = _unit_circle(b.astype(np.int32))
+        return lax.complex(radius * cos, radius * sin)
+
+    # XLA's CPU kernels have one output, and recompute their inputs. So each pair is packed into
+    # one complex number, behind a branch that is always taken and that no kernel can reach across.
+    z = lax.cond((words[0] | 1) > 0, pairs, lambda: jnp.zeros(half, np.complex64))
+    both = jnp.where(np.array([[True], [False]]), z.real[None], z.imag[None])
+    return both.reshape(-1)[:size].reshape(shape)
+
+
+def _unit_circle(bits: Array) -> tuple[Array, Array]:
+    """A uniform point on the circle. Taylor series on [-π/2, π/2], accurate to float32."""
+    angle = (bits << 1).astype(np.float32) * (math.pi * 2.0**-32)
+    square = angle * angle
+    cos = sin = jnp.zeros_like(angle)
+    for k in reversed(range(7)):
+        cos = cos * square + (-1) ** k / math.factorial(2 * k)
+        sin = sin * square + (-1) ** k / math.factorial(2 * k + 1)
+    return jnp.where(bits < 0, -cos, cos), sin * angle

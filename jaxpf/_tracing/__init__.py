@@ -1,0 +1,16 @@
+"""Reading a user's traced code: what depends on what, and which discrete draws it makes."""
+
+from jaxpf._tracing.flow import RANDOM, Flow, follow, held_continuous, held_discrete
+from jaxpf._tracing.refusal import refuse_derivative
+from jaxpf._tracing.scores import scored_draw, with_score
+
+__all__ = [
+    "RANDOM",
+    "Flow",
+    "follow",
+    "held_continuous",
+    "held_discrete",
+    "refuse_derivative",
+    "scored_draw",
+    "with_score",
+]

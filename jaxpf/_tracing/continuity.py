@@ -1,0 +1,89 @@
+"""Recognises piecewise code that is continuous all the same, and so safe to differentiate."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxpf._tracing.equations import bind, name_of
+
+COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
+
+# Functions of JAX that branch inside, and are continuous in their floating-point arguments.
+_CONTINUOUS_CALLS = frozenset(
+    {
+        *("celu", "elu", "hard_tanh", "leaky_relu", "selu", "sparse_plus"),
+        *("_interp", "hypot", "sinc", "sort", "_quantile", "median"),
+        *("det", "_det", "expm", "inv", "norm", "pinv", "slogdet", "solve", "_solve"),
+        *("_beta", "_chisquare", "_dirichlet", "_f", "_gamma", "_t", "_triangular"),
+        "_truncated_normal",
+    }
+)
+
+
+def is_continuous_library_code(eqn: JaxprEqn) -> bool:
+    """Whether this is one of JAX's continuous functions, or a line of `jax.scipy.special`."""
+    inside_jax = []
+    for frame in getattr(eqn.source_info.traceback, "frames", ()):
+        path = frame.file_name.replace("\\", "/")
+        if not path.startswith(jax.__path__[0].replace("\\", "/") + "/"):
+            break
+        inside_jax.append(path)
+    if any(path.endswith(("/scipy/special.py", "/scipy/betaln.py")) for path in inside_jax):
+        return True
+    return name_of(eqn) in _CONTINUOUS_CALLS
+
+
+def branches_meet(eqn: JaxprEqn, producers: dict[Any, JaxprEqn]) -> bool:
+    """Whether this is `jnp.where(a < b, u, v)`, with `u == v` wherever `a == b`.
+
+    Both branches are evaluated on the boundary, at arbitrary values of everything else.
+    """
+    if name_of(eqn) != "_where" or isinstance(eqn.invars[0], Literal):
+        return False
+    test = producers.get(eqn.invars[0])
+    if test is None or test.primitive.name not in COMPARISONS:
+        return False
+    with jax.ensure_compile_time_eval():
+        return any(
+            _meet_at(a, b, eqn.invars[1:], producers)
+            for a, b in (test.invars, test.invars[::-1])
+            if not isinstance(a, Literal)
+        )
+
+
+def _meet_at(a: Any, b: Any, branches: Any, producers: dict[Any, JaxprEqn]) -> bool:
+    arbitrary = np.random.default_rng(0)
+
+    @functools.cache
+    def reads(var: Any) -> frozenset[str]:
+        """Whether a variable is computed from `a`, from anything unknown, or from neither."""
+        if var is a:
+            return frozenset({"a"})
+        if var not in producers:
+            return frozenset({"unknown"})
+        operands = [v for v in producers[var].invars if not isinstance(v, Literal)]
+        return frozenset().union(*map(reads, operands))
+
+    @functools.cache
+    def compute(var: Any) -> Any:
+        if var is a:
+            return jnp.broadcast_to(jnp.asarray(value(b), var.aval.dtype), var.aval.shape)
+        if reads(var) == {"unknown"}:
+            if not jnp.issubdtype(var.aval.dtype, jnp.floating):
+                raise LookupError
+            return jnp.asarray(arbitrary.uniform(0.5, 1.5, var.aval.shape), var.aval.dtype)
+        eqn = producers[var]
+        return bind(eqn, [value(v) for v in eqn.invars])[eqn.outvars.index(var)]
+
+    def value(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else compute(atom)
+
+    try:
+        u, v = (np.asarray(value(branch), float) for branch in branches)
+    except (LookupError, RecursionError, TypeError, ValueError):
+        return False
+    return bool(np.allclose(u, v, rtol=1e-6, atol=1e-9))

@@ -1,0 +1,131 @@
+"""Collects the log-probabilities of the discrete draws that a simulator makes.
+
+A discrete draw has no path derivative. Its share of the gradient is the derivative of its
+log-probability, its score. `scored_draw` leaves that log-probability in the trace, unused, where it
+costs nothing at run time. `with_score` replays the trace and adds them all up, inside loops and
+branches too. An integer cannot be NaN, so the same replay reports draws with invalid parameters.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxpf import _tree
+from jaxpf._tracing.equations import CALLS, bind, body_of, contains, name_of, opened, scan_layout
+
+T = TypeVar("T")
+Score = Float[Array, ""]
+
+
+@jax.jit(static_argnums=(0, 3))
+def jaxpf_scored_draw(
+    sample: Callable[..., Array], distribution: Any, key: PRNGKeyArray, shape: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    value = _tree.stop_gradient(sample(distribution, key, shape))
+    is_invalid = getattr(distribution, "is_invalid_draw", lambda _: False)(value)
+    return value, distribution.log_prob(value), jnp.where(is_invalid, jnp.nan, 0.0)
+
+
+DRAW = "jaxpf_scored_draw"
+
+
+def scored_draw(
+    sample: Callable[..., Array], distribution: Any, key: PRNGKeyArray, shape: tuple[int, ...]
+) -> Array:
+    """`sample(distribution, key, shape)`, marked so that `with_score` finds it."""
+    return jaxpf_scored_draw(sample, distribution, key, shape)[0]
+
+
+def with_score(fn: Callable[[], T], *, scored: bool) -> tuple[T, Score]:
+    """Returns `fn()`, and the summed log-probability of the marked draws in it.
+
+    Without `scored` the sum is 0. Either way it is NaN if a draw had invalid parameters.
+    """
+    jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    outputs, score = _replay(jaxpr, [], scored)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs), score
+
+
+def _replay(closed: Any, operands: list[Any], scored: bool) -> tuple[list[Any], Score]:
+    jaxpr = opened(closed)
+    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
+    values.update(zip(jaxpr.invars, operands, strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    total = jnp.zeros((), float)
+    for eqn in jaxpr.eqns:
+        if contains(eqn, DRAW):
+            outputs, score = _replay_equation(eqn, read(eqn.invars), scored)
+            total = total + score
+        else:
+            outputs = bind(eqn, read(eqn.invars))
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return read(jaxpr.outvars), total
+
+
+def _replay_equation(eqn: JaxprEqn, operands: list[Any], scored: bool) -> tuple[list[Any], Score]:
+    primitive = eqn.primitive.name
+    if name_of(eqn) == DRAW:
+        outputs = bind(eqn, operands)
+        return outputs, jnp.sum(outputs[1 if scored else 2]).astype(float)
+    if primitive in CALLS:
+        return _replay(body_of(eqn), operands, scored)
+    if primitive == "cond":
+        branches = [
+            lambda xs, b=branch: _replay(b, xs, scored) for branch in eqn.params["branches"]
+        ]
+        return lax.switch(operands[0], branches, operands[1:])
+    if primitive == "scan":
+        return _replay_scan(eqn, operands, scored)
+    if primitive == "while":
+        return _replay_while(eqn, operands, scored)
+    if not scored:
+        return bind(eqn, operands), jnp.zeros((), float)
+    raise ValueError(
+        f"The model makes a discrete draw inside `{primitive}`, where its score cannot be "
+        "collected. Draw in plain code, or inside jit, vmap, scan, fori_loop, while_loop or cond."
+    )
+
+
+def _replay_scan(eqn: JaxprEqn, operands: list[Any], scored: bool) -> tuple[list[Any], Score]:
+    num_consts, num_carried = scan_layout(eqn)
+    consts, rest = operands[:num_consts], operands[num_consts:]
+
+    def body(carry: tuple[list[Any], Score], xs: list[Any]) -> tuple[Any, list[Any]]:
+        outputs, score = _replay(body_of(eqn), [*consts, *carry[0], *xs], scored)
+        return (outputs[:num_carried], carry[1] + score), outputs[num_carried:]
+
+    (carried, total), stacked = lax.scan(
+        body,
+        (rest[:num_carried], jnp.zeros((), float)),
+        rest[num_carried:],
+        **{name: eqn.params[name] for name in ("length", "reverse", "unroll")},
+    )
+    return [*carried, *stacked], total
+
+
+def _replay_while(eqn: JaxprEqn, operands: list[Any], scored: bool) -> tuple[list[Any], Score]:
+    test, loop = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    if scored and any(contains(inner, DRAW) for inner in opened(test).eqns):
+        raise ValueError(
+            "The model makes a discrete draw in the test of a while_loop, where its score cannot "
+            "be collected. Draw in the loop's body."
+        )
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+
+    def proceed(carry: tuple[list[Any], Score]) -> Array:
+        return _replay(test, [*operands[:first], *carry[0]], scored)[0][0]
+
+    def body(carry: tuple[list[Any], Score]) -> tuple[list[Any], Score]:
+        outputs, score = _replay(loop, [*operands[first:second], *carry[0]], scored)
+        return outputs, carry[1] + score
+
+    return lax.while_loop(proceed, body, (operands[second:], jnp.zeros((), float)))

@@ -1,0 +1,125 @@
+"""Small operations on pytrees of arrays."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+
+from jaxpf import _primitive
+
+T = TypeVar("T")
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is abstract, so that Python cannot look at its value."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def length(tree: PyTree) -> int:
+    """The size of the leading axis."""
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def index(tree: T, where: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[where], tree)
+
+
+def take(tree: T, indices: Int[Array, " n"]) -> T:
+    """Gathers along the leading axis, at indices that are known to be in range."""
+    return jax.tree.map(
+        lambda leaf: leaf.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        tree,
+    )
+
+
+def roll(tree: T, shift: Int[Array, ""]) -> T:
+    """Moves the leading axis round by `0 <= shift < n` places."""
+
+    def leaf(x: Array) -> Array:
+        doubled = jnp.concatenate([x, x])
+        return lax.dynamic_slice_in_dim(doubled, shift, len(x), allow_negative_indices=False)
+
+    return jax.tree.map(leaf, tree)
+
+
+def prepend(first: T, rest: T) -> T:
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+
+
+def append(rest: T, last: T) -> T:
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head, tail[None]]), rest, last)
+
+
+def align(values: Array, leaf: Array) -> Array:
+    """Appends axes to `values`, so that it lines up with the leading axes of `leaf`."""
+    return values.reshape(values.shape + (1,) * (jnp.ndim(leaf) - values.ndim))
+
+
+def where(mask: Bool[ArrayLike, "..."], on_true: T, on_false: T) -> T:
+    """Selects leaf by leaf. The mask lines up with the leading axes."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(align(jnp.asarray(mask), a), a, b) if eqx.is_array(a) else a,
+        on_true,
+        on_false,
+    )
+
+
+def nan_unless(mask: Bool[ArrayLike, "..."], tree: T) -> T:
+    """Replaces every float by NaN where the mask is false."""
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(where(mask, floats, jax.tree.map(lambda _: jnp.nan, floats)), rest)
+
+
+def stop_gradient(tree: T) -> T:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def differentiate_if(mask: Bool[ArrayLike, "..."], tree: T) -> T:
+    """Keeps every value, and cuts the derivative where the mask is false, even a NaN one."""
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(where(mask, floats, lax.stop_gradient(floats)), rest)
+
+
+_DERIVATIVE_OF = _primitive.elementwise("derivative_of", jnp.zeros_like, lambda dx, *_: dx)
+
+
+def derivative_of(value: Array) -> Array:
+    """Zero in value, with every derivative of `value`.
+
+    Unlike `value - stop_gradient(value)`, it is never NaN, and when nobody differentiates the
+    compiler drops all that went into `value`.
+    """
+    return _DERIVATIVE_OF.bind(value)
+
+
+def any_nan(tree: PyTree) -> Bool[Array, ""]:
+    flags = [jnp.isnan(x).any() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    return jnp.any(jnp.array(flags, bool))
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    flags = [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    return jnp.all(jnp.array(flags, bool))
+
+
+def as_float(value: ArrayLike) -> Array:
+    """Casts integers and Booleans to the default floating type, and leaves floats alone."""
+    value = jnp.asarray(value)
+    return value if eqx.is_inexact_array(value) else value.astype(float)
+
+
+def num_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def describe(tree: PyTree) -> str:
+    """The structure, dtypes and shapes of a pytree, for an error message."""
+
+    def show(leaf: Any) -> str:
+        return f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}"
+
+    return repr(jax.tree.map(show, tree)).replace("'", "")

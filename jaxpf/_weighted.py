@@ -1,0 +1,144 @@
+"""The weighted sample, whoever made it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from jaxpf import _random, _tracing, _tree
+
+
+class WeightedSample(eqx.Module):
+    """Particles with normalised log-weights.
+
+    `log_weights` has shape `[..., N]`, where the leading axes are usually time, and each leaf of
+    `particles` has shape `[..., N, *shape]`. Summaries reduce the particle axis, component by
+    component. They are NaN where no particle has any weight.
+    """
+
+    particles: PyTree
+    log_weights: Float[Array, "*time particles"]
+
+    def mean(self) -> PyTree:
+        return self._reduce(_mean)
+
+    def variance(self) -> PyTree:
+        return self._reduce(lambda x, w: _mean(jnp.square(_live(x, w) - _mean(x, w)[..., None]), w))
+
+    def quantile(self, q: ArrayLike | list[float] | tuple[float, ...]) -> PyTree:
+        """The smallest particle with at least the fraction `q` of the weight at or below it.
+
+        Several values of `q` give a new leading axis. The derivative is that of an average over
+        nearby quantiles, since a single particle's says nothing.
+        """
+        levels = as_levels(q)
+        flat = self._reduce(lambda x, w: _quantiles(x, w, levels.ravel()))
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x, -1, 0).reshape(levels.shape + x.shape[:-1]), flat
+        )
+
+    def expectation(self, fn: Callable[[Any], PyTree]) -> PyTree:
+        """The weighted mean of `fn`, which sees one particle."""
+        return self.map(fn).mean()
+
+    def map(self, fn: Callable[[Any], PyTree]) -> "WeightedSample":
+        """The sample of `fn(particle)`, with the same weights."""
+        for _ in range(self._checked_weights().ndim):
+            fn = jax.vmap(fn)
+        return WeightedSample(fn(self.particles), self.log_weights)
+
+    def effective_size(self) -> Float[Array, "*time"]:
+        """The effective sample size, `1 / Σ w²`."""
+        return 1 / jnp.sum(jnp.exp(2 * self._checked_weights()), axis=-1)
+
+    def draw(self, num_draws: int, *, key: PRNGKeyArray) -> PyTree:
+        """Independent, equally weighted draws, with leaves `[..., num_draws, *shape]`.
+
+        Every time uses the same uniforms, so a sample of whole paths gives whole paths.
+        """
+        message = "Equally weighted draws have no gradient. Use expectation() on the sample itself."
+        weights = jnp.exp(_tracing.refuse_derivative(self._checked_weights(), message))
+        levels = 1 - jax.random.uniform(_random.as_key(key), (num_draws,), weights.dtype)
+
+        def pick(particles: PyTree, weights: Array) -> PyTree:
+            if weights.ndim > 1:
+                return jax.vmap(pick)(particles, weights)
+            upper = _cumulative(weights)
+            drawn = _tree.index(particles, jnp.searchsorted(upper, levels * upper[-1]))
+            return _tree.nan_unless(upper[-1] > 0, drawn)
+
+        return pick(self.particles, weights)
+
+    def _checked_weights(self) -> Array:
+        if self.particles is None:
+            raise ValueError(
+                "This result kept no particles, because `summary=` was given. Read `.summary`."
+            )
+        return self.log_weights
+
+    def _reduce(self, fn: Callable[[Array, Array], Array]) -> PyTree:
+        """Calls `fn(values, weights)` on each leaf, with the particle axis last in both."""
+        log_weights = self._checked_weights()
+        weights, axis = jnp.exp(log_weights), log_weights.ndim - 1
+
+        def leaf(x: Array) -> Array:
+            x = _tree.as_float(x)
+            w = jnp.broadcast_to(_tree.align(weights, x), x.shape).astype(x.dtype)
+            return fn(jnp.moveaxis(x, axis, -1), jnp.moveaxis(w, axis, -1))
+
+        return jax.tree.map(leaf, self.particles)
+
+
+def as_levels(q: Any) -> Array:
+    if not _tree.is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+        raise ValueError(f"A quantile's level must lie in [0, 1], but is {q}.")
+    return jnp.asarray(q, float)
+
+
+def normalise(log_weights: Float[Array, "*time particles"]) -> Float[Array, "*time particles"]:
+    """Makes the weights sum to 1, if any is positive. Large offsets cost no digits."""
+    top = lax.stop_gradient(jnp.max(log_weights, axis=-1, keepdims=True))
+    shifted = log_weights - jnp.where(top == -jnp.inf, 0, top)
+    total = jnp.sum(jnp.exp(shifted), axis=-1, keepdims=True)
+    return shifted - jnp.log(jnp.where(total == 0, 1, total))
+
+
+def _live(x: Array, w: Array) -> Array:
+    # A particle without weight may hold anything, and 0 × inf is NaN.
+    return jnp.where(w == 0, 0, x)
+
+
+def _mean(x: Array, w: Array) -> Array:
+    total = jnp.sum(w, axis=-1)
+    mean = jnp.sum(w * _live(x, w), axis=-1) / jnp.where(total > 0, total, 1)
+    return jnp.where(total > 0, mean, jnp.nan)
+
+
+def _cumulative(w: Array) -> Array:
+    """A running sum that never falls, and rises only at a positive weight, whatever the rounding."""
+    return lax.cummax(jnp.where(w > 0, jnp.cumsum(w, axis=-1), 0), axis=w.ndim - 1)
+
+
+def _quantiles(x: Array, w: Array, levels: Array) -> Array:
+    def at(x: Array, w: Array, level: Array) -> Array:
+        upper = _cumulative(w) / _cumulative(w)[-1]
+        position = jnp.sum((upper < jnp.minimum(level, upper[-1])) | (upper == 0))
+        exact = lax.stop_gradient(x[jnp.minimum(position, len(x) - 1)])
+        # The window shrinks as the sample grows, which makes the derivative consistent.
+        width = jnp.minimum(0.5 * len(x) ** (-1 / 3), jnp.minimum(level, 1 - level) / 2)
+        edges = jnp.concatenate([jnp.zeros(1, w.dtype), jnp.cumsum(w) / jnp.sum(w)])
+        shares = jnp.diff(jnp.clip(edges, level - width, level + width))
+        nearby = jnp.sum(shares * (_live(x, w) - exact)) / jnp.where(width > 0, 2 * width, 1)
+        is_defined = (jnp.sum(w) > 0) & ~jnp.isnan(_live(x, w)).any()
+        return jnp.where(is_defined, exact + _tree.derivative_of(nearby), jnp.nan)
+
+    def one(x: Array, w: Array) -> Array:
+        x, w = _tree.take((x, w), jnp.argsort(lax.stop_gradient(x)))
+        return jax.vmap(lambda level: at(x, w, level))(levels.astype(x.dtype))
+
+    return jnp.vectorize(one, signature="(n),(n)->(q)")(x, w)

@@ -1,0 +1,42 @@
+"""Transitions that can only be sampled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxpf import _tracing
+from jaxpf.distributions._structure import is_discrete
+
+
+class Simulator(eqx.Module):
+    """A law given by code: `fn(key)` returns a state, which may be any pytree.
+
+    It has no density, so its gradient follows the path of each continuous draw. For a discrete
+    draw, call `.sample(key)` on one of jaxpf's count distributions, or `draw(distribution, key)` on
+    any other. Differentiating a bare `jax.random.bernoulli`, or the like, raises an error.
+    """
+
+    fn: Callable[[PRNGKeyArray], PyTree]
+
+    def __check_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"Simulator takes a function from a key to a state, not {self.fn!r}.")
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return self.fn(key)
+
+
+def draw(distribution: Any, key: PRNGKeyArray) -> Array:
+    """`distribution.sample(key)` for use inside a `Simulator`, with a gradient if it is discrete.
+
+    The filter finds the draw, inside loops and branches too, and adds its score to the gradient.
+    """
+    if not is_discrete(distribution) or hasattr(distribution, "is_invalid_draw"):
+        return distribution.sample(key)
+    return _tracing.scored_draw(_sample, distribution, key, ())
+
+
+def _sample(distribution: Any, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return distribution.sample(key)

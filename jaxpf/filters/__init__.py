@@ -1,0 +1,1 @@
+"""The filters. Their public names are at the top of the package."""

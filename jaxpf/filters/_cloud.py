@@ -1,0 +1,47 @@
+"""The particles, as the particle filter carries them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxpf import _tree
+from jaxpf._weighted import WeightedSample
+
+
+class Particle(NamedTuple):
+    """A state, with the states before it if the model has memory. Usually a batch of N."""
+
+    state: PyTree
+    past: PyTree
+
+
+class Cloud(eqx.Module):
+    """Weighted particles. The log-weights are kept as computed, which saves a pass over them."""
+
+    particles: Particle
+    raw_log_weights: Float[Array, " n"]
+    top: Float[Array, ""]
+    log_total: Float[Array, ""]
+    """Of the weights, after `top` is taken from their logarithms."""
+    ess: Float[Array, ""]
+
+    @classmethod
+    def of(cls, particles: Any, log_weights: Float[Array, " n"]) -> "Cloud":
+        top = jnp.max(lax.stop_gradient(log_weights))
+        top = jnp.where(top == -jnp.inf, 0, top)
+        weights = jnp.exp(log_weights - top)
+        total, squares = jnp.sum(weights), jnp.sum(weights * weights)
+        ess = total * total / jnp.where(total == 0, 1, squares)
+        return cls(particles, log_weights, top, jnp.log(total), ess)
+
+    def relative_log_weights(self) -> Float[Array, " n"]:
+        """In value, at most 0. In derivative, normalised."""
+        return self.raw_log_weights - self.top - _tree.derivative_of(self.log_total)
+
+    def filtered(self) -> WeightedSample:
+        log_total = jnp.where(self.log_total == -jnp.inf, 0, self.log_total)
+        shifted = self.raw_log_weights - self.top[..., None]
+        return WeightedSample(self.particles.state, shifted - log_total[..., None])

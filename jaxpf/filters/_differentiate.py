@@ -1,0 +1,104 @@
+"""Runs the plain filter for a value, and a differentiable twin only when somebody differentiates.
+
+Both give the same values. A failed run has a zero gradient, so it cannot spoil a batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxpf import _batching, _tracing, _tree
+
+T = TypeVar("T")
+Mode = Literal["value", "forward", "reverse"]
+FailedAt = Int[Array, ""]
+
+# Forward mode carries one tangent for each parameter, and needs no memory of earlier steps.
+_MAX_FORWARD = 6
+_RULE_LOST = (
+    "JAX dropped this filter's derivative rule, which happens when it runs inside a scan that was "
+    "first differentiated in something else. Use vmap in place of that scan."
+)
+
+
+def differentiable(
+    fn: Callable[..., tuple[T, FailedAt]], args: tuple[Any, ...], *, is_scalar: bool, loop: bool
+) -> tuple[T, FailedAt]:
+    """`fn("value", *args)`, with the derivatives of `fn("forward", ...)` or `fn("reverse", ...)`.
+
+    Args:
+        fn: returns its output and the step at which it failed.
+        args: any pytrees.
+        is_scalar: whether the output is one number, whose gradient is then taken in the cheaper
+            mode, whichever mode the caller uses.
+        loop: whether a `vmap` should loop over the batch on a CPU.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+
+    def call(mode: Mode, arrays: PyTree) -> tuple[T, FailedAt]:
+        return fn(mode, *eqx.combine(arrays, static))
+
+    def batched(fn: Callable[..., Any], *args: Any) -> Any:
+        return _batching.one_by_one(fn, *args) if loop else fn(*args)
+
+    plain = _batching.stage(
+        lambda arrays: call("value", _tracing.refuse_derivative(arrays, _RULE_LOST)), arrays
+    )
+    if plain is None:
+        # The model closes over a traced value, which a custom rule would not see.
+        return call("reverse", arrays)
+
+    @jax.custom_jvp
+    def evaluate(arrays: PyTree) -> tuple[T, FailedAt]:
+        return batched(plain, arrays)
+
+    def rule(primals: PyTree, tangents: PyTree) -> Any:
+        moving, fixed, directions = _batching.split_tangents(primals[0], tangents[0])
+        if not is_scalar:
+            return _push_forward(
+                lambda m: call("reverse", eqx.combine(m, fixed)), moving, directions
+            )
+        out, gradient = batched(functools.partial(_gradient, call), moving, fixed)
+        products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
+        slope = sum(jax.tree.leaves(products), jnp.zeros((), float))
+        return out, (slope, np.zeros((), jax.dtypes.float0))
+
+    evaluate.defjvp(rule, symbolic_zeros=True)
+    return evaluate(arrays)
+
+
+def _gradient(
+    call: Callable[[Mode, PyTree], Any], moving: PyTree, fixed: PyTree
+) -> tuple[tuple[Float[Array, ""], FailedAt], PyTree]:
+    size = sum(leaf.size for leaf in jax.tree.leaves(moving))
+    mode = "forward" if 0 < size <= _MAX_FORWARD else "reverse"
+
+    def value(moving: PyTree) -> tuple[Float[Array, ""], Any]:
+        out = call(mode, eqx.combine(moving, fixed))
+        return out[0], out
+
+    gradient, out = (jax.jacfwd if mode == "forward" else jax.grad)(value, has_aux=True)(moving)
+    return out, jax.tree.map(
+        lambda g, x: _zero_unless(out[1] < 0, g).astype(x.dtype), gradient, moving
+    )
+
+
+def _push_forward(fn: Callable[[PyTree], Any], moving: PyTree, directions: PyTree) -> Any:
+    out, linear = jax.linearize(fn, moving)
+    # Masked at both ends: reverse mode runs this backwards.
+    survived = functools.partial(_zero_unless, out[1] < 0)
+    return out, jax.tree.map(survived, linear(jax.tree.map(survived, directions)))
+
+
+def _zero_unless(mask: Array, tangent: Array) -> Array:
+    return (
+        _tree.where(mask, tangent, jnp.zeros_like(tangent))
+        if eqx.is_inexact_array(tangent)
+        else tangent
+    )

@@ -1,0 +1,249 @@
+"""The particle filter: resample, predict, weight."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxpf import _data, _limits, _random, _tree
+from jaxpf._model import Step, blank_memory, remember
+from jaxpf._weighted import WeightedSample
+from jaxpf.filters import _plan, _probe
+from jaxpf.filters._base import AbstractFilter, Tick, trace
+from jaxpf.filters._cloud import Cloud, Particle
+from jaxpf.filters._differentiate import Mode
+from jaxpf.filters._kernel import RESAMPLING_STREAM, Kernel
+from jaxpf.filters._move import move
+from jaxpf.filters._state import FilterState
+from jaxpf.gradients import AbstractGradient, Pathwise
+from jaxpf.proposals import AbstractProposal
+from jaxpf.resampling import AbstractResampler, AbstractTransportResampler, Soft, Systematic
+
+# With fewer particles than this, the fixed cost of a step makes a vectorised batch the faster.
+_MIN_PARTICLES_TO_LOOP = 64
+
+
+class ParticleResult(WeightedSample):
+    """The filtered law at every step, as a weighted sample with leaves `[T, N, ...]`.
+
+    Attributes:
+        log_likelihood: its exponential is an unbiased estimate of `p(ys)`.
+        log_likelihood_increments: `log p(ys[t] | ys[:t])`, and 0 for a missing observation.
+        ess: the effective sample size after each observation.
+        failed_at: the first step at which no particle survived or a weight was NaN, else -1.
+        summary: what `summary=` kept. `particles` and `log_weights` are then `None`.
+        state: the filter after the last observation, for `step` or `forecast`.
+        gradient: the estimator that differentiating this result runs, or `None` if the model has
+            no consistent one.
+    """
+
+    log_likelihood: Float[Array, ""]
+    log_likelihood_increments: Float[Array, " time"]
+    ess: Float[Array, " time"]
+    failed_at: Int[Array, ""]
+    summary: PyTree
+    state: FilterState
+    gradient: AbstractGradient | None
+
+
+class _Parents(NamedTuple):
+    particles: Particle | None
+    log_weights: Float[Array, " n"]
+    log_total: Float[Array, ""]
+    """What the weights are worth together, before the observation."""
+    ancestors: Int[Array, " n"]
+
+
+class ParticleFilter(AbstractFilter):
+    """Sequential Monte Carlo, for any model that can be simulated and has an observation density.
+
+    A step costs O(N). The estimate of the likelihood is unbiased, and by default its gradient is
+    consistent.
+
+    Attributes:
+        num_particles: N.
+        resampler: from `jaxpf.resampling`.
+        ess_threshold: resample when the effective sample size falls below this fraction of N.
+            1 resamples at every step, and 0 never does.
+        proposal: from `jaxpf.proposals`, or your own. `None` is the bootstrap filter.
+        gradient: from `jaxpf.gradients`, or your own. `None` picks a consistent one.
+        sharding: a `NamedSharding` that spreads the particles over devices.
+        max_bytes: a request for more than this is refused before it starts. It bounds a stored
+            history, and the N × N table that an O(N²) method works through at each step.
+    """
+
+    num_particles: int = eqx.field(static=True)
+    resampler: AbstractResampler | AbstractTransportResampler = eqx.field(
+        default=Systematic(), kw_only=True
+    )
+    ess_threshold: float = eqx.field(static=True, default=0.5, kw_only=True)
+    proposal: AbstractProposal | None = eqx.field(default=None, kw_only=True)
+    gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
+    sharding: jax.sharding.NamedSharding | None = eqx.field(static=True, default=None, kw_only=True)
+    max_bytes: float = eqx.field(static=True, default=_limits.DEFAULT_MAX_BYTES, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _limits.check_count("num_particles", self.num_particles)
+        if not isinstance(self.ess_threshold, numbers.Real) or not 0 <= self.ess_threshold <= 1:
+            raise ValueError(
+                "`ess_threshold` is a fraction of the number of particles, from 0 to 1, but is "
+                f"{self.ess_threshold!r}."
+            )
+        for name, kind, example in (
+            ("resampler", AbstractResampler | AbstractTransportResampler, "resampling.Systematic"),
+            ("proposal", AbstractProposal | None, "proposals.LocallyOptimal"),
+            ("gradient", AbstractGradient | None, "gradients.Marginal"),
+        ):
+            if not isinstance(value := getattr(self, name), kind):
+                raise TypeError(
+                    f"`{name}` must be an object like jaxpf.{example}(), not {value!r}."
+                )
+        if self._differentiates_resampling and self.gradient and self.gradient.holds_states:
+            raise ValueError(
+                f"{type(self.resampler).__name__} resampling has a derivative of its own, which "
+                f"{type(self.gradient).__name__} would undo. Leave `gradient` out."
+            )
+        num_pairs = self.num_particles * min(self.num_particles, self._partners)
+        remedy = "Use fewer particles, or the default resampler and gradient, which are O(N)."
+        if self._partners > 1:
+            _limits.check_size("Pairing particles", 4 * num_pairs, self.max_bytes, remedy)
+
+    def _advance(self, model: Any, belief: Cloud | None, tick: Tick) -> tuple[Cloud, Array, Any]:
+        parents = self._start() if belief is None else self._resample(model, belief, tick)
+        moved = move(model, self.proposal, parents.particles, parents.log_weights, tick)
+        cloud = Cloud.of(*self._spread(moved))
+        increment = cloud.top + (cloud.log_total - parents.log_total)
+        is_blank = _data.is_missing(tick.y) & ~jnp.isnan(increment)
+        return cloud, jnp.where(is_blank, 0, increment), parents.ancestors
+
+    def _start(self) -> _Parents:
+        size = self.num_particles
+        log_size = jnp.asarray(math.log(size), float)
+        return _Parents(None, jnp.zeros(size, float), log_size, lax.iota(np.int32, size))
+
+    def _resample(self, model: Any, cloud: Cloud, tick: Tick) -> _Parents:
+        state, past = cloud.particles
+        particles, start = Particle(state, remember(past, state)), self._start()
+        if _tree.length(state) != self.num_particles:
+            raise ValueError(
+                f"This state holds {_tree.length(state)} particles, but the filter has "
+                f"{self.num_particles}. Continue with the filter that made it."
+            )
+        log_total = lax.stop_gradient(cloud.log_total)
+        look_ahead = self._look_ahead(model, particles, tick)
+        favoured = cloud
+        if look_ahead is not None:
+            favoured = Cloud.of(None, cloud.relative_log_weights() + look_ahead)
+
+        def keep() -> _Parents:
+            return _Parents(particles, cloud.relative_log_weights(), log_total, start.ancestors)
+
+        def resample() -> _Parents:
+            key = _random.standard_key(
+                _random.substream(tick.words, RESAMPLING_STREAM, tick.step.t)
+            )
+            (chosen, guesses), log_weights, ancestors = self.resampler.resample(
+                key, (particles, look_ahead), self._gather(favoured.relative_log_weights())
+            )
+            if tick.plan is not None:
+                inherited = _tree.derivative_of(tick.plan.estimator.inherited(log_weights))
+                log_weights = lax.stop_gradient(log_weights) + inherited
+            ancestors = start.ancestors if ancestors is None else ancestors.astype(np.int32)
+            if guesses is None:
+                return _Parents(chosen, log_weights, start.log_total, ancestors)
+            gain = favoured.top + favoured.log_total - cloud.log_total
+            return _Parents(chosen, log_weights - guesses, start.log_total - gain, ancestors)
+
+        if self.ess_threshold == 0:
+            return keep()
+        # A failed filter, whose ESS is 0 or NaN, keeps its weights, and so stays failed.
+        limit = self.ess_threshold * self.num_particles if self.ess_threshold < 1 else jnp.inf
+        return lax.cond((favoured.ess < limit) & (favoured.ess > 0), resample, keep)
+
+    def _look_ahead(self, model: Any, particles: Particle, tick: Tick) -> Float[Array, " n"] | None:
+        if self.proposal is None:
+            return None
+        proposal, model, particles, y, step = _tree.stop_gradient(
+            (self.proposal, model, particles, tick.y, tick.step)
+        )
+        guesses = jax.vmap(
+            lambda p: proposal.look_ahead(model, p.state, y, step.remembering(p.past))
+        )(particles)
+        if guesses is None:
+            return None
+        guesses = _tree.as_float(guesses).astype(float).reshape(self.num_particles, -1).sum(axis=1)
+        # Any finite guess leaves the estimate unbiased, so the least one replaces an unusable one.
+        is_usable = jnp.isfinite(guesses) & ~_tree.any_nan(y)
+        least = jnp.min(jnp.where(is_usable, guesses, jnp.inf))
+        return jnp.where(is_usable, guesses, jnp.where(is_usable.any(), least, 0))
+
+    def _spread(self, tree: PyTree) -> PyTree:
+        return tree if self.sharding is None else lax.with_sharding_constraint(tree, self.sharding)
+
+    def _gather(self, log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Gives every device all the weights, so that all pick the ancestors that one would."""
+        if self.sharding is None:
+            return log_weights
+        everywhere = jax.sharding.NamedSharding(self.sharding.mesh, jax.sharding.PartitionSpec())
+        return lax.with_sharding_constraint(log_weights, everywhere)
+
+    def _plan(self, model: Any, y: PyTree, step: Step, mode: Mode) -> _plan.Plan:
+        estimator = self.gradient or (Pathwise() if self._differentiates_resampling else None)
+        kernel = Kernel(model, self.proposal, y, step)
+        return _plan.choose(kernel, estimator, reverse=mode == "reverse", whole_paths=False)
+
+    def _result(self, model: Any, ys: Any, inputs: Any, key: Any, summary: Any) -> ParticleResult:
+        y, step = first_row(model, ys, inputs)
+        if summary is None:
+            remedy = "Use log_likelihood, or keep less with run(..., summary=lambda s: s.mean())."
+            self._check_history(model, ys, inputs, remedy)
+
+        def record(cloud: Cloud, ancestors: Any) -> PyTree:
+            return cloud.ess, cloud.filtered() if summary is None else summary(cloud.filtered())
+
+        state, increments, (ess, kept) = trace(self, model, ys, inputs, key, record)
+        plan = self._plan(model, y, step, "forward")
+        return ParticleResult(
+            *((kept.particles, kept.log_weights) if summary is None else (None, None)),
+            log_likelihood=state.log_likelihood,
+            log_likelihood_increments=increments,
+            ess=ess,
+            failed_at=state.failed_at,
+            summary=None if summary is None else kept,
+            state=state,
+            gradient=plan.estimator if plan.is_usable else None,
+        )
+
+    def _check_history(self, model: Any, ys: PyTree, inputs: PyTree, remedy: str) -> None:
+        particle = _probe.example_parent(Kernel(model, None, *first_row(model, ys, inputs)))
+        each = _tree.num_bytes(particle) + jnp.result_type(float).itemsize
+        what = f"Keeping {self.num_particles:,} particles for {_tree.length(ys):,} steps"
+        _limits.check_size(
+            what, each * self.num_particles * _tree.length(ys), self.max_bytes, remedy
+        )
+
+    @property
+    def _differentiates_resampling(self) -> bool:
+        return isinstance(self.resampler, Soft | AbstractTransportResampler)
+
+    @property
+    def _partners(self) -> int:
+        """How many others each particle is compared with in one step."""
+        if isinstance(self.resampler, AbstractTransportResampler):
+            return self.num_particles
+        return self.gradient.num_other_parents if self.gradient else 0
+
+    @property
+    def _loops_over_batches(self) -> bool:
+        return self.num_particles >= _MIN_PARTICLES_TO_LOOP
+
+
+def first_row(model: Any, ys: PyTree, inputs: PyTree) -> tuple[PyTree, Step]:
+    y, input = _tree.index((ys, inputs), 0)
+    return y, Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))

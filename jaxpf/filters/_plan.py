@@ -1,0 +1,154 @@
+"""Chooses a consistent way to differentiate each part of a model, or says why there is none."""
+
+import dataclasses
+import enum
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from jaxpf import _parameters, _tracing
+from jaxpf.distributions._law import Law, inspect
+from jaxpf.distributions._structure import has_density, is_discrete, is_numpyro, support_edges
+from jaxpf.filters import _probe
+from jaxpf.filters._kernel import Kernel
+from jaxpf.gradients import AbstractGradient, Marginal, Pathwise
+
+T = TypeVar("T")
+
+
+class Treatment(enum.Enum):
+    HELD = "keep the value, and differentiate its density"
+    HELD_OR_PATH = "the same, but follow the path of a Gaussian whose scale turns out to be zero"
+    PATH = "differentiate the draw"
+
+
+class _Kind(enum.Enum):
+    DISCRETE = enum.auto()
+    FIXED_SUPPORT = enum.auto()
+    BOUNDED = enum.auto()  # By arrays, which may move with the parameters.
+    MIXTURE = enum.auto()  # Or any other of NumPyro's that cannot be reparameterised.
+    FOREIGN = enum.auto()  # A user's own class, whose support is unknown.
+    NO_DENSITY = enum.auto()
+
+
+# Which kinds to hold besides the discrete, in order of preference.
+_KNOWN = {_Kind.FIXED_SUPPORT, _Kind.MIXTURE, _Kind.BOUNDED}
+_HOLDING = [_KNOWN | {_Kind.FOREIGN}, _KNOWN, _KNOWN - {_Kind.BOUNDED}]
+_FOLLOWING = [set(), {_Kind.MIXTURE}, {_Kind.MIXTURE, _Kind.FOREIGN}]
+_DEFAULT = [*_HOLDING[1:], *_FOLLOWING, _HOLDING[0]]
+
+Holds = tuple[tuple[bool, ...], tuple[bool, ...]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The estimator, the treatment of each part, and the derivatives that must be refused."""
+
+    estimator: AbstractGradient
+    initial: tuple[Treatment, ...]
+    transition: tuple[Treatment, ...]
+    reverse: bool
+    refusals: dict[str, str]
+    """An error message for each source that has no consistent gradient, by its name."""
+
+    def guard(self, pf: Any, model: Any, ys: Any, inputs: Any) -> tuple[Any, ...]:
+        model = _parameters.map_declared(lambda d, leaf: self._refuse(d.name, leaf), model)
+        named = zip((_probe.PROPOSAL, _probe.YS, _probe.INPUTS), (pf, ys, inputs), strict=True)
+        pf, ys, inputs = (self._refuse(*pair) for pair in named)
+        return pf, model, ys, inputs
+
+    def guard_output(self, out: T) -> T:
+        return self._refuse(_probe.EVERYTHING, out)
+
+    @property
+    def is_usable(self) -> bool:
+        return not self.refusals.keys() - {_probe.PROPOSAL, _probe.YS, _probe.INPUTS}
+
+    def _refuse(self, name: str, tree: T) -> T:
+        message = self.refusals.get(name)
+        return tree if message is None else _tracing.refuse_derivative(tree, message)
+
+
+def choose(
+    kernel: Kernel, estimator: AbstractGradient | None, *, reverse: bool, whole_paths: bool
+) -> Plan:
+    """The plan for the model of `kernel`, a first step.
+
+    Args:
+        estimator: the user's choice, or `None` for the best that is consistent.
+        whole_paths: the weights must be right for each particle's ancestry, not just its state.
+    """
+    parent = _probe.example_parent(kernel)
+    kinds, labels = zip(*(_describe(kernel, p) for p in (None, parent)), strict=True)
+    is_markov = kernel.model.state_memory == 0
+    if whole_paths and estimator is not None and estimator.num_other_parents:
+        estimator = Marginal(1, check=estimator.check)
+    mixes_parents = estimator is not None and estimator.num_other_parents > 0
+
+    best, refusals = None, {}
+    for holds in _candidates(kinds, estimator):
+        if mixes_parents and not all(holds[1]):
+            continue
+        checked = estimator is None or estimator.check
+        found = _probe.inconsistencies(kernel, holds) if checked else {}
+        if best is None or _count(found) < _count(refusals):
+            best, refusals = holds, found
+        if not _count(refusals):
+            break
+    if mixes_parents and (best is None or not is_markov):
+        missing = [
+            n for n, kind in zip(labels[1], kinds[1], strict=True) if kind is _Kind.NO_DENSITY
+        ]
+        cause = f"{missing[0]} has no density" if missing else "the model has state_memory"
+        remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
+        refusals = {_probe.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
+    best = best or next(_candidates(kinds, estimator))
+
+    if estimator is None:
+        held = {kind for kind, is_held in zip(kinds[1], best[1], strict=True) if is_held}
+        if all(best[1]) and is_markov and not whole_paths:
+            estimator = Marginal(2)
+        else:
+            estimator = Marginal(1) if held - {_Kind.DISCRETE} else Pathwise()
+    initial, transition = (
+        tuple(map(_treatment, holds, _probe.may_be_singular(kernel, p)))
+        for holds, p in zip(best, (None, parent), strict=True)
+    )
+    return Plan(estimator, initial, transition, reverse, refusals)
+
+
+def _count(refusals: dict[str, str]) -> int:
+    return len(refusals.keys() - {_probe.YS, _probe.INPUTS})
+
+
+def _candidates(kinds: Any, estimator: AbstractGradient | None) -> Iterator[Holds]:
+    options = _DEFAULT if estimator is None else _HOLDING if estimator.holds_states else _FOLLOWING
+    found = (
+        tuple(tuple(kind is _Kind.DISCRETE or kind in held for kind in law) for law in kinds)
+        for held in options
+    )
+    return iter(dict.fromkeys(found))  # pyright: ignore[reportReturnType]
+
+
+def _describe(kernel: Kernel, parent: Any) -> tuple[list[_Kind], list[str]]:
+    def ask(law: Law) -> tuple[list[_Kind], list[str]]:
+        return list(map(_kind, law.parts)), law.labels
+
+    return inspect(lambda: kernel.prior(parent), ask)
+
+
+def _kind(part: Any) -> _Kind:
+    if not has_density(part):
+        return _Kind.NO_DENSITY
+    if is_discrete(part):
+        return _Kind.DISCRETE
+    if not is_numpyro(part):
+        return _Kind.FOREIGN
+    if support_edges(part):
+        return _Kind.BOUNDED
+    return _Kind.FIXED_SUPPORT if _probe.is_reparameterised(part) else _Kind.MIXTURE
+
+
+def _treatment(is_held: bool, may_be_singular: bool) -> Treatment:
+    if not is_held:
+        return Treatment.PATH
+    return Treatment.HELD_OR_PATH if may_be_singular else Treatment.HELD

@@ -1,0 +1,166 @@
+"""Traces one particle through a model, to see where a parameter would make the estimate jump."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as nd
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from numpyro.distributions import constraints
+
+from jaxpf import _parameters, _tracing, _tree
+from jaxpf._model import Step, remember
+from jaxpf._tracing import RANDOM, Flow
+from jaxpf.distributions import _gaussian
+from jaxpf.distributions._law import as_value, total
+from jaxpf.distributions._structure import core, is_discrete, is_numpyro, support_edges
+from jaxpf.filters._cloud import Particle
+from jaxpf.filters._kernel import Kernel
+
+# The sources that are not a parameter of the model.
+PROPOSAL, YS, INPUTS = "the proposal", "the observations", "the inputs"
+EVERYTHING = "a value that the model closes over"
+
+
+def example_parent(kernel: Kernel) -> Particle:
+    """Zeros in the shape of one particle."""
+    shapes = jax.eval_shape(lambda: kernel.child(None, kernel.prior(None).sample(_key())))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
+def is_reparameterised(part: Any) -> bool:
+    """Whether NumPyro vouches that a draw is a smooth function of the parameters."""
+    return is_numpyro(part) and (part.has_rsample or type(core(part)) is nd.Delta)
+
+
+def inconsistencies(kernel: Kernel, holds: Any, *, scored: bool = True) -> dict[str, str]:
+    """An error message for each source whose gradient is wrong when these parts are held."""
+    arrays, static = eqx.partition(kernel, eqx.is_array)
+
+    def visit(arrays: PyTree, key: PRNGKeyArray) -> Float[Array, ""]:
+        kernel = eqx.combine(arrays, static)
+        particle, first = _visit(kernel, None, holds[0], key)
+
+        def step(p: Particle, _: None) -> tuple[Particle, Float[Array, ""]]:
+            return _visit(kernel, Particle(p.state, remember(p.past, p.state)), holds[1], key)
+
+        return first + lax.scan(step, particle, length=1)[1][0]
+
+    flows = [*_sources(kernel), Flow.of(RANDOM)]
+    found = _tracing.follow(
+        visit, (arrays, _key()), flows, closed_over=Flow.of(EVERYTHING), scored=scored
+    )
+    jumps = sorted(Flow.join(found).jumps)
+    return {source: _message(kernel.model, source, operation) for source, operation in jumps}
+
+
+def may_be_singular(kernel: Kernel, parent: Particle | None) -> list[bool]:
+    """For each part of the prior: is it a Gaussian whose scale could be zero at run time?
+
+    Not if the scale is one number made of constrained parameters. Were that zero all the same, the
+    gradient would be NaN, and not wrong.
+    """
+    arrays, static = eqx.partition((kernel, parent), eqx.is_array)
+    verdicts: list[bool | None] = []
+
+    def scales(arrays: PyTree) -> list[Array]:
+        kernel, parent = eqx.combine(arrays, static)
+        parts = kernel.prior(parent).parts
+        verdicts.extend(map(_is_singular_at_sight, parts))
+        return [_gaussian.spread(p) if _gaussian.is_gaussian(p) else jnp.zeros(()) for p in parts]
+
+    def flow(d: _parameters.Declaration, leaf: Array) -> Flow:
+        allows_zero = d.constraint in (constraints.real, constraints.nonnegative)
+        return Flow.of("any" if allows_zero else "constrained")
+
+    marked = _parameters.map_declared(flow, arrays[0].model)
+    flows = [f if isinstance(f, Flow) else Flow.of("any") for f in jax.tree.leaves(marked)]
+    flows += [Flow.of("any")] * (len(jax.tree.leaves(arrays)) - len(flows))
+    found, _ = _tracing.follow(scales, (arrays,), flows, closed_over=Flow.of("any"))
+    return [
+        flow != Flow.of("constrained") if verdict is None else verdict
+        for verdict, flow in zip(verdicts, found, strict=True)
+    ]
+
+
+def _is_singular_at_sight(part: Any) -> bool | None:
+    if not _gaussian.is_gaussian(part):
+        return False
+    part = core(part)
+    if type(part) is nd.MultivariateNormal:
+        # A factor that NumPyro computes is regular, or else NaN.
+        return not {"covariance_matrix", "precision_matrix"} & vars(part).keys()
+    if not _tree.is_traced(part.scale):
+        return bool(np.any(np.asarray(part.scale) == 0))
+    return None if jnp.size(part.scale) == 1 else True
+
+
+def _visit(
+    kernel: Kernel, parent: Particle | None, holds: tuple[bool, ...], key: PRNGKeyArray
+) -> tuple[Particle, Float[Array, ""]]:
+    """A particle, and a number that depends on all that its weight depends on."""
+    prior, source = kernel.prior(parent), kernel.source(parent)
+    pieces, terms = [], []
+    for part, origin, is_held in zip(prior.parts, source.parts, holds, strict=True):
+        value = as_value(origin.sample(key))
+        if is_held or is_reparameterised(origin):
+            mark = _tracing.held_discrete if is_discrete(part) else _tracing.held_continuous
+            value = value if type(core(origin)) is nd.Delta else jax.tree.map(mark, value)
+        if not is_held and is_reparameterised(origin) and eqx.is_inexact_array(value):
+            value = value + _blend(origin).astype(value.dtype)
+        if is_held or kernel.proposal is not None:
+            terms.append(_density_inputs(part, value))
+        pieces.append(value)
+    particle = kernel.child(parent, prior.join(pieces))
+    law = kernel.observation(particle)
+    terms += map(_density_inputs, law.parts, law.split(kernel.y, "each observation"))
+    return particle, total(terms)
+
+
+def _density_inputs(part: Any, value: PyTree) -> Float[Array, ""]:
+    """NumPyro's densities are smooth inside their support, so only its edges need a look."""
+    if not is_numpyro(part):
+        return _blend(part.log_prob(value))
+    is_inside = _blend(support_edges(part)) < _blend(value)
+    return _blend((part, value, is_inside))
+
+
+def _blend(tree: PyTree) -> Float[Array, ""]:
+    return total([jnp.sum(x).astype(float) for x in jax.tree.leaves(tree) if eqx.is_array(x)])
+
+
+def _sources(kernel: Kernel) -> list[Flow]:
+    def named(name: str, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: Flow.of(name) if eqx.is_inexact_array(x) else x, tree)
+
+    model = _parameters.map_declared(
+        lambda d, leaf: Flow() if d.frozen else Flow.of(d.name), kernel.model
+    )
+    step = kernel.step
+    step = Step(step.t, named(INPUTS, step.input), None, named(YS, step.past_observations))
+    marked = jax.tree.leaves((model, named(PROPOSAL, kernel.proposal), named(YS, kernel.y), step))
+    return [
+        x if isinstance(x, Flow) else Flow()
+        for x in marked
+        if isinstance(x, Flow) or eqx.is_array(x)
+    ]
+
+
+def _message(model: Any, source: str, operation: str) -> str:
+    name = source if source in (PROPOSAL, YS, INPUTS, EVERYTHING) else f"`{source}`"
+    return (
+        f"This filter has no consistent gradient of {type(model).__name__} in {name}: it meets a "
+        f"random value in {operation}, which makes the estimate jump, and autodiff cannot see a "
+        "jump. Inside a Simulator, make discrete draws with jaxpf's count distributions or "
+        "dist.draw(distribution, key). A support that moves with a parameter needs Pathwise() in "
+        "the transition, and a smooth distribution in the observation. You can also declare the "
+        "parameter frozen, or fit it by iterated_filtering or pmmh. If the code is in fact "
+        "continuous, pass gradient=Marginal(check=False) or Pathwise(check=False)."
+    )
+
+
+def _key() -> PRNGKeyArray:
+    return jax.random.key(0, impl="threefry2x32")

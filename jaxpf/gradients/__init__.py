@@ -1,0 +1,7 @@
+"""Gradient estimators, for `ParticleFilter(gradient=...)`."""
+
+from jaxpf.gradients._base import AbstractGradient, Move
+from jaxpf.gradients._marginal import Marginal
+from jaxpf.gradients._pathwise import Pathwise
+
+__all__ = ["AbstractGradient", "Marginal", "Move", "Pathwise"]

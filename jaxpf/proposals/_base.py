@@ -1,0 +1,33 @@
+"""What a proposal must provide."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from jaxpf._model import Step
+
+
+class AbstractProposal(eqx.Module):
+    """Where to draw one particle from, once the observation `y` is known.
+
+    The methods mirror the model's, and return distributions with a density that is positive
+    wherever the model's is. The filter corrects the weights, so a proposal changes the variance and
+    never the answer. At a step where any of `y` is missing, the model's own law is used.
+    """
+
+    def initial(self, model: Any, y: PyTree, step: Step) -> PyTree:
+        """The proposal for `xs[0]`. By default, the model's."""
+        return model.initial(step)
+
+    @abc.abstractmethod
+    def transition(self, model: Any, x: Any, y: PyTree, step: Step) -> PyTree:
+        """The proposal for `xs[t]`, given `x = xs[t-1]` and `y = ys[t]`."""
+
+    def look_ahead(self, model: Any, x: Any, y: PyTree, step: Step) -> Float[Array, ""] | None:
+        """A finite guess at `log p(ys[t] | xs[t-1] = x)`, which makes the filter auxiliary.
+
+        Resampling then favours the parents that are likely to explain `y`.
+        """
+        return None

@@ -1,0 +1,22 @@
+"""Resampling schemes, for `ParticleFilter(resampler=...)`."""
+
+from jaxpf.resampling._base import AbstractResampler, AbstractTransportResampler
+from jaxpf.resampling._kernel import Kernel
+from jaxpf.resampling._multinomial import Multinomial
+from jaxpf.resampling._optimal_transport import OptimalTransport
+from jaxpf.resampling._residual import Residual
+from jaxpf.resampling._soft import Soft
+from jaxpf.resampling._stratified import Stratified
+from jaxpf.resampling._systematic import Systematic
+
+__all__ = [
+    "AbstractResampler",
+    "AbstractTransportResampler",
+    "Kernel",
+    "Multinomial",
+    "OptimalTransport",
+    "Residual",
+    "Soft",
+    "Stratified",
+    "Systematic",
+]
