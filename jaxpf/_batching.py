@@ -1,28 +1,24 @@
 """How a batch runs on a CPU.
 
 Plain `vmap` suits an accelerator. On a CPU it turns `lax.cond` into both of its branches, and
-makes arrays that outgrow the cache. There it is faster to run the members of a batch one after
-another, in one independent loop for each core.
+makes arrays that outgrow the cache. There it is faster to take a batch a few members at a time:
+enough to keep the cores busy, and no more.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.extend.core
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
 from jaxpf import _tree
 
 T = TypeVar("T")
-
-# Each loop is compiled separately, so their number is bounded.
-_MAX_LOOPS = 4
 
 
 def is_local() -> bool:
@@ -52,8 +48,11 @@ def stage(fn: Callable[..., T], *args: Any) -> Callable[..., T] | None:
     )
 
 
-def one_by_one(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)`, with a `vmap` that loops on a CPU. Every leaf of `args` is an array."""
+def in_chunks(fn: Callable[..., T], chunk: int, *args: Any) -> T:
+    """`fn(*args)`, with a `vmap` that takes `chunk` members at a time on a CPU.
+
+    Every leaf of `args` is an array.
+    """
     if not is_local():
         return fn(*args)
     staged = stage(fn, *args)
@@ -62,7 +61,7 @@ def one_by_one(fn: Callable[..., T], *args: Any) -> T:
 
     @jax.custom_jvp
     def call(*args: Any) -> T:
-        return _looping(staged, _num_loops())(*args)
+        return _looping(staged, chunk)(*args)
 
     # A custom batching rule cannot be transposed, so derivatives go around it.
     call.defjvp(functools.partial(_jvp, staged), symbolic_zeros=True)
@@ -91,42 +90,34 @@ def _jvp(fn: Callable[..., T], primals: PyTree, tangents: PyTree) -> tuple[T, T]
     return jax.jvp(lambda moving: fn(*eqx.combine(moving, fixed)), (moving,), (directions,))
 
 
-def _num_loops() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_LOOPS)
-
-
-def _looping(fn: Callable[..., T], num_loops: int) -> Callable[..., T]:
+def _looping(fn: Callable[..., T], chunk: int) -> Callable[..., T]:
     call = jax.custom_batching.custom_vmap(fn)
 
     @call.def_vmap
     def rule(size: int, is_batched: list[PyTree], *args: Any) -> tuple[T, PyTree]:
-        used = min(num_loops, size)
-
         def batch(batched: PyTree, shared: PyTree) -> T:
             def member(own: PyTree) -> T:
                 return fn(*eqx.combine(own, shared))
 
             vectorised = jax.vmap(member, axis_size=size)
-            if size == 0 or not jax.tree.leaves(batched):
+            if size == 0 or 1 < size <= chunk or not jax.tree.leaves(batched):
                 return vectorised(batched)
-            return on_cpu(functools.partial(_in_loops, member, used), vectorised, batched)
+            return on_cpu(functools.partial(_loop, member, min(chunk, size)), vectorised, batched)
 
-        # An outer `vmap` loops too, on the cores that this one leaves idle.
-        out = _looping(batch, num_loops // max(used, 1))(*eqx.partition(args, tuple(is_batched)))
+        # An outer `vmap` fills what this one leaves of the chunk.
+        outer = _looping(batch, max(chunk // max(size, 1), 1))
+        out = outer(*eqx.partition(args, tuple(is_batched)))
         return out, jax.tree.map(lambda _: True, out)
 
     return call
 
 
-def _in_loops(fn: Callable[[PyTree], T], num_loops: int, batch: PyTree) -> T:
+def _loop(fn: Callable[[PyTree], T], chunk: int, batch: PyTree) -> T:
+    if chunk == 1:
+        return lax.map(fn, batch)
+    # Equal chunks, the last filled up with repeats, so that there is one program to compile.
     size = _tree.length(batch)
-    # Equal shares, the last overlapping its neighbour, so that every loop is the same program.
-    share = -(-size // num_loops)
-    starts = range(0, size, share)
-    pieces = []
-    for start in starts:
-        overlap = max(start + share - size, 0)
-        members = _tree.index(batch, slice(start - overlap, start - overlap + share))
-        pieces.append(_tree.index(lax.map(fn, members), slice(overlap, None)))
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pieces)
+    num_chunks = -(-size // chunk)
+    members = np.minimum(np.arange(num_chunks * -(-size // num_chunks)), size - 1)
+    out = lax.map(jax.vmap(fn), _tree.index(batch, members.reshape(num_chunks, -1)))
+    return jax.tree.map(lambda x: x.reshape(len(members), *x.shape[2:])[:size], out)

@@ -15,7 +15,7 @@ import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -128,10 +128,11 @@ def substream(words: UInt32[Array, "2"], stream: int, t: ArrayLike = 0) -> UInt3
     return words + jnp.where(np.array([True, False]), np.uint32(stream), jnp.uint32(t))
 
 
-def normals(words: UInt32[Array, "2"], shape: tuple[int, ...]) -> Float[Array, "..."]:
+def normals(words: UInt32[Array, "2"], shape: tuple[int, ...], t: Int[Array, ""]) -> Float[Array, "..."]:
     """Standard normals of the default floating type, at half a Threefry call each in float32.
 
-    Box and Muller's transform of 31 bits for the radius, so the tails end at 6.66.
+    Box and Muller's transform of 31 bits for the radius, so the tails end at 6.66. `t` is the
+    time index, which XLA cannot see to be positive, and which a `vmap` leaves alone.
     """
     if jnp.result_type(float) != np.float32:
         return jax.random.normal(particle_keys(words, 1)[0], shape)
@@ -147,7 +148,7 @@ def normals(words: UInt32[Array, "2"], shape: tuple[int, ...]) -> Float[Array, "
 
     # XLA's CPU kernels have one output, and recompute their inputs. So each pair is packed into
     # one complex number, behind a branch that is always taken and that no kernel can reach across.
-    z = lax.cond((words[0] | 1) > 0, pairs, lambda: jnp.zeros(half, np.complex64))
+    z = lax.cond(t >= 0, pairs, lambda: jnp.zeros(half, np.complex64))
     both = jnp.where(np.array([[True], [False]]), z.real[None], z.imag[None])
     return both.reshape(-1)[:size].reshape(shape)
 

@@ -1,5 +1,6 @@
 """The log-density of one value, some or all of which may be missing."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +15,11 @@ from jaxpf.distributions import _gaussian
 from jaxpf.distributions._structure import core, is_discrete, is_numpyro, shape_of
 
 _INDEXED_BY_VALUE = (nd.CategoricalProbs, nd.CategoricalLogits)
+_MAX_UNROLLED = 16
 
 
 def log_density(d: Any, value: PyTree) -> Float[Array, ""]:
-    return jnp.sum(_log_densities(d, value))
+    return _sum(_log_densities(d, value))
 
 
 def observed_log_density(d: Any, y: PyTree, *, marginalise: bool) -> Float[Array, ""]:
@@ -54,7 +56,14 @@ def _drop(terms: Array, missing: Bool[Array, "..."]) -> Float[Array, ""]:
         terms = jnp.sum(terms)
     axes = tuple(range(terms.ndim, missing.ndim))
     kept = jnp.where(missing.any(axes), jnp.nan, terms) if axes else terms
-    return jnp.sum(jnp.where(missing.all(axes), 0, kept))
+    return _sum(jnp.where(missing.all(axes), 0, kept))
+
+
+def _sum(terms: Array) -> Float[Array, ""]:
+    """Under `vmap`, a few additions fuse with their terms, where a reduction would store them."""
+    if not 1 < terms.size <= _MAX_UNROLLED:
+        return jnp.sum(terms)
+    return functools.reduce(jnp.add, jnp.unstack(terms.ravel()))
 
 
 def _feasible(d: Any, y: Array) -> Array:
@@ -86,6 +95,8 @@ def _log_densities(d: Any, value: PyTree) -> Array:
         terms = jnp.where(d.support(value), d.log_prob(value.astype(int)), -jnp.inf)
     elif hasattr(d, "is_invalid_draw"):
         return d.log_prob(value).astype(float)
+    elif type(d) is nd.Normal:
+        return _gaussian.normal_log_prob(d, _tree.as_float(value)).astype(float)
     elif can_marginalise(d):
         return _gaussian.log_prob(d, _tree.as_float(value)).astype(float)
     else:
@@ -102,8 +113,6 @@ def _log_densities(d: Any, value: PyTree) -> Array:
 
 def _keep_faults(d: Any, terms: Array) -> Array:
     """NumPyro turns a NaN bound into `-inf`, and clips a probability. Both are faults to report."""
-    if type(d) is nd.Normal:
-        return terms
     faulty = (terms == -jnp.inf) & _tree.any_nan(d)
     if isinstance(d, nd.BernoulliProbs | nd.BinomialProbs | nd.GeometricProbs):
         faulty |= jnp.broadcast_to((d.probs < 0) | (d.probs > 1), terms.shape)

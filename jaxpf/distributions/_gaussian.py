@@ -25,6 +25,12 @@ def from_noise(d: Any, noise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return _like(d.loc, noise) + _apply(d.scale_tril, noise)
 
 
+def normal_log_prob(d: Any, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`Normal.log_prob`, in a form where XLA cancels the logarithm of a scale that is an `exp`."""
+    loc, scale = _like(d.loc, value), _like(d.scale, value)
+    return -0.5 * (jnp.square((value - loc) / scale) + math.log(2 * math.pi)) - jnp.log(scale)
+
+
 def log_prob(d: Any, value: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """`MultivariateNormal.log_prob`, as a product: faster than a solve for each particle."""
     return _log_prob(d.scale_tril, value - _like(d.loc, value), value.shape[-1])

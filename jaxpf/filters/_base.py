@@ -119,8 +119,9 @@ class AbstractFilter(eqx.Module):
         return True
 
     @property
-    def _loops_over_batches(self) -> bool:
-        return False
+    def _chunk(self) -> int | None:
+        """How many members of a batch to run at a time on a CPU, or `None` for all."""
+        return None
 
     def _key(self, key: PRNGKeyArray | None) -> PRNGKeyArray:
         if key is None and not self._is_random:
@@ -163,7 +164,7 @@ def checked_log_likelihood(
         return state.log_likelihood, state.failed_at
 
     args = (pf, model, ys, inputs, _random.key_words(key))
-    return differentiable(evaluate, args, is_scalar=True, loop=pf._loops_over_batches)
+    return differentiable(evaluate, args, is_scalar=True, chunk=pf._chunk)
 
 
 def trace(
@@ -176,7 +177,7 @@ def trace(
         return out, out.state.failed_at
 
     args = (pf, model, ys, inputs, _random.key_words(key))
-    return differentiable(evaluate, args, is_scalar=False, loop=pf._loops_over_batches)[0]
+    return differentiable(evaluate, args, is_scalar=False, chunk=pf._chunk)[0]
 
 
 @eqx.filter_jit
@@ -201,7 +202,7 @@ def _step(pf: AbstractFilter, model: Any, state: Any, y: Any, input: Any, key: A
         return _guard_output(plan, new), new.failed_at
 
     args = (pf, model, state, y, input)
-    return differentiable(evaluate, args, is_scalar=False, loop=pf._loops_over_batches)[0]
+    return differentiable(evaluate, args, is_scalar=False, chunk=pf._chunk)[0]
 
 
 def _filter(

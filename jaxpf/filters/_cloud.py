@@ -24,7 +24,7 @@ class Cloud(eqx.Module):
     particles: Particle
     raw_log_weights: Float[Array, " n"]
     top: Float[Array, ""]
-    log_total: Float[Array, ""]
+    total: Float[Array, ""]
     """Of the weights, after `top` is taken from their logarithms."""
     ess: Float[Array, ""]
 
@@ -35,7 +35,11 @@ class Cloud(eqx.Module):
         weights = jnp.exp(log_weights - top)
         total, squares = jnp.sum(weights), jnp.sum(weights * weights)
         ess = total * total / jnp.where(total == 0, 1, squares)
-        return cls(particles, log_weights, top, jnp.log(total), ess)
+        return cls(particles, log_weights, top, total, ess)
+
+    @property
+    def log_total(self) -> Float[Array, ""]:
+        return jnp.log(self.total)
 
     def relative_log_weights(self) -> Float[Array, " n"]:
         """In value, at most 0. In derivative, normalised."""

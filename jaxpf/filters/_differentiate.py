@@ -28,7 +28,7 @@ _RULE_LOST = (
 
 
 def differentiable(
-    fn: Callable[..., tuple[T, FailedAt]], args: tuple[Any, ...], *, is_scalar: bool, loop: bool
+    fn: Callable[..., tuple[T, FailedAt]], args: tuple[Any, ...], *, is_scalar: bool, chunk: int | None
 ) -> tuple[T, FailedAt]:
     """`fn("value", *args)`, with the derivatives of `fn("forward", ...)` or `fn("reverse", ...)`.
 
@@ -37,7 +37,7 @@ def differentiable(
         args: any pytrees.
         is_scalar: whether the output is one number, whose gradient is then taken in the cheaper
             mode, whichever mode the caller uses.
-        loop: whether a `vmap` should loop over the batch on a CPU.
+        chunk: how many members of a `vmap` to run at a time on a CPU, or `None` for all.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
@@ -45,7 +45,7 @@ def differentiable(
         return fn(mode, *eqx.combine(arrays, static))
 
     def batched(fn: Callable[..., Any], *args: Any) -> Any:
-        return _batching.one_by_one(fn, *args) if loop else fn(*args)
+        return _batching.in_chunks(fn, chunk, *args) if chunk else fn(*args)
 
     plain = _batching.stage(
         lambda arrays: call("value", _tracing.refuse_derivative(arrays, _RULE_LOST)), arrays

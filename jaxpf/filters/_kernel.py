@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jaxpf import _random, _tracing, _tree
 from jaxpf._model import Step, blank_memory, check_same_state
@@ -82,7 +82,7 @@ class Kernel(eqx.Module):
         streams = [
             _random.substream(words, FIRST_PART_STREAM + i, self.step.t) for i in range(len(found))
         ]
-        return [need.supply(stream, size) for need, stream in zip(found, streams, strict=True)]
+        return [need.supply(stream, size, self.step.t) for need, stream in zip(found, streams, strict=True)]
 
 
 def sample_part(part: Any, randomness: Array, *, scored: bool) -> tuple[PyTree, Float[Array, ""]]:
@@ -102,9 +102,9 @@ class _Need(NamedTuple):
             return cls(part.shape(), False)
         return cls(None, _random.accepts_particle_keys(part.sample))
 
-    def supply(self, words: UInt32[Array, "2"], size: int) -> Array:
+    def supply(self, words: UInt32[Array, "2"], size: int, t: Int[Array, ""]) -> Array:
         if self.noise_shape is not None:
-            return _random.normals(words, (size, *self.noise_shape))
+            return _random.normals(words, (size, *self.noise_shape), t)
         if self.takes_particle_keys:
             return _random.particle_keys(words, size)
         return jax.random.split(_random.standard_key(words), size)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxpf import _data, _limits, _random, _tree
+from jaxpf import _batching, _data, _limits, _random, _tree
 from jaxpf._model import Step, blank_memory, remember
 from jaxpf._weighted import WeightedSample
 from jaxpf.filters import _plan, _probe
@@ -25,8 +25,10 @@ from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.proposals import AbstractProposal
 from jaxpf.resampling import AbstractResampler, AbstractTransportResampler, Soft, Systematic
 
-# With fewer particles than this, the fixed cost of a step makes a vectorised batch the faster.
-_MIN_PARTICLES_TO_LOOP = 64
+# Enough particles to keep the cores busy, and few enough to stay in the cache.
+import os
+_PARTICLES_IN_CHUNK = 2**int(os.environ.get("CH",16))
+_MIN_CHUNK = 4
 
 
 class ParticleResult(WeightedSample):
@@ -115,6 +117,11 @@ class ParticleFilter(AbstractFilter):
             _limits.check_size("Pairing particles", 4 * num_pairs, self.max_bytes, remedy)
 
     def _advance(self, model: Any, belief: Cloud | None, tick: Tick) -> tuple[Cloud, Array, Any]:
+        if belief is not None and len(belief.raw_log_weights) != self.num_particles:
+            raise ValueError(
+                f"This state holds {len(belief.raw_log_weights)} particles, but the filter has "
+                f"{self.num_particles}. Continue with the filter that made it."
+            )
         parents = self._start() if belief is None else self._resample(model, belief, tick)
         moved = move(model, self.proposal, parents.particles, parents.log_weights, tick)
         cloud = Cloud.of(*self._spread(moved))
@@ -130,41 +137,56 @@ class ParticleFilter(AbstractFilter):
     def _resample(self, model: Any, cloud: Cloud, tick: Tick) -> _Parents:
         state, past = cloud.particles
         particles, start = Particle(state, remember(past, state)), self._start()
-        if _tree.length(state) != self.num_particles:
-            raise ValueError(
-                f"This state holds {_tree.length(state)} particles, but the filter has "
-                f"{self.num_particles}. Continue with the filter that made it."
-            )
-        log_total = lax.stop_gradient(cloud.log_total)
         look_ahead = self._look_ahead(model, particles, tick)
         favoured = cloud
         if look_ahead is not None:
             favoured = Cloud.of(None, cloud.relative_log_weights() + look_ahead)
+        # A failed filter, whose ESS is 0 or NaN, keeps its weights, and so stays failed.
+        limit = self.ess_threshold * self.num_particles if self.ess_threshold < 1 else jnp.inf
+        is_due = (favoured.ess < limit) & (favoured.ess > 0)
 
         def keep() -> _Parents:
+            log_total = lax.stop_gradient(cloud.log_total)
             return _Parents(particles, cloud.relative_log_weights(), log_total, start.ancestors)
 
         def resample() -> _Parents:
-            key = _random.standard_key(
-                _random.substream(tick.words, RESAMPLING_STREAM, tick.step.t)
-            )
-            (chosen, guesses), log_weights, ancestors = self.resampler.resample(
-                key, (particles, look_ahead), self._gather(favoured.relative_log_weights())
-            )
+            candidates = (particles, look_ahead)
+            (chosen, guesses), log_weights, ancestors = self._draw(candidates, favoured, is_due, tick)
             if tick.plan is not None:
                 inherited = _tree.derivative_of(tick.plan.estimator.inherited(log_weights))
                 log_weights = lax.stop_gradient(log_weights) + inherited
-            ancestors = start.ancestors if ancestors is None else ancestors.astype(np.int32)
             if guesses is None:
                 return _Parents(chosen, log_weights, start.log_total, ancestors)
             gain = favoured.top + favoured.log_total - cloud.log_total
             return _Parents(chosen, log_weights - guesses, start.log_total - gain, ancestors)
 
-        if self.ess_threshold == 0:
-            return keep()
-        # A failed filter, whose ESS is 0 or NaN, keeps its weights, and so stays failed.
-        limit = self.ess_threshold * self.num_particles if self.ess_threshold < 1 else jnp.inf
-        return lax.cond((favoured.ess < limit) & (favoured.ess > 0), resample, keep)
+        return keep() if self.ess_threshold == 0 else lax.cond(is_due, resample, keep)
+
+    def _draw(
+        self, candidates: PyTree, cloud: Cloud, is_due: Bool[Array, ""], tick: Tick
+    ) -> tuple[PyTree, Float[Array, " n"], Int[Array, " n"]]:
+        """The offspring, their log-weights, and their ancestors."""
+        words = _random.substream(tick.words, RESAMPLING_STREAM, tick.step.t)
+        log_weights, unmoved = self._gather(cloud.relative_log_weights()), self._start().ancestors
+        if isinstance(self.resampler, AbstractTransportResampler):
+            key = _random.standard_key(words)
+            return *self.resampler._resample(key, candidates, log_weights), unmoved
+
+        def pick(resampler: Any, words: Array, log_weights: Array, total: Array) -> Array:
+            key = _random.standard_key(words)
+            return resampler._ancestors_given_total(key, log_weights, total).astype(np.int32)
+
+        def pick_if(is_due: Array, *args: Any) -> Array:
+            return lax.cond(is_due, pick, lambda *_: self._start().ancestors, *args)
+
+        args = _tree.stop_gradient((self.resampler, words, log_weights, cloud.total))
+        if self.ess_threshold < 1 and self._chunk > 1:
+            # A `vmap` takes both branches of the caller's `cond`, but loops over this one.
+            ancestors = _batching.serial(pick_if)(is_due, *args)
+        else:
+            ancestors = pick(*args)
+        offspring = _tree.take(candidates, ancestors)
+        return offspring, self.resampler.reweight(log_weights, ancestors), ancestors
 
     def _look_ahead(self, model: Any, particles: Particle, tick: Tick) -> Float[Array, " n"] | None:
         if self.proposal is None:
@@ -240,8 +262,9 @@ class ParticleFilter(AbstractFilter):
         return self.gradient.num_other_parents if self.gradient else 0
 
     @property
-    def _loops_over_batches(self) -> bool:
-        return self.num_particles >= _MIN_PARTICLES_TO_LOOP
+    def _chunk(self) -> int:
+        chunk = _PARTICLES_IN_CHUNK // self.num_particles
+        return chunk if chunk >= _MIN_CHUNK else 1
 
 
 def first_row(model: Any, ys: PyTree, inputs: PyTree) -> tuple[PyTree, Step]:

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _tree
@@ -22,17 +21,21 @@ class AbstractResampler(eqx.Module):
         The weights need not be normalised.
         """
 
-    def resample(
-        self, key: PRNGKeyArray, particles: PyTree, log_weights: Float[Array, " n"]
-    ) -> tuple[PyTree, Float[Array, " n"], Int[Array, " n"]]:
-        """The new particles, their log-weights, and their ancestors.
+    def reweight(
+        self, log_weights: Float[Array, " n"], ancestors: Int[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """The log-weights of the offspring. The weights average 1 in expectation.
 
-        The new weights average 1 in expectation. Here each is exactly 1, and has the derivative of
-        its ancestor's, which is how the gradient learns that resampling depends on the parameters.
+        Here each is exactly 1, and has the derivative of its ancestor's, which is how the gradient
+        learns that resampling depends on the parameters.
         """
-        ancestors = self.ancestors(key, lax.stop_gradient(log_weights))
-        particles, inherited = _tree.take((particles, _tree.derivative_of(log_weights)), ancestors)
-        return particles, inherited, ancestors
+        return _tree.derivative_of(_tree.take(log_weights, ancestors))
+
+    def _ancestors_given_total(
+        self, key: PRNGKeyArray, log_weights: Float[Array, " n"], total: Float[Array, ""]
+    ) -> Int[Array, " n"]:
+        """The filter already knows the sum of the weights, which can save three passes."""
+        return self.ancestors(key, log_weights)
 
 
 class AbstractTransportResampler(eqx.Module):
@@ -44,9 +47,9 @@ class AbstractTransportResampler(eqx.Module):
     ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """New points, and their log-weights, which are 0 in value. The old ones are normalised."""
 
-    def resample(
+    def _resample(
         self, key: PRNGKeyArray, particles: PyTree, log_weights: Float[Array, " n"]
-    ) -> tuple[PyTree, Float[Array, " n"], None]:
+    ) -> tuple[PyTree, Float[Array, " n"]]:
         """Calls `transport` on the flattened particles."""
         if not all(map(eqx.is_inexact_array, jax.tree.leaves(particles))):
             raise ValueError(
@@ -57,4 +60,4 @@ class AbstractTransportResampler(eqx.Module):
         points = jax.vmap(lambda x: flatten(x)[0])(particles)
         points = _tree.where(log_weights > -jnp.inf, points, points[jnp.argmax(log_weights)][None])
         points, log_weights = self.transport(key, points, jax.nn.log_softmax(log_weights))
-        return jax.vmap(flatten(_tree.index(particles, 0))[1])(points), log_weights, None
+        return jax.vmap(flatten(_tree.index(particles, 0))[1])(points), log_weights

@@ -5,35 +5,55 @@ ten million particles apart. So each particle's expected number of offspring bec
 integer. Sums of those are exact, and the same on every platform and in any order.
 """
 
-from collections.abc import Callable
+import abc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxpf import _batching, _random
+from jaxpf.resampling._base import AbstractResampler
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
 _UNROLL = 8
 
 
-class Shares:
-    """Expected offspring counts, in units of `2**-bits`, with random bits to place points by."""
+class FixedPointResampler(AbstractResampler):
+    """A scheme that works from `Shares`."""
 
-    def __init__(self, key: PRNGKeyArray, log_weights: Float[Array, " n"]) -> None:
-        log_weights = jnp.asarray(log_weights, float)
+    def ancestors(self, key: PRNGKeyArray, log_weights: Float[Array, " n"]) -> Int[Array, " n"]:
+        log_weights = lax.stop_gradient(jnp.asarray(log_weights, float))
         if log_weights.ndim != 1 or not 0 < len(log_weights) < 2**29:
             raise ValueError(
                 f"`log_weights` must have shape (N,), but has shape {log_weights.shape}."
             )
-        self.size = len(log_weights)
+        weights = jnp.exp(log_weights - jnp.max(log_weights))
+        return self._place(Shares(key, weights, jnp.sum(weights)))
+
+    def _ancestors_given_total(
+        self, key: PRNGKeyArray, log_weights: Float[Array, " n"], total: Float[Array, ""]
+    ) -> Int[Array, " n"]:
+        if type(self).ancestors is not FixedPointResampler.ancestors:
+            return self.ancestors(key, log_weights)
+        return self._place(Shares(key, jnp.exp(log_weights), total))
+
+    @abc.abstractmethod
+    def _place(self, shares: "Shares") -> Int[Array, " n"]:
+        """The ancestors."""
+
+
+class Shares:
+    """Expected offspring counts, in units of `2**-bits`, with random bits to place points by."""
+
+    def __init__(self, key: PRNGKeyArray, weights: Float[Array, " n"], total: Float[Array, ""]):
+        self.size = len(weights)
         # The total stays below 2**31, with room for its rounding.
         self.bits = 31 - (self.size + self.size // 64 + 1).bit_length()
         self.words = _random.key_words(key)
 
-        weights = jnp.exp(log_weights - jnp.max(log_weights))
-        scaled = weights * (float(self.size << self.bits) / jnp.sum(weights))
+        scaled = weights * (float(self.size << self.bits) / total)
         # Rounding at random is unbiased. A golden-ratio sequence keeps the errors from adding up.
         dither = (lax.iota(np.uint32, self.size) * _GOLDEN_RATIO + self.words[1]) >> 8
         whole = jnp.floor(scaled)
@@ -56,23 +76,25 @@ class Shares:
         return jnp.minimum(jnp.searchsorted(upper, points, side="right"), self.size - 1)
 
 
-def owners(ends: Int[Array, " n"], units: Int[Array, " n"]) -> Int[Array, " n"]:
+def owners(ends: Int[Array, " n"], upper: Int[Array, " n"]) -> Int[Array, " n"]:
     """The owner of each of N slots, when particle `i` owns those from `ends[i-1]` to `ends[i]`.
 
     Sorted slots need no search: count the boundaries at each slot, and take a running sum.
+    `upper` is the running sum of the weights.
     """
     size = len(ends)
-    counts = jnp.zeros(size, np.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
     # Rounding can leave the last slot without an owner. It goes to the last particle with weight.
-    last = jnp.max(jnp.where(units > 0, lax.iota(np.int32, size), 0))
-    return jnp.minimum(running_sum(counts), last)
+    ends = jnp.where(upper == upper[-1], size, ends)
+    counts = jnp.zeros(size, np.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+    return running_sum(counts)
 
 
 def running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
     return _batching.on_cpu(_scalar_running_sum, lambda x: jnp.cumsum(x, dtype=x.dtype), values)
 
 
-def _scalar_loop(values: Int[Array, " n"]) -> Int[Array, " n"]:
+@jax.custom_batching.custom_vmap
+def _scalar_running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
     """XLA compiles this to one native loop, several times faster on a CPU than its `cumsum`."""
 
     def add(total: Array, value: Array) -> tuple[Array, Array]:
@@ -81,7 +103,11 @@ def _scalar_loop(values: Int[Array, " n"]) -> Int[Array, " n"]:
     return lax.scan(add, jnp.zeros_like(values[0]), values, unroll=_UNROLL)[1]
 
 
-_scalar_running_sum: Callable[[Array], Array] = _batching.serial(_scalar_loop)
+@_scalar_running_sum.def_vmap
+def _(size: int, is_batched: list[bool], rows: Int[Array, "batch n"]) -> tuple[Array, bool]:
+    # One loop through all the rows. It may overflow, but the differences are exact.
+    sums = _scalar_running_sum(rows.ravel()).reshape(rows.shape) if size else rows
+    return sums - (sums[:, :1] - rows[:, :1]), True
 
 
 def _scale(high: Array, low: Array, bound: Array) -> Array:

@@ -1,15 +1,13 @@
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
-from jaxpf.resampling._base import AbstractResampler
-from jaxpf.resampling._fixed_point import Shares
+from jaxpf.resampling._fixed_point import FixedPointResampler, Shares
 
 
-class Multinomial(AbstractResampler):
+class Multinomial(FixedPointResampler):
     """Draws N independent ancestors.
 
     The scheme that most theory assumes, and the noisiest. Costs O(N log N).
     """
 
-    def ancestors(self, key: PRNGKeyArray, log_weights: Float[Array, " n"]) -> Int[Array, " n"]:
-        shares = Shares(key, log_weights)
+    def _place(self, shares: Shares) -> Int[Array, " n"]:
         return shares.independent_draws(shares.units)

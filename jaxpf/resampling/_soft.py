@@ -3,8 +3,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpf import _tree
 from jaxpf.resampling._base import AbstractResampler
@@ -25,15 +24,14 @@ class Soft(AbstractResampler):
             raise ValueError(f"Soft's `alpha` must lie in (0, 1], but is {self.alpha}.")
 
     def ancestors(self, key: PRNGKeyArray, log_weights: Float[Array, " n"]) -> Int[Array, " n"]:
-        """Indices from the mixture, not from the weights: `resample` corrects for that."""
+        """Indices from the mixture, not from the weights: `reweight` corrects for that."""
         return Systematic().ancestors(key, self._mixture(jax.nn.log_softmax(log_weights)))
 
-    def resample(
-        self, key: PRNGKeyArray, particles: PyTree, log_weights: Float[Array, " n"]
-    ) -> tuple[PyTree, Float[Array, " n"], Int[Array, " n"]]:
-        ancestors = self.ancestors(key, lax.stop_gradient(log_weights))
-        particles, drawn = _tree.take((particles, jax.nn.log_softmax(log_weights)), ancestors)
-        return particles, drawn - self._mixture(drawn), ancestors
+    def reweight(
+        self, log_weights: Float[Array, " n"], ancestors: Int[Array, " n"]
+    ) -> Float[Array, " n"]:
+        drawn = _tree.take(jax.nn.log_softmax(log_weights), ancestors)
+        return drawn - self._mixture(drawn)
 
     def _mixture(self, log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
         if self.alpha == 1:
