@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxpf import _tree
 
@@ -51,8 +51,9 @@ def is_missing(y: PyTree) -> Bool[Array, ""]:
     return jnp.all(jnp.array([jnp.isnan(leaf).all() for leaf in jax.tree.leaves(y)], bool))
 
 
-def missing_like(y: PyTree, num_steps: int) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.full((num_steps, *leaf.shape), jnp.nan, float), y)
+def last_observed(ys: PyTree) -> Int[Array, ""]:
+    """The time of the last observation, or -1. What follows it is padding."""
+    return jnp.max(jnp.where(jax.vmap(is_missing)(ys), -1, jnp.arange(_tree.length(ys))))
 
 
 def pad(series: Sequence[Any], *, inputs: Sequence[Any] | None = None) -> Any:

@@ -30,7 +30,7 @@ class Affine(NamedTuple):
 
 
 def flatten(tree: PyTree) -> Float[Array, " d"]:
-    return ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x).astype(float), tree))[0]
+    return ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x).astype(float), tree))[0].astype(float)
 
 
 def unflattener(like: PyTree) -> Callable[[Float[Array, " d"]], PyTree]:
@@ -90,16 +90,29 @@ def predict(belief: Moments, law: Affine) -> Moments:
 
 def update(belief: Moments, law: Affine, y: Float[Array, " m"]) -> tuple[Moments, Float[Array, ""]]:
     """Conditions on what is not NaN in `y`, and gives its log-likelihood."""
-    missing = jnp.isnan(y)
-    slope = jnp.where(missing[:, None], 0, law.slope)
-    noise = _gaussian.decouple(law.covariance, missing)
-    residual = jnp.where(missing, 0, jnp.where(missing, 0, y) - law.mean)
+    residual, slope, noise, missing = _observed(law, y)
     cross = product(slope, belief.covariance)
     gain, log_likelihood = innovate(residual, product(cross, slope.T) + noise, cross, missing)
     # Joseph's form stays positive in float32, where the shorter one cancels.
     keep = jnp.eye(len(gain), dtype=gain.dtype) - product(gain, slope)
     covariance = product(keep, belief.covariance, keep.T) + product(gain, noise, gain.T)
     return Moments(belief.mean + product(gain, residual), covariance), log_likelihood
+
+
+def evidence(belief: Moments, law: Affine, y: Float[Array, " m"]) -> tuple[Array, Array]:
+    """The slope of `update`'s log-likelihood in the belief's mean, and minus its curvature."""
+    residual, slope, noise, missing = _observed(law, y)
+    covariance = product(slope, belief.covariance, slope.T) + noise
+    weighted, _ = innovate(residual, covariance, slope, missing)
+    return product(weighted, residual), product(weighted, slope)
+
+
+def _observed(law: Affine, y: Float[Array, " m"]) -> tuple[Array, Array, Array, Array]:
+    """The residual, slope and noise, with each missing component made to say nothing."""
+    missing = jnp.isnan(y)
+    residual = jnp.where(missing, 0, jnp.where(missing, 0, y) - law.mean)
+    slope = jnp.where(missing[:, None], 0, law.slope)
+    return residual, slope, _gaussian.decouple(law.covariance, missing), missing
 
 
 def innovate(residual: Array, covariance: Array, cross: Array, missing: Array) -> tuple[Any, Any]:

@@ -91,6 +91,21 @@ def remember(past: T | None, value: T) -> T | None:
     return None if past is None else _tree.prepend(value, _tree.index(past, slice(-1)))
 
 
+def first_row(model: StateSpaceModel, ys: PyTree, inputs: PyTree) -> tuple[PyTree, Step]:
+    y, input = _tree.index((ys, inputs), 0)
+    return y, Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))
+
+
+def all_steps(model: StateSpaceModel, ys: PyTree, inputs: PyTree) -> Step:
+    """The steps of a whole series, along a leading axis."""
+    times, past = jnp.arange(_tree.length(ys)), None
+    if model.observation_memory:
+        when = times[:, None] - jnp.arange(1, model.observation_memory + 1)[None]
+        past = _tree.index(ys, jnp.maximum(when, 0))
+        past = _tree.where(when >= 0, past, jax.tree.map(jnp.zeros_like, past))
+    return Step(times, inputs, None, past)
+
+
 def check_same_state(model: StateSpaceModel, before: PyTree, after: PyTree) -> None:
     """Raises unless `transition` kept the structure, shapes and dtypes of one particle's state."""
     if _tree.describe(before) != _tree.describe(after):

@@ -128,7 +128,9 @@ def substream(words: UInt32[Array, "2"], stream: int, t: ArrayLike = 0) -> UInt3
     return words + jnp.where(np.array([True, False]), np.uint32(stream), jnp.uint32(t))
 
 
-def normals(words: UInt32[Array, "2"], shape: tuple[int, ...], t: Int[Array, ""]) -> Float[Array, "..."]:
+def normals(
+    words: UInt32[Array, "2"], shape: tuple[int, ...], t: Int[Array, ""]
+) -> Float[Array, "..."]:
     """Standard normals of the default floating type, at half a Threefry call each in float32.
 
     Box and Muller's transform of 31 bits for the radius, so the tails end at 6.66. `t` is the

@@ -19,6 +19,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged() -> bool:
+    """Whether this code is being traced, as under `jit` or in a `scan`, and not run."""
+    return is_traced(lax.iota(jnp.int32, 1))
+
+
 def length(tree: PyTree) -> int:
     """The size of the leading axis."""
     return jax.tree.leaves(tree)[0].shape[0]

@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _random, _tracing, _tree
 
+NOTHING_KEPT = "This result kept no states, because `summary=` was given. Read `.summary`."
+
 
 class WeightedSample(eqx.Module):
     """Particles with normalised log-weights.
@@ -76,9 +78,7 @@ class WeightedSample(eqx.Module):
 
     def _checked_weights(self) -> Array:
         if self.particles is None:
-            raise ValueError(
-                "This result kept no particles, because `summary=` was given. Read `.summary`."
-            )
+            raise ValueError(NOTHING_KEPT)
         return self.log_weights
 
     def _reduce(self, fn: Callable[[Array, Array], Array]) -> PyTree:

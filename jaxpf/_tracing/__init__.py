@@ -1,7 +1,7 @@
 """Reading a user's traced code: what depends on what, and which discrete draws it makes."""
 
 from jaxpf._tracing.flow import RANDOM, Flow, follow, held_continuous, held_discrete
-from jaxpf._tracing.refusal import refuse_derivative
+from jaxpf._tracing.refusal import refuse_derivative, refusing_jumps
 from jaxpf._tracing.scores import scored_draw, with_score
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "held_continuous",
     "held_discrete",
     "refuse_derivative",
+    "refusing_jumps",
     "scored_draw",
     "with_score",
 ]

@@ -22,23 +22,21 @@ T = TypeVar("T")
 Score = Float[Array, ""]
 
 
-@jax.jit(static_argnums=(0, 3))
-def jaxpf_scored_draw(
-    sample: Callable[..., Array], distribution: Any, key: PRNGKeyArray, shape: tuple[int, ...]
-) -> tuple[Array, Array, Array]:
-    value = _tree.stop_gradient(sample(distribution, key, shape))
-    is_invalid = getattr(distribution, "is_invalid_draw", lambda _: False)(value)
-    return value, distribution.log_prob(value), jnp.where(is_invalid, jnp.nan, 0.0)
-
-
 DRAW = "jaxpf_scored_draw"
 
 
 def scored_draw(
-    sample: Callable[..., Array], distribution: Any, key: PRNGKeyArray, shape: tuple[int, ...]
+    sample: Callable[[PRNGKeyArray], Array], distribution: Any, key: PRNGKeyArray
 ) -> Array:
-    """`sample(distribution, key, shape)`, marked so that `with_score` finds it."""
-    return jaxpf_scored_draw(sample, distribution, key, shape)[0]
+    """`sample(key)`, a draw from `distribution`, marked so that `with_score` finds it."""
+
+    def jaxpf_scored_draw(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        value = _tree.stop_gradient(sample(key))
+        is_invalid = getattr(distribution, "is_invalid_draw", lambda _: False)(value)
+        return value, distribution.log_prob(value), jnp.where(is_invalid, jnp.nan, 0.0)
+
+    # Outside a trace nobody collects the score, and a fresh `jit` would compile at every draw.
+    return jax.jit(jaxpf_scored_draw)(key)[0] if _tree.is_staged() else sample(key)
 
 
 def with_score(fn: Callable[[], T], *, scored: bool) -> tuple[T, Score]:

@@ -14,7 +14,7 @@ class CountDistribution(Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "..."]:
         """Draws of the default integer type: -1 if a parameter is invalid or the draw overflows."""
-        return _tracing.scored_draw(type(self)._sample, self, key, tuple(sample_shape))
+        return _tracing.scored_draw(lambda key: self._sample(key, tuple(sample_shape)), self, key)
 
     def is_invalid_draw(self, value: Int[Array, "..."]) -> Bool[Array, "..."]:
         """An integer cannot be NaN, so this is how a filter learns that a draw failed."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _tree
 from jaxpf.distributions import _density
+from jaxpf.distributions._simulator import draw
 from jaxpf.distributions._structure import is_distribution, is_numpyro, shape_of
 
 T = TypeVar("T")
@@ -18,7 +19,7 @@ class Law:
     """The parts of one return value, with the method's name for error messages."""
 
     def __init__(self, returned: PyTree, owner: Any, method: str) -> None:
-        self.name = f"{type(owner).__name__}.{method}"
+        self.name = f"{owner if isinstance(owner, str) else type(owner).__name__}.{method}"
         with_paths, self.structure = jax.tree.flatten_with_path(returned, is_leaf=is_distribution)
         self.parts: list[Any] = [part for _, part in with_paths]
         self.labels = [self.name + jax.tree_util.keystr(path) for path, _ in with_paths]
@@ -46,11 +47,11 @@ class Law:
             _check_shape(label, part, piece, what)
         return pieces
 
-    def sample(self, key: PRNGKeyArray) -> PyTree:
+    def draw(self, key: PRNGKeyArray) -> PyTree:
+        """One value, with each discrete draw marked so that its score can be collected."""
         self.require("sample")
         keys = [key] if len(self.parts) == 1 else jax.random.split(key, len(self.parts))
-        values = [part.sample(key) for part, key in zip(self.parts, keys, strict=True)]
-        return as_value(self.join(values))
+        return as_value(self.join(list(map(draw, self.parts, keys))))
 
     def log_density(self, value: PyTree) -> Float[Array, ""]:
         self.require("log_prob")

@@ -35,8 +35,4 @@ def draw(distribution: Any, key: PRNGKeyArray) -> Array:
     """
     if not is_discrete(distribution) or hasattr(distribution, "is_invalid_draw"):
         return distribution.sample(key)
-    return _tracing.scored_draw(_sample, distribution, key, ())
-
-
-def _sample(distribution: Any, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    return distribution.sample(key)
+    return _tracing.scored_draw(distribution.sample, distribution, key)

@@ -211,8 +211,7 @@ def _filter(
     first_row = _tree.index((ys, inputs), 0)
     state = _state.before_start(words, first_row[0], model.observation_memory)
     plan, (pf, model, ys, inputs) = _ready(mode, pf, model, ys, inputs, state, first_row)
-    times = jnp.arange(_tree.length(ys))
-    last_seen = jnp.max(jnp.where(jax.vmap(_data.is_missing)(ys), -1, times))
+    last_seen = _data.last_observed(ys)
 
     def body(state: FilterState, row: Any, check: bool = False) -> tuple[FilterState, PyTree]:
         y, input, is_padding = row[0], row[1], state.t >= last_seen.astype(state.t.dtype)
@@ -233,7 +232,7 @@ def _filter(
         state, rest = lax.scan(
             lambda state, _: body(state, _tree.index((ys, inputs), state.t + 1)),
             state,
-            length=len(times) - 1,
+            length=_tree.length(ys) - 1,
         )
     increments, records = _tree.prepend(first, rest) if record else (None, None)
     return _guard_output(plan, Trace(state, increments, records))

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _tree
+from jaxpf._model import remember
 from jaxpf._weighted import WeightedSample
 
 
@@ -16,6 +17,10 @@ class Particle(NamedTuple):
 
     state: PyTree
     past: PyTree
+
+    def as_parent(self) -> "Particle":
+        """One particle as the next step sees it, with its own state first in its past."""
+        return Particle(self.state, remember(self.past, self.state))
 
 
 class Cloud(eqx.Module):
@@ -49,3 +54,7 @@ class Cloud(eqx.Module):
         log_total = jnp.where(self.log_total == -jnp.inf, 0, self.log_total)
         shifted = self.raw_log_weights - self.top[..., None]
         return WeightedSample(self.particles.state, shifted - log_total[..., None])
+
+    def weighted(self, key: PRNGKeyArray, size: int) -> tuple[Particle, Float[Array, " n"]]:
+        """Particles to simulate on from, with their log-weights. A Gaussian belief draws `size`."""
+        return self.particles, self.filtered().log_weights

@@ -28,7 +28,11 @@ _RULE_LOST = (
 
 
 def differentiable(
-    fn: Callable[..., tuple[T, FailedAt]], args: tuple[Any, ...], *, is_scalar: bool, chunk: int | None
+    fn: Callable[..., tuple[T, FailedAt]],
+    args: tuple[Any, ...],
+    *,
+    is_scalar: bool,
+    chunk: int | None,
 ) -> tuple[T, FailedAt]:
     """`fn("value", *args)`, with the derivatives of `fn("forward", ...)` or `fn("reverse", ...)`.
 

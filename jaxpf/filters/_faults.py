@@ -82,7 +82,7 @@ def _about_observation(model: Any, y: PyTree, input: PyTree, ask: Callable[[Law]
         step = Step(
             jax.numpy.zeros((), int), input, None, blank_memory(y, model.observation_memory)
         )
-        x = Law(model.initial(step), model, "initial").sample(jax.random.key(0))
+        x = Law(model.initial(step), model, "initial").draw(jax.random.key(0))
         step = step.remembering(blank_memory(x, model.state_memory))
         return Law(model.observation(x, step), model, "observation")
 

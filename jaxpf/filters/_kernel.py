@@ -15,7 +15,7 @@ from jaxpf.distributions._law import Law, as_value, inspect
 from jaxpf.filters._cloud import Particle
 
 # The streams of one step. Each part of the state has its own, from `FIRST_PART_STREAM` on.
-RESAMPLING_STREAM, GRADIENT_STREAM, FIRST_PART_STREAM = 0, 1, 2
+RESAMPLING_STREAM, GRADIENT_STREAM, DISPLAY_STREAM, FIRST_PART_STREAM = range(4)
 
 
 class Kernel(eqx.Module):
@@ -82,7 +82,10 @@ class Kernel(eqx.Module):
         streams = [
             _random.substream(words, FIRST_PART_STREAM + i, self.step.t) for i in range(len(found))
         ]
-        return [need.supply(stream, size, self.step.t) for need, stream in zip(found, streams, strict=True)]
+        return [
+            need.supply(stream, size, self.step.t)
+            for need, stream in zip(found, streams, strict=True)
+        ]
 
 
 def sample_part(part: Any, randomness: Array, *, scored: bool) -> tuple[PyTree, Float[Array, ""]]:

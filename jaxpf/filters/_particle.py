@@ -12,46 +12,21 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpf import _batching, _data, _limits, _random, _tree
-from jaxpf._model import Step, blank_memory, remember
-from jaxpf._weighted import WeightedSample
-from jaxpf.filters import _plan, _probe
-from jaxpf.filters._base import AbstractFilter, Tick, trace
+from jaxpf._model import Step
+from jaxpf.filters import _plan
+from jaxpf.filters._base import Tick
 from jaxpf.filters._cloud import Cloud, Particle
 from jaxpf.filters._differentiate import Mode
 from jaxpf.filters._kernel import RESAMPLING_STREAM, Kernel
 from jaxpf.filters._move import move
-from jaxpf.filters._state import FilterState
+from jaxpf.filters._sampling import AbstractSamplingFilter
 from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.proposals import AbstractProposal
 from jaxpf.resampling import AbstractResampler, AbstractTransportResampler, Soft, Systematic
 
 # Enough particles to keep the cores busy, and few enough to stay in the cache.
-import os
-_PARTICLES_IN_CHUNK = 2**int(os.environ.get("CH",16))
+_PARTICLES_IN_CHUNK = 2**16
 _MIN_CHUNK = 4
-
-
-class ParticleResult(WeightedSample):
-    """The filtered law at every step, as a weighted sample with leaves `[T, N, ...]`.
-
-    Attributes:
-        log_likelihood: its exponential is an unbiased estimate of `p(ys)`.
-        log_likelihood_increments: `log p(ys[t] | ys[:t])`, and 0 for a missing observation.
-        ess: the effective sample size after each observation.
-        failed_at: the first step at which no particle survived or a weight was NaN, else -1.
-        summary: what `summary=` kept. `particles` and `log_weights` are then `None`.
-        state: the filter after the last observation, for `step` or `forecast`.
-        gradient: the estimator that differentiating this result runs, or `None` if the model has
-            no consistent one.
-    """
-
-    log_likelihood: Float[Array, ""]
-    log_likelihood_increments: Float[Array, " time"]
-    ess: Float[Array, " time"]
-    failed_at: Int[Array, ""]
-    summary: PyTree
-    state: FilterState
-    gradient: AbstractGradient | None
 
 
 class _Parents(NamedTuple):
@@ -62,7 +37,7 @@ class _Parents(NamedTuple):
     ancestors: Int[Array, " n"]
 
 
-class ParticleFilter(AbstractFilter):
+class ParticleFilter(AbstractSamplingFilter):
     """Sequential Monte Carlo, for any model that can be simulated and has an observation density.
 
     A step costs O(N). The estimate of the likelihood is unbiased, and by default its gradient is
@@ -89,6 +64,8 @@ class ParticleFilter(AbstractFilter):
     gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
     sharding: jax.sharding.NamedSharding | None = eqx.field(static=True, default=None, kw_only=True)
     max_bytes: float = eqx.field(static=True, default=_limits.DEFAULT_MAX_BYTES, kw_only=True)
+
+    _whole_paths = False
 
     def __check_init__(self) -> None:
         _limits.check_count("num_particles", self.num_particles)
@@ -135,8 +112,7 @@ class ParticleFilter(AbstractFilter):
         return _Parents(None, jnp.zeros(size, float), log_size, lax.iota(np.int32, size))
 
     def _resample(self, model: Any, cloud: Cloud, tick: Tick) -> _Parents:
-        state, past = cloud.particles
-        particles, start = Particle(state, remember(past, state)), self._start()
+        particles, start = jax.vmap(Particle.as_parent)(cloud.particles), self._start()
         look_ahead = self._look_ahead(model, particles, tick)
         favoured = cloud
         if look_ahead is not None:
@@ -151,7 +127,9 @@ class ParticleFilter(AbstractFilter):
 
         def resample() -> _Parents:
             candidates = (particles, look_ahead)
-            (chosen, guesses), log_weights, ancestors = self._draw(candidates, favoured, is_due, tick)
+            (chosen, guesses), log_weights, ancestors = self._draw(
+                candidates, favoured, is_due, tick
+            )
             if tick.plan is not None:
                 inherited = _tree.derivative_of(tick.plan.estimator.inherited(log_weights))
                 log_weights = lax.stop_gradient(log_weights) + inherited
@@ -218,36 +196,8 @@ class ParticleFilter(AbstractFilter):
     def _plan(self, model: Any, y: PyTree, step: Step, mode: Mode) -> _plan.Plan:
         estimator = self.gradient or (Pathwise() if self._differentiates_resampling else None)
         kernel = Kernel(model, self.proposal, y, step)
-        return _plan.choose(kernel, estimator, reverse=mode == "reverse", whole_paths=False)
-
-    def _result(self, model: Any, ys: Any, inputs: Any, key: Any, summary: Any) -> ParticleResult:
-        y, step = first_row(model, ys, inputs)
-        if summary is None:
-            remedy = "Use log_likelihood, or keep less with run(..., summary=lambda s: s.mean())."
-            self._check_history(model, ys, inputs, remedy)
-
-        def record(cloud: Cloud, ancestors: Any) -> PyTree:
-            return cloud.ess, cloud.filtered() if summary is None else summary(cloud.filtered())
-
-        state, increments, (ess, kept) = trace(self, model, ys, inputs, key, record)
-        plan = self._plan(model, y, step, "forward")
-        return ParticleResult(
-            *((kept.particles, kept.log_weights) if summary is None else (None, None)),
-            log_likelihood=state.log_likelihood,
-            log_likelihood_increments=increments,
-            ess=ess,
-            failed_at=state.failed_at,
-            summary=None if summary is None else kept,
-            state=state,
-            gradient=plan.estimator if plan.is_usable else None,
-        )
-
-    def _check_history(self, model: Any, ys: PyTree, inputs: PyTree, remedy: str) -> None:
-        particle = _probe.example_parent(Kernel(model, None, *first_row(model, ys, inputs)))
-        each = _tree.num_bytes(particle) + jnp.result_type(float).itemsize
-        what = f"Keeping {self.num_particles:,} particles for {_tree.length(ys):,} steps"
-        _limits.check_size(
-            what, each * self.num_particles * _tree.length(ys), self.max_bytes, remedy
+        return _plan.choose(
+            kernel, estimator, reverse=mode == "reverse", whole_paths=self._whole_paths
         )
 
     @property
@@ -265,8 +215,3 @@ class ParticleFilter(AbstractFilter):
     def _chunk(self) -> int:
         chunk = _PARTICLES_IN_CHUNK // self.num_particles
         return chunk if chunk >= _MIN_CHUNK else 1
-
-
-def first_row(model: Any, ys: PyTree, inputs: PyTree) -> tuple[PyTree, Step]:
-    y, input = _tree.index((ys, inputs), 0)
-    return y, Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
 from jaxpf import _parameters, _tracing, _tree
-from jaxpf._model import Step, remember
+from jaxpf._model import Step
 from jaxpf._tracing import RANDOM, Flow
 from jaxpf.distributions import _gaussian
 from jaxpf.distributions._law import as_value, total
@@ -27,7 +27,7 @@ EVERYTHING = "a value that the model closes over"
 
 def example_parent(kernel: Kernel) -> Particle:
     """Zeros in the shape of one particle."""
-    shapes = jax.eval_shape(lambda: kernel.child(None, kernel.prior(None).sample(_key())))
+    shapes = jax.eval_shape(lambda: kernel.child(None, kernel.prior(None).draw(_key())))
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
@@ -45,7 +45,7 @@ def inconsistencies(kernel: Kernel, holds: Any, *, scored: bool = True) -> dict[
         particle, first = _visit(kernel, None, holds[0], key)
 
         def step(p: Particle, _: None) -> tuple[Particle, Float[Array, ""]]:
-            return _visit(kernel, Particle(p.state, remember(p.past, p.state)), holds[1], key)
+            return _visit(kernel, p.as_parent(), holds[1], key)
 
         return first + lax.scan(step, particle, length=1)[1][0]
 

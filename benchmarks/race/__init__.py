@@ -1,0 +1,1 @@
+"""jaxpf against its peers, on the same models, data, precision and resampling rule."""

@@ -1,0 +1,1 @@
+"""Learning parameters. The public names are at the top of the package."""

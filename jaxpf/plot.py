@@ -1,0 +1,179 @@
+"""Pictures of results. Each takes an optional `ax`, and returns it. They need matplotlib.
+
+Each draws a scalar. For one component of a state, pass `component=lambda x: x["level"]`, which
+indexes one state. A pandas index on `data` or `truth` becomes the time axis.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpf._gaussian_law import GaussianLaw
+from jaxpf._weighted import WeightedSample
+
+__all__ = ["bands", "cloud", "ess", "histogram", "history", "paths"]
+
+Component = Callable[[Any], Any] | None
+
+
+def bands(
+    sample: WeightedSample | GaussianLaw,
+    *,
+    component: Component = None,
+    levels: Sequence[float] = (0.5, 0.95),
+    truth: Any = None,
+    data: Any = None,
+    times: Any = None,
+    label: str = "mean",
+    ax: Any = None,
+) -> Any:
+    """The mean over time, with central credible bands that hold the shares `levels`."""
+    sample = _scalar(sample, component)
+    mean, ax = np.asarray(sample.mean()), _axes(ax)
+    times = _times(ax, len(mean), times, data, truth)
+    (line,) = ax.plot(times, mean, label=label)
+    for level in levels:
+        low, high = np.asarray(sample.quantile([(1 - level) / 2, (1 + level) / 2]))
+        ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    _overlay(ax, times, truth, data)
+    ax.legend()
+    return ax
+
+
+def cloud(
+    sample: WeightedSample,
+    *,
+    component: Component = None,
+    num_points: int = 100,
+    truth: Any = None,
+    data: Any = None,
+    times: Any = None,
+    ax: Any = None,
+) -> Any:
+    """`num_points` particles at each time, drawn by their weights."""
+    ax, draws = _axes(ax), _draws(_scalar(sample, component), num_points)
+    times = _times(ax, len(draws), times, data, truth)
+    ax.scatter(np.repeat(times, num_points), draws.ravel(), s=6, alpha=0.15, linewidths=0)
+    _overlay(ax, times, truth, data)
+    return ax
+
+
+def paths(
+    sample: WeightedSample,
+    *,
+    component: Component = None,
+    num_paths: int = 30,
+    truth: Any = None,
+    data: Any = None,
+    times: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Whole paths, from `Genealogy`, `BackwardSampling` or a forecast, drawn by their weights."""
+    if not isinstance(sample, WeightedSample) or np.ptp(np.exp(sample.log_weights), axis=0).any():
+        raise ValueError(
+            "This is not a sample of whole paths. Smooth with BackwardSampling() or Genealogy(), "
+            "or draw it with bands()."
+        )
+    ax, draws = _axes(ax), _draws(_scalar(sample, component), num_paths)
+    times = _times(ax, len(draws), times, data, truth)
+    ax.plot(times, draws, color="C0", alpha=0.3, linewidth=0.8)
+    _overlay(ax, times, truth, data)
+    return ax
+
+
+def histogram(
+    sample: WeightedSample,
+    *,
+    component: Component = None,
+    t: int | None = None,
+    density: Callable[[np.ndarray], Any] | None = None,
+    bins: int = 40,
+    ax: Any = None,
+) -> Any:
+    """The weighted histogram, at time `t` if the sample has times, against a density."""
+    if (t is None) != (sample.log_weights.ndim == 1):
+        raise ValueError("Pass `t` if the sample has a time axis, and only then.")
+    if t is not None:
+        leaves = np.asarray(sample.log_weights)[t], jax.tree.map(lambda x: x[t], sample.particles)
+        sample = WeightedSample(leaves[1], jax.numpy.asarray(leaves[0]))
+    sample, ax = _scalar(sample, component), _axes(ax)
+    weights, (low, high) = np.exp(sample.log_weights), np.asarray(sample.quantile([1e-4, 1 - 1e-4]))
+    ax.hist(np.asarray(sample.particles, float), bins, (low, high), True, weights, alpha=0.5)
+    if density is not None:
+        grid = np.linspace(low, high, 300)
+        ax.plot(grid, np.asarray(density(grid)), color="black", linewidth=1)
+    ax.set_ylabel("density")
+    return ax
+
+
+def ess(result: Any, *, times: Any = None, ax: Any = None) -> Any:
+    """The effective sample size over time, from `run` or `diagnose`."""
+    if getattr(result, "ess", None) is None:
+        raise ValueError("This result has no ESS over time. A particle filter's has.")
+    ax = _axes(ax)
+    ax.plot(_times(ax, len(result.ess), times), np.asarray(result.ess))
+    ax.set(ylabel="effective sample size", ylim=(0, None))
+    return ax
+
+
+def history(fitted: Any, *, ax: Any = None) -> Any:
+    """The log-likelihood at each step of `fit` or `iterated_filtering`, and at the estimate."""
+    ax = _axes(ax)
+    ax.plot(np.asarray(fitted.history), label="during the search")
+    ax.axhline(float(fitted.log_likelihood), color="black", linewidth=1, label="at the estimate")
+    ax.set(xlabel="step", ylabel="log-likelihood")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("jaxpf.plot needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(figsize=(8, 3), layout="constrained")[1]
+
+
+def _scalar(sample: Any, component: Component) -> Any:
+    if component is not None and isinstance(sample, GaussianLaw):
+        mean, variance = (jax.vmap(component)(x) for x in (sample.mean(), sample.variance()))
+        sample = GaussianLaw(mean, variance[..., None, None])
+    elif component is not None:
+        sample = sample.map(component)
+    mean = sample.mean()
+    num_axes = sample.log_weights.ndim - 1 if isinstance(sample, WeightedSample) else 1
+    if getattr(mean, "ndim", None) != num_axes:
+        raise ValueError("The state is not a scalar. Pick one, as in component=lambda x: x[0].")
+    return sample
+
+
+def _draws(sample: Any, size: int) -> np.ndarray:
+    return np.asarray(sample.draw(size, key=jax.random.key(0)))
+
+
+def _is_pandas(value: Any) -> bool:
+    pandas: Any = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _times(ax: Any, length: int, times: Any, *series: Any) -> np.ndarray:
+    if times is None:
+        times = next((x for x in series if _is_pandas(x)), np.arange(length))
+    times = times.index if _is_pandas(times) else times
+    if len(times) != length:
+        raise ValueError(f"The time axis has {len(times)} entries, but the result has {length}.")
+    ax.set_xlabel(getattr(times, "name", None) or "time")
+    return np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)
+
+
+def _overlay(ax: Any, times: np.ndarray, truth: Any, data: Any) -> None:
+    for label, series, style in (("truth", truth, "-"), ("data", data, ".")):
+        if series is not None:
+            values = series.to_numpy(float, na_value=np.nan) if _is_pandas(series) else series
+            ax.plot(times, values, style, color="black", linewidth=1, markersize=3, label=label)
+            ax.legend()

@@ -1,0 +1,138 @@
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from jaxpf import _limits, _random, _tree
+from jaxpf._model import blank_memory, remember
+from jaxpf._weighted import normalise
+from jaxpf.filters._cloud import Particle
+from jaxpf.gradients import Marginal
+from jaxpf.resampling import Systematic
+from jaxpf.smoothing import _densities
+from jaxpf.smoothing._base import AbstractSmoother, History
+
+Indices = Int[Array, " paths"]
+_PAIRS_IN_BLOCK = 2**20
+
+
+class BackwardSampling(AbstractSmoother):
+    """Whole paths, each of which picks its parent anew at every step back.
+
+    The paths do not merge as `Genealogy`'s do, but the transition needs a density. A path starts at
+    its true ancestor and makes Metropolis moves among the others (Bunch and Godsill, 2013), which
+    is consistent for any number of moves, and costs O(N + M) a move.
+
+    Attributes:
+        num_paths: M. By default N, or 1,000 for a Kalman filter, whose paths are exact.
+        num_moves: more help when the transition is much narrower than the filter's law.
+        exact: draw each parent from all N (Godsill, Doucet and West, 2004), at O(N × M) a step.
+    """
+
+    num_paths: int | None = eqx.field(static=True, default=None)
+    num_moves: int = eqx.field(static=True, default=1, kw_only=True)
+    exact: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _limits.check_count("num_moves", self.num_moves)
+        if self.num_paths is not None:
+            _limits.check_count("num_paths", self.num_paths)
+
+    def select(
+        self, key: PRNGKeyArray, history: History
+    ) -> tuple[Int[Array, "time paths"], Float[Array, "time paths"]]:
+        if label := _densities.part_without_density(_densities.kernel_at(history, 0)):
+            raise ValueError(
+                f"BackwardSampling needs a transition density, and {label} has none. "
+                "FixedLag(lag) and Genealogy() need none."
+            )
+        fixed = _tree.stop_gradient(history)
+        indices = self._sample(_random.key_words(key), fixed)
+        paths = jax.vmap(_tree.take)(fixed.particles, indices)
+        # Fisher's identity: the paths stay put, and their weights carry the derivative.
+        log_weights = normalise(_tree.derivative_of(_densities.of_paths(history, paths)))
+        return indices, jnp.broadcast_to(log_weights, indices.shape)
+
+    def _gradient_for(self, gradient: Any) -> Marginal:
+        return Marginal(1, check=gradient is None or gradient.check)
+
+    def _sample(self, words: UInt32[Array, "2"], history: History) -> Int[Array, "time paths"]:
+        length, size = history.log_weights.shape
+        ancestors = history.ancestors if self.exact else history.lineage()
+        window = max(history.model.state_memory, 1)
+
+        def body(carry: tuple[Indices, PyTree], t: Array) -> tuple[Any, Indices]:
+            later, future = carry
+            log_weights, stream = history.log_weights[t], _random.substream(words, 0, t)
+            particles = Particle(*_tree.index((history.particles, history.past_states), t))
+            own = later if ancestors is None else _tree.take(ancestors[t + 1], later)
+
+            def fit(particle: Particle, future: PyTree) -> Float[Array, ""]:
+                return _densities.of_future(history, t, particle, future)
+
+            choose = _exactly if self.exact else self._by_moves
+            chosen = choose(stream, fit, particles, log_weights, future, own)
+            return (chosen, jax.vmap(remember)(future, _tree.take(particles.state, chosen))), chosen
+
+        final = _random.substream(words, 0, length - 1)
+        last, _ = _propose(final, history.log_weights[-1], self.num_paths or size)
+        states = _tree.take(_tree.index(history.particles, -1), last)
+        future = jax.vmap(lambda x: remember(blank_memory(x, window), x))(states)
+        _, earlier = lax.scan(body, (last, future), jnp.arange(length - 1), reverse=True)
+        return _tree.append(earlier, last)
+
+    def _by_moves(
+        self,
+        words: UInt32[Array, "2"],
+        fit: Callable[[Particle, PyTree], Array],
+        particles: Particle,
+        log_weights: Float[Array, " n"],
+        future: PyTree,
+        own: Indices,
+    ) -> Indices:
+        def fits(indices: Indices) -> Float[Array, " paths"]:
+            return jax.vmap(fit)(_tree.take(particles, indices), future)
+
+        def move(i: Array, carry: tuple[Indices, Array]) -> tuple[Indices, Array]:
+            proposed, uniform = _propose(words.at[0].add(jnp.uint32(i)), log_weights, len(own))
+            new = fits(proposed)
+            # NaN, from a density that is singular, rejects, and so leaves a valid genealogy.
+            return _tree.where(uniform < jnp.exp(new - carry[1]), (proposed, new), carry)
+
+        return lax.fori_loop(0, self.num_moves, move, (own, fits(own)))[0]
+
+
+def _propose(
+    words: UInt32[Array, "2"], log_weights: Float[Array, " n"], size: int
+) -> tuple[Indices, Float[Array, " paths"]]:
+    """Indices in proportion to the weights, with no search, and a uniform for each."""
+    key, total = _random.standard_key(words), jnp.ones((), float)
+    pool = Systematic()._ancestors_given_total(key, log_weights, total)
+    counters = lax.iota(np.uint32, size)
+    slots, bits = _random.threefry(words[0], words[1], jnp.ones_like(counters), counters)
+    uniform = ((bits >> 8).astype(np.int32).astype(float) + 0.5) * 2.0**-24
+    return _tree.take(pool, (slots % len(pool)).astype(np.int32)), uniform
+
+
+def _exactly(
+    words: UInt32[Array, "2"],
+    fit: Callable[[Particle, PyTree], Array],
+    particles: Particle,
+    log_weights: Float[Array, " n"],
+    future: PyTree,
+    own: Indices,
+) -> Indices:
+    def one(row: tuple[PyTree, Array, PRNGKeyArray]) -> Array:
+        future, own, key = row
+        logits = log_weights + jax.vmap(lambda particle: fit(particle, future))(particles)
+        logits = jnp.where(log_weights == -jnp.inf, -jnp.inf, logits)
+        chosen = jax.random.categorical(key, logits).astype(own.dtype)
+        return jnp.where(jnp.isfinite(jnp.max(logits)), chosen, own)
+
+    block = min(max(_PAIRS_IN_BLOCK // len(log_weights), 1), len(own))
+    return lax.map(one, (future, own, _random.particle_keys(words, len(own))), batch_size=block)
