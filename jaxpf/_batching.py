@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import PyTree
@@ -71,6 +72,18 @@ def in_chunks(fn: Callable[..., T], chunk: int, *args: Any) -> T:
 def serial(fn: Callable[..., T]) -> Callable[..., T]:
     """Gives a scalar loop, which nobody differentiates, a `vmap` that keeps it scalar."""
     return _looping(fn, 1)
+
+
+def tied(out: T, args: PyTree) -> T:
+    """`out`, with every leaf batched by any `vmap` that batches a leaf of `args`.
+
+    A custom derivative rule and its function must agree on which outputs are batched.
+    """
+    nothing = [leaf.reshape(-1)[:0] for leaf in jax.tree.leaves(args)]
+    flag = jnp.any(jnp.concatenate([x == x for x in nothing]))
+    return jax.tree.map(
+        lambda x: x if x.dtype == jax.dtypes.float0 else lax.select(flag, x, x), out
+    )
 
 
 def split_tangents(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree, PyTree]:

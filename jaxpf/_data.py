@@ -15,6 +15,7 @@ from jaxpf import _tree
 
 def as_series(ys: Any, inputs: Any = None, axes: int = 1) -> tuple[PyTree, PyTree]:
     """Cleans observations and inputs, which must agree on their first `axes` axes."""
+    _check_same_times((ys, inputs))
     ys = jax.tree.map(jnp.atleast_1d, as_arrays(ys, "ys"))
     shapes = {leaf.shape[:axes] for leaf in jax.tree.leaves(ys)}
     if not shapes or any(0 in shape for shape in shapes):
@@ -198,6 +199,21 @@ def _check_index(index: Any, name: str) -> None:
         raise ValueError(
             f"The time index of `{name}` is not strictly ascending. Rows are taken as consecutive "
             "steps, oldest first: call .sort_index(), or pass .to_numpy() to keep this order."
+        )
+
+
+def _check_same_times(tree: Any) -> None:
+    pandas: Any = sys.modules.get("pandas")
+    if pandas is None:
+        return
+    leaves = jax.tree.leaves(tree, is_leaf=_is_sequence)
+    indexes = [x.index for x in leaves if isinstance(x, pandas.Series | pandas.DataFrame)]
+    # A plain row count says nothing about time.
+    indexes = [index for index in indexes if not isinstance(index, pandas.RangeIndex)]
+    if any(len(index) == len(indexes[0]) and not index.equals(indexes[0]) for index in indexes):
+        raise ValueError(
+            "The parts of `ys` and `inputs` have different time indexes, and rows are matched by "
+            "position. Align them, or pass .to_numpy() if the offset is meant."
         )
 
 

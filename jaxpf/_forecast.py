@@ -62,8 +62,7 @@ def forecast(
     if isinstance(ys, FilterState):
         if inputs is not None:
             raise ValueError("A filter state has seen its inputs. Pass only `future_inputs`.")
-        if isinstance(pf, AbstractKalmanFilter) != isinstance(ys._belief, GaussianBelief):
-            raise ValueError(f"This state was not made by a {type(pf).__name__}.")
+        pf._check_state(ys)
         state = ys
     else:
         key, ys, inputs = pf._prepare(model, ys, key, inputs)

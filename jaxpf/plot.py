@@ -141,8 +141,7 @@ def _axes(ax: Any) -> Any:
 
 def _scalar(sample: Any, component: Component) -> Any:
     if component is not None and isinstance(sample, GaussianLaw):
-        mean, variance = (jax.vmap(component)(x) for x in (sample.mean(), sample.variance()))
-        sample = GaussianLaw(mean, variance[..., None, None])
+        sample = _pick(sample, component)
     elif component is not None:
         sample = sample.map(component)
     mean = sample.mean()
@@ -150,6 +149,14 @@ def _scalar(sample: Any, component: Component) -> Any:
     if getattr(mean, "ndim", None) != num_axes:
         raise ValueError("The state is not a scalar. Pick one, as in component=lambda x: x[0].")
     return sample
+
+
+def _pick(law: GaussianLaw, component: Callable[[Any], Any]) -> GaussianLaw:
+    marks = jax.tree.map(lambda x: jax.numpy.full(x.shape[1:], -np.pi), law.mean())
+    if not np.allclose(component(marks), -np.pi):
+        raise ValueError("On a Gaussian law, `component` can only pick an entry of the state.")
+    mean, variance = (jax.vmap(component)(x) for x in (law.mean(), law.variance()))
+    return GaussianLaw(mean, variance[..., None, None])
 
 
 def _draws(sample: Any, size: int) -> np.ndarray:

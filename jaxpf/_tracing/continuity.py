@@ -11,6 +11,12 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxpf._tracing.equations import bind, name_of
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
+_JAX = jax.__path__[0].replace("\\", "/") + "/"
+# Their log-masses branch for the sake of precision, and are smooth in their parameters.
+_COUNTS = tuple(
+    f"/jaxpf/distributions/_{name}.py"
+    for name in ("binomial", "euler_multinomial", "negative_binomial", "poisson")
+)
 
 # Functions of JAX that branch inside, and are continuous in their floating-point arguments.
 _CONTINUOUS_CALLS = frozenset(
@@ -25,15 +31,15 @@ _CONTINUOUS_CALLS = frozenset(
 
 
 def is_continuous_library_code(eqn: JaxprEqn) -> bool:
-    """Whether this is one of JAX's continuous functions, or a line of `jax.scipy.special`."""
-    inside_jax = []
+    """Whether this is one of JAX's continuous functions, or a line of one that is known here."""
     for frame in getattr(eqn.source_info.traceback, "frames", ()):
         path = frame.file_name.replace("\\", "/")
-        if not path.startswith(jax.__path__[0].replace("\\", "/") + "/"):
+        if path.startswith(_JAX) and path.endswith(("/scipy/special.py", "/scipy/betaln.py")):
+            return True
+        if path.endswith(_COUNTS) and frame.function_name.endswith(".log_prob"):
+            return True
+        if not (path.startswith(_JAX) or "/jaxpf/distributions/" in path):
             break
-        inside_jax.append(path)
-    if any(path.endswith(("/scipy/special.py", "/scipy/betaln.py")) for path in inside_jax):
-        return True
     return name_of(eqn) in _CONTINUOUS_CALLS
 
 

@@ -43,6 +43,8 @@ Recorder = Callable[[Any, Any], PyTree]
 class AbstractFilter(eqx.Module):
     """A filter holds settings and no data. Every verb takes any filter that makes sense."""
 
+    _belief_type: eqx.AbstractClassVar[type]
+
     def log_likelihood(
         self,
         model: StateSpaceModel,
@@ -95,8 +97,7 @@ class AbstractFilter(eqx.Module):
         self, model: StateSpaceModel, state: FilterState, y: PyTree, *, input: PyTree = None
     ) -> FilterState:
         """Filters the next observation. The state carries the key."""
-        if not isinstance(state, FilterState):
-            raise TypeError(f"`state` must come from `init` or `step`, not be a {type(state)}.")
+        self._check_state(state)
         return self._online(model, state, y, input, None)
 
     @abc.abstractmethod
@@ -122,6 +123,12 @@ class AbstractFilter(eqx.Module):
     def _chunk(self) -> int | None:
         """How many members of a batch to run at a time on a CPU, or `None` for all."""
         return None
+
+    def _check_state(self, state: Any) -> None:
+        if not isinstance(state, FilterState):
+            raise TypeError(f"`state` must come from `init` or `step`, not be a {type(state)}.")
+        if not isinstance(state._belief, self._belief_type):
+            raise ValueError(f"This state was not made by a {type(self).__name__}.")
 
     def _key(self, key: PRNGKeyArray | None) -> PRNGKeyArray:
         if key is None and not self._is_random:

@@ -43,6 +43,10 @@ class Cloud(eqx.Module):
         return cls(particles, log_weights, top, total, ess)
 
     @property
+    def size(self) -> int:
+        return self.raw_log_weights.shape[-1]
+
+    @property
     def log_total(self) -> Float[Array, ""]:
         return jnp.log(self.total)
 

@@ -60,18 +60,19 @@ def differentiable(
 
     @jax.custom_jvp
     def evaluate(arrays: PyTree) -> tuple[T, FailedAt]:
-        return batched(plain, arrays)
+        return _batching.tied(batched(plain, arrays), arrays)
 
     def rule(primals: PyTree, tangents: PyTree) -> Any:
         moving, fixed, directions = _batching.split_tangents(primals[0], tangents[0])
         if not is_scalar:
-            return _push_forward(
+            both = _push_forward(
                 lambda m: call("reverse", eqx.combine(m, fixed)), moving, directions
             )
+            return _batching.tied(both, primals)
         out, gradient = batched(functools.partial(_gradient, call), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
         slope = sum(jax.tree.leaves(products), jnp.zeros((), float))
-        return out, (slope, np.zeros((), jax.dtypes.float0))
+        return _batching.tied((out, (slope, np.zeros((), jax.dtypes.float0))), primals)
 
     evaluate.defjvp(rule, symbolic_zeros=True)
     return evaluate(arrays)

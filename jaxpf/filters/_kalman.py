@@ -66,6 +66,8 @@ class Linearisation(NamedTuple):
 
 
 class AbstractKalmanFilter(AbstractFilter):
+    _belief_type = GaussianBelief
+
     @abc.abstractmethod
     def _check(self, law: Law, law_at: Callable[[Array], Law], point: Array) -> None:
         """Raises unless this filter can use the law, which is `law_at(point)`."""

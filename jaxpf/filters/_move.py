@@ -26,6 +26,8 @@ def move(
         fixed, fixed_parents, fixed_weights = _tree.stop_gradient((kernel, parents, log_weights))
         particles, log_ratios = predict(fixed, fixed_parents, randomness)
         weighted = _weight(fixed, particles, fixed_weights, log_ratios, tick)
+        # Again, for a traced value that the model closes over.
+        particles, weighted = _tree.stop_gradient((particles, weighted))
         if tick.plan is None:
             return particles, weighted
         return with_derivatives(kernel, parents, log_weights, randomness, particles, weighted, tick)

@@ -94,11 +94,6 @@ class ParticleFilter(AbstractSamplingFilter):
             _limits.check_size("Pairing particles", 4 * num_pairs, self.max_bytes, remedy)
 
     def _advance(self, model: Any, belief: Cloud | None, tick: Tick) -> tuple[Cloud, Array, Any]:
-        if belief is not None and len(belief.raw_log_weights) != self.num_particles:
-            raise ValueError(
-                f"This state holds {len(belief.raw_log_weights)} particles, but the filter has "
-                f"{self.num_particles}. Continue with the filter that made it."
-            )
         parents = self._start() if belief is None else self._resample(model, belief, tick)
         moved = move(model, self.proposal, parents.particles, parents.log_weights, tick)
         cloud = Cloud.of(*self._spread(moved))
@@ -119,10 +114,10 @@ class ParticleFilter(AbstractSamplingFilter):
             favoured = Cloud.of(None, cloud.relative_log_weights() + look_ahead)
         # A failed filter, whose ESS is 0 or NaN, keeps its weights, and so stays failed.
         limit = self.ess_threshold * self.num_particles if self.ess_threshold < 1 else jnp.inf
+        log_total = lax.stop_gradient(cloud.log_total)
         is_due = (favoured.ess < limit) & (favoured.ess > 0)
 
         def keep() -> _Parents:
-            log_total = lax.stop_gradient(cloud.log_total)
             return _Parents(particles, cloud.relative_log_weights(), log_total, start.ancestors)
 
         def resample() -> _Parents:
@@ -135,7 +130,7 @@ class ParticleFilter(AbstractSamplingFilter):
                 log_weights = lax.stop_gradient(log_weights) + inherited
             if guesses is None:
                 return _Parents(chosen, log_weights, start.log_total, ancestors)
-            gain = favoured.top + favoured.log_total - cloud.log_total
+            gain = favoured.top + favoured.log_total - log_total
             return _Parents(chosen, log_weights - guesses, start.log_total - gain, ancestors)
 
         return keep() if self.ess_threshold == 0 else lax.cond(is_due, resample, keep)
@@ -177,7 +172,7 @@ class ParticleFilter(AbstractSamplingFilter):
         )(particles)
         if guesses is None:
             return None
-        guesses = _tree.as_float(guesses).astype(float).reshape(self.num_particles, -1).sum(axis=1)
+        guesses = lax.stop_gradient(guesses).astype(float).reshape(self.num_particles, -1).sum(1)
         # Any finite guess leaves the estimate unbiased, so the least one replaces an unusable one.
         is_usable = jnp.isfinite(guesses) & ~_tree.any_nan(y)
         least = jnp.min(jnp.where(is_usable, guesses, jnp.inf))

@@ -36,6 +36,11 @@ _HOLDING = [_KNOWN | {_Kind.FOREIGN}, _KNOWN, _KNOWN - {_Kind.BOUNDED}]
 _FOLLOWING = [set(), {_Kind.MIXTURE}, {_Kind.MIXTURE, _Kind.FOREIGN}]
 _DEFAULT = [*_HOLDING[1:], *_FOLLOWING, _HOLDING[0]]
 
+_UNTRAINABLE = (
+    "The likelihood does not depend on the proposal, so with states held fixed its gradient there "
+    "is zero. To train a proposal, climb the filter's own estimate, with gradient=Pathwise(0)."
+)
+
 Holds = tuple[tuple[bool, ...], tuple[bool, ...]]
 
 
@@ -101,6 +106,7 @@ def choose(
         cause = f"{missing[0]} has no density" if missing else "the model has state_memory"
         remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
         refusals = {_probe.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
+        estimator = Marginal(1)
     best = best or next(_candidates(kinds, estimator))
 
     if estimator is None:
@@ -113,6 +119,8 @@ def choose(
         tuple(map(_treatment, holds, _probe.may_be_singular(kernel, p)))
         for holds, p in zip(best, (None, parent), strict=True)
     )
+    if kernel.proposal is not None and all(best[1]):
+        refusals = {_probe.PROPOSAL: _UNTRAINABLE} | refusals
     return Plan(estimator, initial, transition, reverse, refusals)
 
 

@@ -112,7 +112,8 @@ def _visit(
         if not is_held and is_reparameterised(origin) and eqx.is_inexact_array(value):
             value = value + _blend(origin).astype(value.dtype)
         if is_held or kernel.proposal is not None:
-            terms.append(_density_inputs(part, value))
+            stays_inside = is_numpyro(origin) and _has_same_fixed_support(part, origin)
+            terms.append(_density_inputs(part, value, stays_inside))
         pieces.append(value)
     particle = kernel.child(parent, prior.join(pieces))
     law = kernel.observation(particle)
@@ -120,12 +121,19 @@ def _visit(
     return particle, total(terms)
 
 
-def _density_inputs(part: Any, value: PyTree) -> Float[Array, ""]:
+def _density_inputs(part: Any, value: PyTree, stays_inside: bool = False) -> Float[Array, ""]:
     """NumPyro's densities are smooth inside their support, so only its edges need a look."""
     if not is_numpyro(part):
         return _blend(part.log_prob(value))
-    is_inside = _blend(support_edges(part)) < _blend(value)
-    return _blend((part, value, is_inside))
+    if stays_inside or core(part).support in (constraints.real, constraints.real_vector):
+        return _blend((part, value))
+    return _blend((part, value, _blend(support_edges(part)) < _blend(value)))
+
+
+def _has_same_fixed_support(part: Any, other: Any) -> bool:
+    return (
+        is_numpyro(part) and core(part).support is core(other).support and not support_edges(part)
+    )
 
 
 def _blend(tree: PyTree) -> Float[Array, ""]:

@@ -48,6 +48,10 @@ class _Mixture(eqx.Module):
     words: UInt32[Array, "2"]
 
     @property
+    def size(self) -> int:
+        return self.cloud.size
+
+    @property
     def ess(self) -> Float[Array, ""]:
         return self.cloud.ess
 
@@ -85,6 +89,7 @@ class RaoBlackwellisedFilter(AbstractSamplingFilter):
     ess_threshold: float = eqx.field(static=True, default=0.5, kw_only=True)
     max_bytes: float = eqx.field(static=True, default=_limits.DEFAULT_MAX_BYTES, kw_only=True)
 
+    _belief_type = _Mixture
     _result_type = _MixtureResult
 
     def __check_init__(self) -> None:

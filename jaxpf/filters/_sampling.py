@@ -12,6 +12,7 @@ from jaxpf._model import first_row
 from jaxpf._weighted import WeightedSample
 from jaxpf.filters import _probe
 from jaxpf.filters._base import AbstractFilter, trace
+from jaxpf.filters._cloud import Cloud
 from jaxpf.filters._kernel import Kernel
 from jaxpf.filters._state import FilterState
 from jaxpf.gradients import AbstractGradient
@@ -44,6 +45,7 @@ class AbstractSamplingFilter(AbstractFilter):
     num_particles: eqx.AbstractVar[int]
     max_bytes: eqx.AbstractVar[float]
 
+    _belief_type = Cloud
     _result_type = ParticleResult
 
     def _result(self, model: Any, ys: Any, inputs: Any, key: Any, summary: Any) -> ParticleResult:
@@ -68,6 +70,14 @@ class AbstractSamplingFilter(AbstractFilter):
         for name in {field.name for field in dataclasses.fields(self._result_type)} - set(fields):
             fields[name] = None if summary else getattr(kept, name)
         return self._result_type(**fields)
+
+    def _check_state(self, state: Any) -> None:
+        super()._check_state(state)
+        if (size := state._belief.size) != self.num_particles:
+            raise ValueError(
+                f"This state holds {size} particles, but the filter has {self.num_particles}. "
+                "Continue with the filter that made it."
+            )
 
     def _check_history(self, model: Any, ys: PyTree, inputs: PyTree, remedy: str) -> None:
         particle = _probe.example_parent(Kernel(model, None, *first_row(model, ys, inputs)))

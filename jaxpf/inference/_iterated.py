@@ -26,7 +26,7 @@ class IteratedFilteringResult(eqx.Module):
     """The end of an iterated filter. `model` can start `fit` or `pmmh`.
 
     Attributes:
-        model: the model at the mean of the last swarm.
+        model: the model at the swarm's mean over the last quarter of the passes.
         log_likelihood: there, averaged over several plain runs.
         history: the log-likelihood of each pass, which the perturbations lower.
         trajectory: the swarm's mean after each pass, shaped like the model.
@@ -172,12 +172,13 @@ def iterated_filtering(
         in_blocks=True,
     )
     done = slice(int(swarm.step) if loop.is_interrupted else None)
-    point, history = swarm.points.mean(axis=0), swarm.history[done]
+    history, means = swarm.history[done], swarm.means[done]
+    point = means[len(means) * 3 // 4 :].mean(axis=0) if len(means) else start
     result = IteratedFilteringResult(
         space.model_at(point),
         unknown[0] if loop.is_interrupted else objective.outcome(point)[0],
         history,
-        jax.vmap(space.values)(swarm.means[done]),
+        jax.vmap(space.values)(means),
         jnp.sum(~jnp.isfinite(history)),
     )
     if loop.is_eager and result.num_skipped > len(history) / 2:

@@ -139,7 +139,7 @@ def _update(
         jnp.where(is_settled, state.num_settled + 1, 0),
         jnp.maximum(shortfall / count**2, noise / count) if moves else shortfall,
         noise / count if moves else noise,
-        is_settled & (count > is_noisy) & ((noise / count < 0.01) | (not moves)),
+        is_settled & (count > int(is_noisy)) & ((noise / count < 0.01) | (not moves)),
     )
 
     failed = state._replace(step=state.step + 1, num_settled=jnp.zeros_like(state.num_settled))

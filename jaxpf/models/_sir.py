@@ -38,25 +38,24 @@ class SIR(StateSpaceModel):
         )
 
     def transition(self, x: State, step: Step) -> dist.Simulator:
+        def leavers(count: Array, rate: Array, key: PRNGKeyArray) -> Array:
+            return dist.Binomial(count, -jnp.expm1(-rate / self.num_substeps)).sample(key)
+
+        def substep(x: State, keys: PRNGKeyArray) -> tuple[State, None]:
+            force = self.beta * x["infected"].astype(float) / self.population
+            infections = leavers(x["susceptible"], force, keys[0])
+            recoveries = leavers(x["infected"], self.gamma, keys[1])
+            return {
+                "susceptible": x["susceptible"] - infections,
+                "infected": x["infected"] + infections - recoveries,
+                "cases": x["cases"] + infections,
+            }, None
+
         def simulate(key: PRNGKeyArray) -> State:
-            keys = jax.random.split(key, self.num_substeps)
-            return jax.lax.scan(self._substep, x | {"cases": jnp.zeros((), int)}, keys)[0]
+            keys = jax.random.split(key, (self.num_substeps, 2))
+            return jax.lax.scan(substep, x | {"cases": jnp.zeros((), int)}, keys)[0]
 
         return dist.Simulator(simulate)
 
     def observation(self, x: State, step: Step) -> dist.NegativeBinomial:
         return dist.NegativeBinomial(self.reporting * x["cases"].astype(float), self.concentration)
-
-    def _substep(self, x: State, key: PRNGKeyArray) -> tuple[State, None]:
-        def leavers(count: Array, rate: Array, key: PRNGKeyArray) -> Array:
-            return dist.Binomial(count, -jnp.expm1(-rate / self.num_substeps)).sample(key)
-
-        infection_key, recovery_key = jax.random.split(key)
-        force = self.beta * x["infected"].astype(float) / self.population
-        infections = leavers(x["susceptible"], force, infection_key)
-        recoveries = leavers(x["infected"], self.gamma, recovery_key)
-        return {
-            "susceptible": x["susceptible"] - infections,
-            "infected": x["infected"] + infections - recoveries,
-            "cases": x["cases"] + infections,
-        }, None

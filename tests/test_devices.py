@@ -1,0 +1,75 @@
+"""Several devices, several processes, and accelerators that are not here."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpf
+from jaxpf import resampling, smoothing
+from tests import checks
+from tests.checks import KEY
+from tests.models import YS, M
+
+ROOT = Path(__file__).parent.parent
+
+
+def start(num_devices, *arguments):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(num_devices), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", "tests.sharded", *map(str, arguments)]
+    return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def answers(process):
+    try:
+        printed = process.communicate(timeout=400)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0
+    return np.array(printed.splitlines()[-1].split(), float)
+
+
+def test_sharded_runs_agree_with_an_unsharded_one():
+    from tests import sharded
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [start(4), start(2, address, 0), start(2, address, 1)]
+    alone = sharded.answers(None)
+    for found in list(map(answers, processes)):
+        checks.assert_same(found, alone, 1e-3)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_everything_lowers_for_an_accelerator(platform):
+    pf = jaxpf.ParticleFilter(1237)
+
+    def everything(model, ys, key):
+        methods = smoothing.Genealogy(), smoothing.FixedLag(1), smoothing.BackwardSampling()
+        return (
+            jax.vmap(lambda ys: jax.value_and_grad(pf.log_likelihood)(model, ys, key=key))(ys),
+            jax.grad(lambda m: pf.run(m, ys[0], key=key).mean().sum())(model),
+            [jaxpf.smooth(model, ys[0], pf, key=key, method=method).mean() for method in methods],
+        )
+
+    exported = jax.export.export(jax.jit(everything), platforms=[platform])
+    assert "callback" not in exported(M(), np.stack([YS, YS]), KEY).mlir_module()
+
+
+@pytest.mark.parametrize("scheme", [resampling.Systematic(), resampling.Stratified()])
+def test_an_accelerator_resamples_with_no_loop_and_no_product(scheme):
+    def text(platform):
+        exported = jax.export.export(jax.jit(scheme.ancestors), platforms=[platform])
+        return exported(KEY, jnp.zeros(1000)).mlir_module()
+
+    assert "stablehlo.while" in text("cpu")
+    assert not any(
+        op in text(p) for op in ("stablehlo.while", "dot_general") for p in ("cuda", "tpu")
+    )
