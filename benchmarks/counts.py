@@ -1,11 +1,6 @@
-"""The speed of the count distributions, and the error of their draws.
-
-python benchmarks/counts.py speed    # needs only jaxpf
-python benchmarks/counts.py error    # needs SciPy
-"""
+"""The speed of the count distributions, and the error of their draws."""
 
 import argparse
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import stats as jax_stats
 
+from benchmarks import timing
 from jaxpf._random import particle_keys
 from jaxpf.distributions._binomial import Binomial, binomial_from_words
 from jaxpf.distributions._euler_multinomial import EulerMultinomial
@@ -23,24 +19,6 @@ from jaxpf.distributions._negative_binomial import NegativeBinomial
 from jaxpf.distributions._poisson import Poisson, poisson_from_words
 
 NUM_STEPS = 20
-NUM_SUBSTEPS = 4
-
-
-def sir(binomial: Callable) -> Callable:
-    """Euler substeps of an epidemic, each with two binomial draws."""
-
-    def substep(state, key):
-        susceptible, infected = state
-        infection_key, recovery_key = jax.random.split(key)
-        infections = binomial(infection_key, susceptible, -jnp.expm1(-5e-6 * infected))
-        recoveries = binomial(recovery_key, infected, 0.02)
-        return (susceptible - infections, infected + infections - recoveries), None
-
-    def step(key, m):
-        start = jnp.asarray(10_000), m.astype(int)
-        return lax.scan(substep, start, jax.random.split(key, NUM_SUBSTEPS))[0][1]
-
-    return step
 
 
 def trials(m):
@@ -68,10 +46,6 @@ WORKLOADS: dict[str, tuple[Callable, Callable | None]] = {
         jax.grad(jax.random.gamma, argnums=1),
     ),
     "EulerMultinomial draw, K = 2": (lambda key, m: routes(m).sample(key).sum(), None),
-    f"SIR step, {2 * NUM_SUBSTEPS} binomial draws": (
-        sir(lambda key, n, p: Binomial(n, p).sample(key)),
-        sir(lambda key, n, p: jax.random.binomial(key, n, p).astype(int)),
-    ),
     "Poisson log_prob": (
         lambda _, m: Poisson(m).log_prob(trials(m)),
         lambda _, m: jax_stats.poisson.logpmf(trials(m), m),
@@ -95,8 +69,8 @@ WORKLOADS: dict[str, tuple[Callable, Callable | None]] = {
 }
 
 
-def measure(fn: Callable, make_keys: Callable, num_particles: int) -> tuple[float, float]:
-    """Nanoseconds for each call of `fn` under `vmap` inside `scan`, and seconds to compile."""
+def measure(fn: Callable, make_keys: Callable, num_particles: int) -> float:
+    """Nanoseconds for each call of `fn` under `vmap` inside `scan`."""
     sizes = jnp.geomspace(0.1, 1000.0, num_particles)
 
     def step(previous, t):
@@ -104,15 +78,9 @@ def measure(fn: Callable, make_keys: Callable, num_particles: int) -> tuple[floa
         keys = make_keys(jnp.stack([jnp.uint32(1), t]), num_particles)
         return jax.vmap(fn)(keys, sizes + 1e-9 * jnp.abs(previous)).astype(sizes.dtype), None
 
-    start = time.perf_counter()
     steps = jnp.arange(NUM_STEPS, dtype=jnp.uint32)
-    run = jax.jit(lambda x: lax.scan(step, x, steps)[0]).lower(sizes).compile()
-    compile_time, times = time.perf_counter() - start, []
-    for _ in range(5):
-        start = time.perf_counter()
-        run(sizes).block_until_ready()
-        times.append(time.perf_counter() - start)
-    return 1e9 * min(times) / (NUM_STEPS * num_particles), compile_time
+    run = jax.jit(lambda x: lax.scan(step, x, steps)[0])
+    return 1e9 * timing.alternate({0: lambda: run(sizes)}, 5)[0] / (NUM_STEPS * num_particles)
 
 
 def split_keys(words, num):
@@ -121,11 +89,11 @@ def split_keys(words, num):
 
 
 def report_speed(num_particles: int) -> None:
-    print("| | jaxpf, ns | JAX, ns | jaxpf compiles in, s |\n|---|---|---|---|")
+    rows = []
     for name, (ours, theirs) in WORKLOADS.items():
-        speed, compile_time = measure(ours, particle_keys, num_particles)
-        reference = f"{measure(theirs, split_keys, num_particles)[0]:.0f}" if theirs else ""
-        print(f"| {name} | {speed:.0f} | {reference} | {compile_time:.1f} |", flush=True)
+        reference = f"{measure(theirs, split_keys, num_particles):.0f}" if theirs else ""
+        rows.append([name, f"{measure(ours, particle_keys, num_particles):.0f}", reference])
+    timing.publish("distributions.md", "speed", timing.table(["", "jaxpf, ns", "JAX, ns"], rows))
 
 
 def survival(draw: Callable, counts: np.ndarray) -> np.ndarray:
@@ -178,16 +146,18 @@ def report_error() -> None:
         "100 to 10⁶": np.geomspace(100, 1e6, 13),
         "10⁶ to 10⁸": np.array([1.04e6, 2e6, 4e6, 3e7, 1e8]),
     }
-    print("| mean | type | total variation | tails above 1e-6 | tails above 1e-8 |")
-    print("|---|---|---|---|---|")
+    rows = []
     for name, means in bands.items():
         probs = (0, 1e-6, 0.01, 0.1, 0.2, 0.3, 0.4, 0.5) if means[0] < 1e6 else (0, 0.3, 0.5)
         cases = [(mean, p) for mean in means for p in probs if p == 0 or mean / p < 2**31]
         for dtype in (np.float32, np.float64):
             with jax.enable_x64(dtype is np.float64):
                 worst = np.max([draw_error(*case, dtype) for case in cases], axis=0)
-            cells = f"{worst[0]:.1e} | {worst[1]:.2%} | {worst[2]:.1%}"
-            print(f"| {name} | {dtype.__name__} | {cells} |", flush=True)
+            rows.append(
+                [name, dtype.__name__, f"{worst[0]:.1e}", f"{worst[1]:.2%}", f"{worst[2]:.1%}"]
+            )
+    header = ["mean", "type", "total variation", "tails above 1e-6", "tails above 1e-8"]
+    timing.publish("distributions.md", "error", timing.table(header, rows))
 
 
 if __name__ == "__main__":

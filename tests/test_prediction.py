@@ -113,7 +113,7 @@ def test_predictive_checks_match_the_exact_ones(pf):
     means, variances = (
         np.array([start] + [law[i][-1, 0] for law in laws]) for i, start in ((1, 0), (2, 1))
     )
-    found = checks.replicate(lambda key: jaxpf.diagnose(M(), ys, pf, key=key, num_runs=2), 32)
+    found = checks.replicate(lambda key: jaxpf.diagnose(M(), ys, pf, key=key, num_runs=2))
     checks.assert_close(found.predictive_mean, means, 0.01)
     seen, law = ~np.isnan(ys), stats.norm(means, np.sqrt(variances + 1))
     checks.assert_close(found.predictive_ranks[:, seen], law.cdf(ys)[seen], 0.003)

@@ -114,7 +114,9 @@ def test_new_zealand_reproduction_number(new_zealand_cases):
         return jnp.stack([run.mean()[DAYS] for run in runs])
 
     filtered, smoothed = [2.790, 8.086, 2.374, 0.825, 0.413], [2.060, 5.932, 2.239, 0.754, 0.388]
-    checks.assert_close(checks.replicate(means, 24), [filtered, smoothed, smoothed], 0.03)
+    checks.assert_close(
+        checks.replicate(means, 24), [filtered, smoothed, smoothed], 0.015 * np.array(smoothed)
+    )
 
 
 def test_new_zealand_maximum_likelihood(new_zealand_cases):

@@ -1,11 +1,14 @@
 """Recognises piecewise code that is continuous all the same, and so safe to differentiate."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxpf._tracing.equations import bind, name_of
@@ -28,6 +31,17 @@ _CONTINUOUS_CALLS = frozenset(
         "_truncated_normal",
     }
 )
+
+
+@contextlib.contextmanager
+def true_tracebacks() -> Iterator[None]:
+    """Inside a derivative rule, JAX gives every equation the traceback of the rule's caller."""
+    context = source_info_util.current()
+    borrowed, context.traceback = context.traceback, None
+    try:
+        yield
+    finally:
+        context.traceback = borrowed
 
 
 def is_continuous_library_code(eqn: JaxprEqn) -> bool:

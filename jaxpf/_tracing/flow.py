@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from jaxpf._tracing.continuity import branches_meet, is_continuous_library_code
+from jaxpf._tracing.continuity import branches_meet, is_continuous_library_code, true_tracebacks
 from jaxpf._tracing.equations import CALLS, body_of, name_of, opened, scan_layout
 from jaxpf._tracing.scores import DRAW
 
@@ -68,7 +68,7 @@ def follow(
     args: tuple[PyTree, ...],
     flows: Sequence[Flow],
     *,
-    closed_over: Flow = Flow(),  # noqa: B008
+    closed_over: Flow = Flow(),
     scored: bool = True,
 ) -> tuple[PyTree, Flow]:
     """Traces `fn(*args)`, given a flow for each leaf of `args`.
@@ -76,7 +76,8 @@ def follow(
     Returns a flow for each leaf of the output, and one for the scores of the marked draws. Without
     `scored`, a marked draw counts as the jump that it is.
     """
-    jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    with true_tracebacks():
+        jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     follower = _Follower(scored)
     consts = [closed_over if isinstance(c, jax.core.Tracer) else Flow() for c in jaxpr.consts]
     outputs = follower.jaxpr(jaxpr, list(flows), consts)

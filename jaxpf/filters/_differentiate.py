@@ -65,9 +65,8 @@ def differentiable(
     def rule(primals: PyTree, tangents: PyTree) -> Any:
         moving, fixed, directions = _batching.split_tangents(primals[0], tangents[0])
         if not is_scalar:
-            both = _push_forward(
-                lambda m: call("reverse", eqx.combine(m, fixed)), moving, directions
-            )
+            twin = functools.partial(_without_branches, functools.partial(call, "reverse"))
+            both = _push_forward(lambda m: twin(eqx.combine(m, fixed)), moving, directions)
             return _batching.tied(both, primals)
         out, gradient = batched(functools.partial(_gradient, call), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
@@ -92,6 +91,14 @@ def _gradient(
     return out, jax.tree.map(
         lambda g, x: _zero_unless(out[1] < 0, g).astype(x.dtype), gradient, moving
     )
+
+
+def _without_branches(fn: Callable[[PyTree], T], arrays: PyTree) -> T:
+    """`fn(arrays)`, as a batch of one, which turns each `cond` on the data into a select.
+
+    A caller's `vmap` would do that to the derivative instead, and JAX cannot then transpose it.
+    """
+    return _tree.index(jax.vmap(fn)(_tree.index(arrays, None)), 0)
 
 
 def _push_forward(fn: Callable[[PyTree], Any], moving: PyTree, directions: PyTree) -> Any:

@@ -53,7 +53,7 @@ class Loop:
             return (state.step < total) & ~jnp.asarray(until(state))
 
         if not self.is_eager:
-            return lax.while_loop(is_due, body, state)
+            return lax.while_loop(is_due, lambda state: body(state), state)
         if self.is_interrupted:
             return state
         block = 1

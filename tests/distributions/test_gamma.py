@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from jaxpf.distributions._gamma import Gamma
-from jaxpf.distributions._gamma_draw import _moving_with
+from jaxpf.distributions._gamma_draw import _MOVING_WITH
 from tests.distributions import exact
 from tests.distributions.exact import both_precisions, precision
 
@@ -62,7 +62,9 @@ def test_a_draw_moves_with_its_quantile(dtype):
     slope = [1, -8, 0, 8, -1] @ x / (12 * h)
     curvature = [-1, 16, -30, 16, -1] @ x / (12 * h**2)
     with precision(dtype):
-        found = exact.derivatives(_moving_with, [a.astype(dtype), x[2].astype(dtype)], argnum=0)
+        found = exact.derivatives(
+            _MOVING_WITH.bind, [a.astype(dtype), x[2].astype(dtype)], argnum=0
+        )
     # The finite differences limit the float64 comparison.
     first, second = (2e-5, 2e-4) if dtype is np.float32 else (1e-9, 1e-6)
     np.testing.assert_allclose(found[:, 1], slope, rtol=first)

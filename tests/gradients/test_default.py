@@ -218,12 +218,13 @@ def test_a_hidden_jump_is_refused(method):
         simulator(lambda s, x, key: jnp.clip(x, -s.q, s.q) + jax.random.gamma(key, s.q)),
         simulator(lambda s, x, key: jax.nn.gelu(s.a * x) + jax.nn.softplus(x) + jnp.abs(x)),
         {"transition": lambda s, x, step: dist.Normal(jnp.where(x > 0, s.a, -s.a))},
+        simulator(lambda s, x, key: jax.scipy.special.ndtr(s.a * x + jax.random.normal(key))),
         {"transition": lambda s, x, step: dist.TruncatedNormal(s.a * x, s.q, low=0.0)},
     ],
 )
 def test_continuous_code_is_not_refused(method):
-    result = eqx.filter_eval_shape(jaxpf.ParticleFilter(10).run, variant(**method), YS, key=KEY)
-    assert result.gradient is not None
+    gradient = jax.grad(jaxpf.ParticleFilter(10).log_likelihood)
+    assert jax.eval_shape(lambda: gradient(variant(**method), YS, key=KEY)).a.shape == ()
 
 
 def test_an_explicit_choice_that_cannot_work_is_refused():

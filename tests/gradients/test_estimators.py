@@ -95,16 +95,35 @@ def test_the_variance_of_the_default_is_far_below_pathwise():
     assert np.var(default[:, 1]) < np.var(pathwise[:, 1]) / 10
 
 
-@pytest.mark.parametrize(
-    "resampler, size",
-    [(resampling.Kernel(0.1), 500), (resampling.OptimalTransport(0.03, 60), 100)],
-)
-def test_a_narrow_transport_comes_near_the_answer(resampler, size):
-    # Neither is consistent. But plain autodiff is off by 0.66 in `r`, and these must not be.
-    pf = jaxpf.ParticleFilter(size, resampler=resampler, ess_threshold=1)
-    found = checks.value_and_gradient(pf, M(), YS, 100)
-    assert np.all(checks.standard_error(found) < 0.06)
-    np.testing.assert_allclose(found.mean(axis=0), models.VALUE_AND_GRADIENT, atol=0.25)
+def test_kernel_resampling_is_the_model_with_added_noise():
+    pf = jaxpf.ParticleFilter(1000, resampler=resampling.Kernel(0.5), ess_threshold=1)
+
+    def truth(a, q, r):
+        # The kernel's variance is a quarter of the filtered one, 0.5, and has no derivative.
+        return exact.autoregression(YS[:2], a, np.sqrt(q**2 + a**2 * 0.125), r)[0]
+
+    found = checks.value_and_gradient(pf, M(), YS[:2])
+    checks.assert_close(found, exact.with_gradient(truth, 0.5, 1, 1), 0.02)
+
+
+def test_optimal_transport_nears_the_sorted_coupling():
+    points, weights = np.linspace(-1, 1, 8), np.array([1, 5, 2, 0, 8, 3, 4, 1])
+    moved, _ = resampling.OptimalTransport(0.005, 3000).transport(
+        KEY, points[:, None], jnp.log(weights / 24)
+    )
+    np.testing.assert_allclose(
+        moved[:, 0], np.repeat(points, weights).reshape(8, 3).mean(1), atol=0.01
+    )
+
+
+def test_optimal_transport_makes_the_estimate_smooth():
+    pf = jaxpf.ParticleFilter(20, resampler=resampling.OptimalTransport(), ess_threshold=1)
+    with jax.enable_x64():
+        found = checks.flat(jax.value_and_grad(pf.log_likelihood)(M(), YS, key=KEY))
+        differences = exact.with_gradient(
+            lambda *p: pf.log_likelihood(M(*p), YS, key=KEY), 0.5, 1, 1
+        )
+    checks.assert_same(found, differences)
 
 
 def test_soft_resampling_without_softness_is_plain_autodiff():

@@ -1,0 +1,110 @@
+"""The bias, variance and time of each gradient estimator, against the Kalman filter's gradient."""
+
+import functools
+import time
+
+import jax
+import numpy as np
+from matplotlib import pyplot
+
+import jaxpf
+from benchmarks import timing
+from benchmarks.linear_settings import SETTINGS, gradient
+from jaxpf.gradients import Marginal, Pathwise
+from jaxpf.resampling import Kernel, OptimalTransport, Soft
+
+always = functools.partial(jaxpf.ParticleFilter, ess_threshold=1)
+FILTERS = {
+    "default: Marginal(2)": always(1000),
+    "default, resampling at N/2": jaxpf.ParticleFilter(1000),
+    "Marginal(1)": always(1000, gradient=Marginal(1)),
+    "Marginal(8)": always(1000, gradient=Marginal(8)),
+    "Pathwise(1)": always(1000, gradient=Pathwise(1)),
+    "Pathwise(1), resampling at N/2": jaxpf.ParticleFilter(1000, gradient=Pathwise(1)),
+    "Pathwise(0.97)": always(1000, gradient=Pathwise(0.97)),
+    "Pathwise(0.9)": always(1000, gradient=Pathwise(0.9)),
+    "Pathwise(0)": always(1000, gradient=Pathwise(0)),
+    "Soft(0.5)": always(1000, resampler=Soft(0.5)),
+    "Marginal(N), N = 100": always(100, gradient=Marginal(100)),
+    "Kernel(), N = 100": always(100, resampler=Kernel()),
+    "OptimalTransport(), N = 50": always(50, resampler=OptimalTransport(num_iterations=15)),
+}
+
+
+def errors(pf, model, length):
+    """The squared bias and the variance, summed over the parameters, and milliseconds a call."""
+    _, ys = jaxpf.simulate(model, length, key=jax.random.key(1))
+    keys = jax.random.split(jax.random.key(2), 40 if pf.num_particles == 1000 else 8)
+    exact, found = gradient(jaxpf.KalmanFilter(), model, ys, None), []
+    gradient(pf, model, ys, keys[0]).block_until_ready()
+    start = time.perf_counter()
+    found = np.array([gradient(pf, model, ys, key) for key in keys])
+    milliseconds = 1e3 * (time.perf_counter() - start) / len(keys)
+    variance = found.var(axis=0, ddof=1).sum()
+    return (
+        max(np.sum((found.mean(axis=0) - exact) ** 2) - variance / len(keys), 0),
+        variance,
+        milliseconds,
+    )
+
+
+def short(number):
+    return f"{float(f'{number:.2g}'):,.10g}"
+
+
+def draw(results):
+    figure, axes = pyplot.subplots(1, 4, figsize=(11, 4), sharey=True, layout="constrained")
+    for ax, setting in zip(axes, SETTINGS, strict=True):
+        bias, variance, _ = np.transpose([results[name, setting, 1000] for name in FILTERS])
+        ax.barh(list(FILTERS), bias + variance, label="squared error")
+        ax.plot(
+            np.where(bias > variance / 10, bias, np.nan), list(FILTERS), "k|", label="squared bias"
+        )
+        ax.set(xscale="log", title=setting)
+    axes[0].invert_yaxis()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.savefig(timing.DOCS / "gradients.png", dpi=100)
+
+
+def growth():
+    model, lengths = SETTINGS["(0.9, 0.5, 1)"], (100, 300, 1000, 3000)
+    names = ["default: Marginal(2)", "Pathwise(1)"]
+    rows = [[name, *(short(errors(FILTERS[name], model, t)[1]) for t in lengths)] for name in names]
+    return timing.table(["variance on (0.9, 0.5, 1)", *(f"T = {t:,}" for t in lengths)], rows)
+
+
+def cost():
+    model, key, rows = SETTINGS["(0.9, 0.5, 1)"], jax.random.key(0), []
+    _, ys = jaxpf.simulate(model, 10_000, key=key)
+    for name, pf in (("always", always(10_000)), ("at N/2", jaxpf.ParticleFilter(10_000))):
+
+        def forward(model, ys, pf=pf):
+            return pf.log_likelihood(model, ys, key=key)
+
+        def through_run(model, ys, pf=pf):
+            return pf.run(model, ys, key=key, summary=lambda _: None).log_likelihood
+
+        fns = forward, jax.value_and_grad(forward), jax.value_and_grad(through_run)
+        calls = {i: functools.partial(jax.jit(fn), model, ys[:300]) for i, fn in enumerate(fns)}
+        seconds = timing.alternate(calls, 15)
+        for i, mode in ((1, "forward"), (2, "reverse")):
+            megabytes = timing.working_bytes(fns[i], model, ys) / 1e6
+            rows.append([name, mode, f"{seconds[i] / seconds[0]:.1f}×", f"{megabytes:.1f}"])
+    header = ["resampling", "mode", "time over the value's, T = 300", "memory in MB, T = 10,000"]
+    return timing.table(header, rows)
+
+
+if __name__ == "__main__":
+    timing.publish("estimators.md", "cost", cost())
+    results, tables = {}, []
+    for length in (1000, 100):
+        rows = []
+        for name, pf in FILTERS.items():
+            found = [errors(pf, model, length) for model in SETTINGS.values()]
+            results |= {(name, s, length): f for s, f in zip(SETTINGS, found, strict=True)}
+            cells = [f"{short(bias)} + {short(variance)}" for bias, variance, _ in found]
+            rows.append([name, *cells, f"{short(found[0][2])}, {short(found[3][2])}"])
+            print(*rows[-1], sep=" | ", flush=True)
+        tables.append(timing.table([f"T = {length:,}", *SETTINGS, "ms in 1-D, 5-D"], rows))
+    timing.publish("estimators.md", "errors", "\n\n".join([*tables, growth()]))
+    draw(results)

@@ -1,0 +1,56 @@
+"""The code in the README, the docs and the notebooks runs."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxpf
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code_of(page):
+    return "\n".join(
+        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def test_each_pages_code_runs_as_one_program(page, tmp_path):
+    (tmp_path / "page.py").write_text(code_of(page))
+    run = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-3000:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_each_notebook_runs_and_has_its_pictures(path, tmp_path):
+    nbclient = pytest.importorskip("nbclient", reason="The extra `dev` runs the notebooks.")
+    notebook = pytest.importorskip("nbformat").read(path, 4)
+
+    def num_pictures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    saved = num_pictures()
+    nbclient.execute(notebook, cwd=tmp_path)
+    assert num_pictures() == saved > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    modules = [jaxpf, *(getattr(jaxpf, name) for name in jaxpf.__all__)]
+    names = {name for module in modules for name in getattr(module, "__all__", ())}
+    names -= set(jaxpf.constraints.__all__)
+    assert not {name for name in names if not re.search(rf"\b{name}\b", text)}
