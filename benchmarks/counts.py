@@ -140,9 +140,9 @@ def draw_error(mean: float, p: float, dtype: Any) -> tuple[float, float, float]:
 
 def report_error() -> None:
     bands = {
-        "up to 8": np.r_[np.geomspace(1e-7, 1, 15), np.linspace(1.5, 8, 14)],
-        "8 to 16": np.linspace(8.01, 16, 33),
-        "16 to 100": np.geomspace(16, 100, 20),
+        "up to 8.5": np.r_[np.geomspace(1e-7, 1, 15), np.linspace(1.5, 8.5, 15)],
+        "8.5 to 20": np.linspace(8.51, 20, 24),
+        "20 to 100": np.geomspace(20, 100, 12),
         "100 to 10⁶": np.geomspace(100, 1e6, 13),
         "10⁶ to 10⁸": np.array([1.04e6, 2e6, 4e6, 3e7, 1e8]),
     }

@@ -61,9 +61,10 @@ def coverage(num_datasets=200, length=200, size=200):
         lambda x, e, t: np.mean(abs(x - t) < 1.96 * e), fits.model, fits.standard_errors, truth
     )
     return (
-        f"On {num_datasets} datasets of the first setting, with T = {length} and N = {size}, in one "
-        f"`vmap` that took {seconds:.0f} s, the 95% intervals hold the truth in {held.a:.1%} for a, "
-        f"{held.q:.1%} for q and {held.r:.1%} for r. {fits.converged.sum()} fits report convergence."
+        f"On {num_datasets} datasets of the first setting, with T = {length} and N = {size}, in "
+        f"one `vmap` that took {seconds:.0f} s, the 95% intervals hold the truth in {held.a:.1%} "
+        f"for a, {held.q:.1%} for q and {held.r:.1%} for r. Of the fits, {fits.converged.sum()} "
+        "report convergence."
     )
 
 

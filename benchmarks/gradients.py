@@ -11,12 +11,14 @@ import jaxpf
 from benchmarks import timing
 from benchmarks.linear_settings import SETTINGS, gradient
 from jaxpf.gradients import Marginal, Pathwise
+from jaxpf.proposals import LocallyOptimal
 from jaxpf.resampling import Kernel, OptimalTransport, Soft
 
 always = functools.partial(jaxpf.ParticleFilter, ess_threshold=1)
 FILTERS = {
     "default: Marginal(2)": always(1000),
     "default, resampling at N/2": jaxpf.ParticleFilter(1000),
+    "default, LocallyOptimal(auxiliary=True)": always(1000, proposal=LocallyOptimal(True)),
     "Marginal(1)": always(1000, gradient=Marginal(1)),
     "Marginal(8)": always(1000, gradient=Marginal(8)),
     "Pathwise(1)": always(1000, gradient=Pathwise(1)),
@@ -35,7 +37,7 @@ def errors(pf, model, length):
     """The squared bias and the variance, summed over the parameters, and milliseconds a call."""
     _, ys = jaxpf.simulate(model, length, key=jax.random.key(1))
     keys = jax.random.split(jax.random.key(2), 40 if pf.num_particles == 1000 else 8)
-    exact, found = gradient(jaxpf.KalmanFilter(), model, ys, None), []
+    exact = gradient(jaxpf.KalmanFilter(), model, ys, None)
     gradient(pf, model, ys, keys[0]).block_until_ready()
     start = time.perf_counter()
     found = np.array([gradient(pf, model, ys, key) for key in keys])

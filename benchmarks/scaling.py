@@ -63,7 +63,8 @@ def cores_in_a_batch():
     call()
     start = time.process_time()
     seconds = timing.seconds(call)
-    return f"A batch of 256 datasets at N = 1,000 keeps {(time.process_time() - start) / seconds:.1f} cores busy."
+    cores = (time.process_time() - start) / seconds
+    return f"A batch of 256 datasets at N = 1,000 keeps {cores:.1f} cores busy."
 
 
 if __name__ == "__main__":

@@ -165,7 +165,7 @@ def _exact_float(values: Any, name: str) -> Array:
 def _to_numpy(leaf: Any, name: str) -> tuple[np.ndarray, bool]:
     """The values, with NaN for whatever is missing, and whether the others are integers."""
     pandas: Any = sys.modules.get("pandas")  # Data can be pandas only if someone has imported it.
-    absent = np.ma.getmaskarray(leaf) if np.ma.isMaskedArray(leaf) else None
+    absent = np.ma.getmaskarray(leaf) if issubclass(type(leaf), np.ma.MaskedArray) else None
     if pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame):
         _check_index(leaf.index, name)
         is_plain = all(isinstance(d, np.dtype) and d.kind in "biuf" for d in np.ravel(leaf.dtypes))

@@ -49,7 +49,7 @@ def linearise(law_at: Callable[[Array], Law], point: Float[Array, " d"]) -> Affi
         return found.mean, found
 
     slope, found = jax.jacfwd(mean, has_aux=True)(point)
-    return Affine(*found, slope)
+    return Affine(found.mean, found.covariance, slope)
 
 
 def require_gaussian(law: Law, remedy: str) -> None:

@@ -55,7 +55,7 @@ def _split(key: UInt32[Array, "3"], shape: tuple[int, ...]) -> UInt32[Array, "..
     return jnp.stack([k0, k1, jnp.broadcast_to(key[2], shape)], axis=-1)
 
 
-def _fold_in(key: UInt32[Array, "3"], data: Array) -> UInt32[Array, "3"]:
+def _fold_in(key: UInt32[Array, "3"], data: Any) -> UInt32[Array, "3"]:
     k0, k1 = threefry(key[0] ^ _FOLD, key[1], jnp.uint32(0), data.astype(np.uint32))
     return jnp.stack([k0, k1, key[2]])
 
@@ -106,7 +106,7 @@ def as_key(key: PRNGKeyArray | None) -> PRNGKeyArray:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if key is not None and dtype == np.uint32 and len(shape) == 1:
         return jax.random.wrap_key_data(jnp.asarray(key))
-    if key is None or dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if key is None or dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(f"`key` must be a JAX key, such as jax.random.key(0), but is {key!r}.")
     if shape:
         raise ValueError(f"`key` must be a single key, but has shape {shape}. vmap over the keys.")

@@ -100,7 +100,7 @@ def _simulate(
 
 
 def _blank_observations(model: Any, input: PyTree, key: PRNGKeyArray, like: PyTree) -> PyTree:
-    """The model needs past observations to describe one, so look for a shape that returns itself."""
+    """The model needs past observations to describe one, so seek a shape that returns itself."""
     if not model.observation_memory:
         return None
 

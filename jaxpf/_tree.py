@@ -111,7 +111,7 @@ def all_finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.all(jnp.array(flags, bool))
 
 
-def as_float(value: ArrayLike) -> Array:
+def as_float(value: Any) -> Array:
     """Casts integers and Booleans to the default floating type, and leaves floats alone."""
     value = jnp.asarray(value)
     return value if eqx.is_inexact_array(value) else value.astype(float)

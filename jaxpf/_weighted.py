@@ -120,7 +120,7 @@ def _mean(x: Array, w: Array) -> Array:
 
 
 def _cumulative(w: Array) -> Array:
-    """A running sum that never falls, and rises only at a positive weight, whatever the rounding."""
+    """A running sum that never falls, and rises only at a positive weight, despite rounding."""
     return lax.cummax(jnp.where(w > 0, jnp.cumsum(w, axis=-1), 0), axis=w.ndim - 1)
 
 

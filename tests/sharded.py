@@ -1,4 +1,4 @@
-"""A program for `test_devices`. Its arguments are a coordinator's address and a rank, or nothing."""
+"""A program for `test_devices`. It takes a coordinator's address and a rank, or nothing."""
 
 import sys
 

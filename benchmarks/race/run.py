@@ -76,8 +76,8 @@ def report(results):
     }
     text = (
         timing.table(["workload", *COLUMNS, "lead over the fastest peer"], rows)
-        + f"\n\nThe epidemic runs {epidemic['jaxpf on jax.random'] / epidemic['jaxpf']:.0f}× as fast "
-        "as in jaxpf with `jax.random.binomial`. Median seconds to compile: "
+        + f"\n\nThe epidemic runs {epidemic['jaxpf on jax.random'] / epidemic['jaxpf']:.0f}× as "
+        "fast as in jaxpf with `jax.random.binomial`. Median seconds to compile: "
         + ", ".join(f"{name} {seconds:.1f}" for name, seconds in compiling.items())
         + ". Versions: "
         + ", ".join(f"{name} {version(name)}" for name in PEERS[:-1])

@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
+from jaxpf import _tree
 from jaxpf._tracing.continuity import branches_meet, is_continuous_library_code, true_tracebacks
 from jaxpf._tracing.equations import CALLS, body_of, name_of, opened, scan_layout
 from jaxpf._tracing.scores import DRAW
@@ -79,7 +80,7 @@ def follow(
     with true_tracebacks():
         jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     follower = _Follower(scored)
-    consts = [closed_over if isinstance(c, jax.core.Tracer) else Flow() for c in jaxpr.consts]
+    consts = [closed_over if _tree.is_traced(c) else Flow() for c in jaxpr.consts]
     outputs = follower.jaxpr(jaxpr, list(flows), consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs), Flow.join(follower.scores)
 
@@ -177,4 +178,4 @@ def _renamed(out: Flow, into: Flow, function: str) -> Flow:
 
 
 def _is_float(atom: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)

@@ -20,8 +20,8 @@ class Binomial(CountDistribution):
 
     Give either `probs` or `logits`. Prefer `logits` where success is nearly certain, because
     float32 cannot hold a probability within 6e-8 of one. For several competing outcomes, see
-    `EulerMultinomial`. Draws are approximate when more than 8 successes and 8 failures are
-    expected, to within 1e-4 in total variation.
+    `EulerMultinomial`. Draws are approximate when more than 8.5 successes and failures are
+    each expected, to within 1e-4 in total variation.
     """
 
     arg_constraints = {  # noqa: RUF012
@@ -75,8 +75,8 @@ class Binomial(CountDistribution):
     def logits(self) -> Float[Array, "..."]:
         return jax.scipy.special.logit(self.probs) if self._logits is None else self._logits
 
-    @constraints.dependent_property(is_discrete=True, event_dim=0)
-    def support(self) -> constraints.Constraint:
+    @constraints.dependent_property(is_discrete=True, event_dim=0)  # pyright: ignore[reportArgumentType]
+    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
         return constraints.integer_interval(0, self.total_count)
 
     @property

@@ -92,7 +92,7 @@ def _log_densities(d: Any, value: PyTree) -> Array:
         return _tree.as_float(d.log_prob(value)).astype(float)
     d = core(d)
     if isinstance(d, _INDEXED_BY_VALUE):
-        terms = jnp.where(d.support(value), d.log_prob(value.astype(int)), -jnp.inf)
+        terms = jnp.where(jnp.asarray(d.support(value)), d.log_prob(value.astype(int)), -jnp.inf)
     elif hasattr(d, "is_invalid_draw"):
         return d.log_prob(value).astype(float)
     elif type(d) is nd.Normal:
@@ -115,7 +115,7 @@ def _keep_faults(d: Any, terms: Array) -> Array:
     """NumPyro turns a NaN bound into `-inf`, and clips a probability. Both are faults to report."""
     faulty = (terms == -jnp.inf) & _tree.any_nan(d)
     if isinstance(d, nd.BernoulliProbs | nd.BinomialProbs | nd.GeometricProbs):
-        faulty |= jnp.broadcast_to((d.probs < 0) | (d.probs > 1), terms.shape)
+        faulty |= jnp.broadcast_to(jnp.abs(_tree.as_float(d.probs) - 0.5) > 0.5, terms.shape)
     if isinstance(d, nd.CategoricalProbs | nd.MultinomialProbs):
         probs = _tree.as_float(d.probs)
         is_off = (jnp.abs(probs.sum(axis=-1) - 1) > 1e-3) | (probs < 0).any(axis=-1)

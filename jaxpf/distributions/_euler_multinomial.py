@@ -75,8 +75,8 @@ class EulerMultinomial(CountDistribution):
     def _probs(self) -> Float[Array, "... K"]:
         return jnp.moveaxis(_probabilities(*_by_route(self._hazards())), 0, -1)
 
-    @constraints.dependent_property(is_discrete=True, event_dim=1)
-    def support(self) -> constraints.Constraint:
+    @constraints.dependent_property(is_discrete=True, event_dim=1)  # pyright: ignore[reportArgumentType]
+    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
         return _AtMost(self.total_count)
 
     @property

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
-from jaxpf import _primitive
+from jaxpf import _primitive, _random
 from jaxpf.distributions._noise import normal_quantile, split_uniform
 from jaxpf.distributions._saddle_point import deviance, polynomial, stirling_error
 
@@ -51,6 +51,10 @@ def _normal(word: UInt[Array, "*batch"], like: Array) -> Float[Array, "*batch"]:
 def _rejection_sample(key: PRNGKeyArray, a: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """Marsaglia and Tsang (2000), for `a >= 1`. Each round accepts 95% or more."""
     d = a - 1 / 3
+    if jax.random.key_data(key).shape == (4,):
+        # Under `vmap`, an RBG key draws from the first member's alone, and would repeat for ever
+        # once that member had left the loop.
+        key = _random.standard_key(_random.key_words(key))
 
     def propose(attempt: Array, draw: Array) -> tuple[Array, Array]:
         words = _words(jax.random.fold_in(key, attempt), (2, *a.shape), a)
@@ -76,9 +80,9 @@ _MOVING_WITH = _primitive.elementwise(
 def _velocity(a: Float[Array, "*batch"], x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """`dx/da` at a fixed quantile, for `a >= 1`.
 
-    With `t = x exp(s)`, it is `x` times the integral of `(log t - digamma(a)) exp(a s + x - t)` over
-    `s` from zero into the nearer tail. A fixed Gauss-Legendre rule, unlike the usual series, costs
-    the same at every `a` and can itself be differentiated.
+    With `t = x exp(s)`, it is `x` times the integral of `(log t - digamma(a)) exp(a s + x - t)`
+    over `s` from zero into the nearer tail. A fixed Gauss-Legendre rule, unlike the usual series,
+    costs the same at every `a` and can itself be differentiated.
     """
     num_nodes, depth = (48, 36.0) if x.dtype == jnp.float64 else (16, 17.0)
     nodes, weights = np.polynomial.legendre.leggauss(num_nodes)

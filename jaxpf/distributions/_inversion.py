@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxpf.distributions._noise import computed_once, normal_quantile, split_uniform
 from jaxpf.distributions._saddle_point import polynomial
 
-_SMALL_MEAN = 8.0
+_SMALL_MEAN = 8.5
 # At the largest small mean, less mass lies beyond this count than one word can resolve.
 _LAST_COUNT = 32
 # The expansion diverges near zero, so the first block of counts is summed at any mean.
@@ -56,7 +56,7 @@ def invert(
 
 
 def _by_summing(below: Array, above: Array, mean: Array, p: Array) -> tuple[Array, Array]:
-    """The exact inverse, and whether it is in reach: for a small mean or a count near zero."""
+    """The exact inverse, and whether it is in reach: for a small mean, few trials or a low count."""
     first_ratio, odds = mean / (1 - p), p / (1 - p)
 
     def masses_after(count: float | Array, mass: Array) -> list[Array]:
@@ -75,7 +75,7 @@ def _by_summing(below: Array, above: Array, mean: Array, p: Array) -> tuple[Arra
     for start in starts:
         blocks.append(masses_after(start, blocks[-1][-1]))
     # Summing from the far end keeps the probability of a rare event accurate.
-    tails = [*accumulate(reduce(operator.add, block) for block in blocks[:0:-1])][::-1] + [0.0]
+    tails = [*accumulate((reduce(operator.add, b) for b in blocks[:0:-1]), initial=0.0)][::-1]
     count, mass, beyond = jnp.zeros_like(mean), zero_mass, tails[1]
     for b in range(1, len(starts)):
         reached = above < tails[b]
@@ -85,8 +85,10 @@ def _by_summing(below: Array, above: Array, mean: Array, p: Array) -> tuple[Arra
     count += count_where(above - beyond < t for t in accumulate(masses_after(count, mass)[::-1]))
 
     low = count_where(below > total for total in accumulate([zero_mass, *blocks[1][:-1]]))
-    is_small = mean <= _SMALL_MEAN
-    return jnp.where(is_small, count, low), is_small | (low < _BLOCK)
+    is_low = low < _BLOCK
+    is_small = mean <= jnp.maximum(_SMALL_MEAN, _LAST_COUNT * p)
+    # Each tail is accurate when it is summed from its own end.
+    return jnp.where(is_small & ~(is_low & (below < 0.5)), count, low), is_small | is_low
 
 
 def _by_expansion(word: Array, z: Array, scale: Array, p: Array, centre: Array) -> Array:

@@ -19,7 +19,7 @@ class Poisson(CountDistribution):
     """The number of independent events that happen, when `rate >= 0` are expected.
 
     Its variance equals its mean. Reported counts usually vary more: see `NegativeBinomial`.
-    Draws are approximate above a rate of 8, to within 1e-4 in total variation.
+    Draws are approximate above a rate of 8.5, to within 1e-4 in total variation.
     """
 
     arg_constraints = {"rate": constraints.nonnegative}  # noqa: RUF012

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,7 +43,7 @@ Recorder = Callable[[Any, Any], PyTree]
 class AbstractFilter(eqx.Module):
     """A filter holds settings and no data. Every verb takes any filter that makes sense."""
 
-    _belief_type: eqx.AbstractClassVar[type]
+    _belief_type: ClassVar[type]
 
     def log_likelihood(
         self,
@@ -241,8 +241,8 @@ def _filter(
             state,
             length=_tree.length(ys) - 1,
         )
-    increments, records = _tree.prepend(first, rest) if record else (None, None)
-    return _guard_output(plan, Trace(state, increments, records))
+    kept: Any = _tree.prepend(first, rest) if record else (None, None)
+    return _guard_output(plan, Trace(state, *kept))
 
 
 def _advance(

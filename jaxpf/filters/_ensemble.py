@@ -34,9 +34,6 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
         max_bytes: as for `ParticleFilter`.
     """
 
-    num_particles: int = eqx.field(static=True)
-    max_bytes: float = eqx.field(static=True, default=_limits.DEFAULT_MAX_BYTES, kw_only=True)
-
     def __check_init__(self) -> None:
         _limits.check_count("num_particles", self.num_particles, 2)
 

@@ -55,7 +55,6 @@ class ParticleFilter(AbstractSamplingFilter):
             history, and the N × N table that an O(N²) method works through at each step.
     """
 
-    num_particles: int = eqx.field(static=True)
     resampler: AbstractResampler | AbstractTransportResampler = eqx.field(
         default=Systematic(), kw_only=True
     )
@@ -63,7 +62,6 @@ class ParticleFilter(AbstractSamplingFilter):
     proposal: AbstractProposal | None = eqx.field(default=None, kw_only=True)
     gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
     sharding: jax.sharding.NamedSharding | None = eqx.field(static=True, default=None, kw_only=True)
-    max_bytes: float = eqx.field(static=True, default=_limits.DEFAULT_MAX_BYTES, kw_only=True)
 
     _whole_paths = False
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
-from jaxpf import _data, _limits, _random
+from jaxpf import _data, _random
 from jaxpf._gaussian_law import GaussianLaw
 from jaxpf._model import Step
 from jaxpf._weighted import WeightedSample
@@ -83,11 +83,9 @@ class RaoBlackwellisedFilter(AbstractSamplingFilter):
         num_particles, resampler, ess_threshold, max_bytes: as for `ParticleFilter`.
     """
 
-    num_particles: int = eqx.field(static=True)
     linear: str | tuple[str, ...] = eqx.field(static=True, kw_only=True)
     resampler: AbstractResampler = eqx.field(default=Systematic(), kw_only=True)
     ess_threshold: float = eqx.field(static=True, default=0.5, kw_only=True)
-    max_bytes: float = eqx.field(static=True, default=_limits.DEFAULT_MAX_BYTES, kw_only=True)
 
     _belief_type = _Mixture
     _result_type = _MixtureResult

@@ -42,8 +42,8 @@ class ParticleResult(WeightedSample):
 
 
 class AbstractSamplingFilter(AbstractFilter):
-    num_particles: eqx.AbstractVar[int]
-    max_bytes: eqx.AbstractVar[float]
+    num_particles: int = eqx.field(static=True)
+    max_bytes: float = eqx.field(static=True, default=_limits.DEFAULT_MAX_BYTES, kw_only=True)
 
     _belief_type = Cloud
     _result_type = ParticleResult

@@ -44,7 +44,7 @@ class Checkpoint:
             ):
                 raise ValueError(self._mismatch("optimizer or settings"))
             if _is_key(leaf):
-                return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))
+                return jax.random.wrap_key_data(jnp.asarray(value), impl=jax.random.key_impl(leaf))
             return jnp.asarray(value)
 
         return jax.tree.map_with_path(restore, like)
@@ -89,7 +89,7 @@ def _name(path: Any) -> str:
 
 
 def _is_key(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _plain(leaf: Any) -> np.ndarray:

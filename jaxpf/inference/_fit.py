@@ -125,14 +125,13 @@ def _traced_fit(objective: Objective, settings: _Settings) -> FitResult:
     arrays, static = eqx.partition((objective, settings), eqx.is_array)
     arrays = _tracing.refuse_derivative(arrays, "fit has no gradient.")
 
-    def run(arrays: PyTree) -> FitResult:
-        return _fit(Loop(False, False), *eqx.combine(arrays, static), Checkpoint(None, {}))[0]
-
     # Each member of a batch has its own estimator and number of rounds, so a CPU loops over them.
     others = []
 
     def only_arrays(arrays: PyTree) -> PyTree:
-        found, other = eqx.partition(run(arrays), eqx.is_array)
+        objective, settings = eqx.combine(arrays, static)
+        result, _ = _fit(Loop(False, False), objective, settings, Checkpoint(None, {}))
+        found, other = eqx.partition(result, eqx.is_array)
         others.append(other)
         return found
 
@@ -141,7 +140,7 @@ def _traced_fit(objective: Objective, settings: _Settings) -> FitResult:
 
 def _fit(
     loop: Loop, objective: Objective, settings: _Settings, checkpoint: Checkpoint
-) -> tuple[FitResult, tuple[Any, Any]]:
+) -> tuple[FitResult, tuple[Any, ...]]:
     space, whole = objective.space, objective.on_all_data()
     search = _search.start(space, settings.optimizer, settings.num_steps, settings.is_small)
     state = _refine.start(space, search.point) if settings.refines else None

@@ -106,7 +106,7 @@ def _warn(result: ImportanceResult) -> None:
     if np.isnan(result.log_evidence) or result.log_evidence == np.inf:
         trouble = "The likelihood, the prior or the proposal gave NaN or an infinite density."
     elif result.log_evidence == -np.inf:
-        trouble = "No draw has any weight. Use more particles, or a proposal nearer the posterior."
+        trouble = "No draw has any weight. Use more particles, or a better proposal."
     elif result.pareto_k > _WORRYING_K:
         trouble = (
             f"Pareto k is {result.pareto_k:.2f}, so the proposal is too light and the estimates are "

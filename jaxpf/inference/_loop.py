@@ -94,5 +94,5 @@ def _step(state: Any) -> int:
 
 
 @eqx.filter_jit
-def _repeat(body: Callable[[S], S], state: S, size: Array) -> S:
+def _repeat(body: Callable[[S], S], state: S, size: Any) -> S:
     return lax.fori_loop(0, size, lambda _, state: body(state), state)

@@ -62,9 +62,9 @@ class Metropolis(eqx.Module):
         diagonal = jnp.diag(jnp.diagonal(chains.covariance))
         factor = jnp.linalg.cholesky(chains.covariance + shrinkage * (diagonal - chains.covariance))
         is_warm = chains.step >= self.num_warmup
-        current, accepted = jax.vmap(lambda *own: self._move(*own, chains.mean, factor, is_warm))(
-            chains.current, jax.random.split(key, len(chains.accepted))
-        )
+        current, accepted = jax.vmap(
+            lambda old, key: self._move(old, key, chains.mean, factor, is_warm)
+        )(chains.current, jax.random.split(key, len(chains.accepted)))
 
         rate = jnp.where(is_warm, 0, jnp.minimum(0.1, 4 / age))
         offsets = current.point - chains.mean[None]

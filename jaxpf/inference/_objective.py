@@ -97,7 +97,7 @@ class Objective(eqx.Module):
 
 
 def candidates(pf: Any, model: Any, ys: PyTree, inputs: PyTree) -> tuple[Any, ...]:
-    """The filter, and its twin with `Pathwise()` if that is consistent too, and the choice is ours."""
+    """The filter and, if the choice is ours, its twin with `Pathwise()` if that is consistent."""
     if not isinstance(pf, ParticleFilter) or pf.gradient is not None:
         return (pf,)
     twin = dataclasses.replace(pf, gradient=Pathwise())
@@ -109,10 +109,14 @@ def candidates(pf: Any, model: Any, ys: PyTree, inputs: PyTree) -> tuple[Any, ..
 
 
 def _each(pf: Any, model: Any, data: Any, key: PRNGKeyArray, batched: bool) -> tuple[Array, Array]:
-    if not batched:
-        return checked_log_likelihood(pf, model, *data, key)
-    keys = jax.random.split(key, _tree.length(data))
-    return jax.vmap(lambda data, key: checked_log_likelihood(pf, model, *data, key))(data, keys)
+    def one(data: Any, key: PRNGKeyArray) -> tuple[Array, Array]:
+        return checked_log_likelihood(pf, model, data[0], data[1], key)
+
+    return (
+        jax.vmap(one)(data, jax.random.split(key, _tree.length(data)))
+        if batched
+        else one(data, key)
+    )
 
 
 @eqx.filter_jit

@@ -111,7 +111,7 @@ def pmmh(
 def _check_prior(model: Any, prior: Any) -> None:
     if not isinstance(prior, Mapping) or not prior:
         raise ValueError(
-            f'`prior` must name a parameter, as in {{"sigma": dist.Uniform(0, 1)}}, not be {prior!r}.'
+            f'`prior` must name a parameter, like {{"sigma": dist.Uniform()}}, not be {prior!r}.'
         )
     _parameters.check_names(model, prior, "prior")
     for d, leaf in _parameters.declared(model):
@@ -125,8 +125,8 @@ def _check_prior(model: Any, prior: Any) -> None:
                 )
             if is_numpyro(prior[name]) and prior[name].shape() not in ((), leaf.shape):
                 raise ValueError(
-                    f"The prior of {name!r} has shape {prior[name].shape()}, but {d.name} has shape "
-                    f"{leaf.shape}. Give a scalar prior for every component, or one of that shape."
+                    f"The prior of {name!r} has shape {prior[name].shape()}, but {d.name} has "
+                    f"shape {leaf.shape}. Give a prior of that shape, or a scalar one for all."
                 )
     values = {d.name: leaf for d, leaf in _parameters.declared(model)}
     for name, term in eqx.filter_jit(_log_priors)(model, dict(prior)).items():

@@ -37,7 +37,7 @@ class PMMHResult(eqx.Module):
 
     @property
     def r_hat(self) -> Any:
-        """Split R-hat, shaped like the model. It should be under 1.02. NaN for a fixed parameter."""
+        """Split R-hat, shaped like the model. It should be under 1.02. NaN for a fixed value."""
         return self._each(diagnostics.split_gelman_rubin)
 
     @property

@@ -67,7 +67,7 @@ def advance(
     num_central = 1 if not objective.is_random else 24 if thorough else 6
     spacing = 0.5 if objective.is_random else 0.05
     rows = _design(state, num_central, repeats, spacing)
-    values, _, gradients = loop.map(lambda row: objective.gradient(*row, choice), rows)
+    values, _, gradients = loop.map(lambda row: objective.gradient(row[0], row[1], choice), rows)
     return _update(objective.space, state, values, gradients, num_central, spacing, moves)
 
 

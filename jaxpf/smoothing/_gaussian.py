@@ -1,4 +1,4 @@
-"""The smoothers of the Kalman filters. Neither inverts a state covariance, which may be singular."""
+"""The Kalman filters' smoothers. Neither inverts a state covariance, which may be singular."""
 
 from typing import Any
 
@@ -63,7 +63,8 @@ def paths(beliefs: GaussianBelief, steps: Linearisation, key: PRNGKeyArray, size
         drawn = mean[:, None] + product(factor[width:], jnp.concatenate([known, noise]))
         # Padding with NaN inputs tells nothing about the states before it.
         alone = mean[:, None] + product(_linear.square_root(covariance), noise)
-        return (jnp.where(jnp.isnan(later).any(), alone, drawn),) * 2
+        drawn = jnp.where(jnp.isnan(later).any(), alone, drawn)
+        return drawn, drawn
 
     final = _tree.index(beliefs, -1)
     last = final.moments.mean[:, None] + product(_linear.square_root(final.covariance), noise[-1])

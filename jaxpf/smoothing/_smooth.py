@@ -117,12 +117,15 @@ def _with_particles(
         is_sound, (_parameters.hold_frozen(model), ys, inputs)
     )
     ancestors = ancestors if has_ancestors else None
-    history = History(model, ys, all_steps(model, ys, inputs), *particles, log_weights, ancestors)
+    steps = all_steps(model, ys, inputs)
+    history = History(model, ys, steps, particles.state, particles.past, log_weights, ancestors)
     indices, log_weights = method.select(keys[1], history)
     return SmoothingResult(
         lax.map(lambda row: _tree.take(*row), (particles.state, indices)),
         _tree.nan_unless(is_sound, log_weights),
-        lax.map(lambda row: _count_distinct(*row, pf.num_particles), (indices, log_weights)),
+        lax.map(
+            lambda row: _count_distinct(row[0], row[1], pf.num_particles), (indices, log_weights)
+        ),
         state.log_likelihood,
         state.failed_at,
         method,

@@ -44,12 +44,12 @@ def test_log_prob_takes_floats_and_flags_bad_arguments():
 
 
 @both_precisions
-@pytest.mark.parametrize("rate", [1.1e-6, 0.3, 8.0, 8.01, 12.0, 40.0, 1500.0])
+@pytest.mark.parametrize("rate", [1.1e-6, 0.3, 8.5, 8.51, 12.0, 40.0, 1500.0])
 def test_draws_have_the_documented_error(rate, dtype):
     with precision(dtype):
         total_variation, tails, far_tails = draw_error(rate, 0, dtype)
-    assert total_variation < (1e-6 if rate <= 8 else 5e-5)
-    assert tails < (0.001 if rate <= 8 else 0.05)
+    assert total_variation < (1e-6 if rate <= 8.5 else 5e-5)
+    assert tails < (0.001 if rate <= 8.5 else 0.05)
     assert far_tails < 0.2
 
 
