@@ -17,6 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
+from jaxpf import _tree
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # Drawing, splitting and folding use disjoint counters or key words, so none can replay another.
@@ -133,8 +135,7 @@ def normals(
 ) -> Float[Array, "..."]:
     """Standard normals of the default floating type, at half a Threefry call each in float32.
 
-    Box and Muller's transform of 31 bits for the radius, so the tails end at 6.66. `t` is the
-    time index, which XLA cannot see to be positive, and which a `vmap` leaves alone.
+    Box and Muller's transform of 31 bits for the radius, so the tails end at 6.66.
     """
     if jnp.result_type(float) != np.float32:
         return jax.random.normal(particle_keys(words, 1)[0], shape)
@@ -148,9 +149,8 @@ def normals(
         cos, sin = _unit_circle(b.astype(np.int32))
         return lax.complex(radius * cos, radius * sin)
 
-    # XLA's CPU kernels have one output, and recompute their inputs. So each pair is packed into
-    # one complex number, behind a branch that is always taken and that no kernel can reach across.
-    z = lax.cond(t >= 0, pairs, lambda: jnp.zeros(half, np.complex64))
+    # XLA's CPU kernels have one output, so each pair is packed into one complex number.
+    z = _tree.stored(t, pairs)
     both = jnp.where(np.array([[True], [False]]), z.real[None], z.imag[None])
     return both.reshape(-1)[:size].reshape(shape)
 

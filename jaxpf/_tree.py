@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -77,6 +78,27 @@ def nan_unless(mask: Bool[ArrayLike, "..."], tree: T) -> T:
     """Replaces every float by NaN where the mask is false."""
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
     return eqx.combine(where(mask, floats, jax.tree.map(lambda _: jnp.nan, floats)), rest)
+
+
+def stored(t: Int[Array, ""], fn: Callable[[], T]) -> T:
+    """`fn()`, computed once and kept, behind a branch that no kernel can reach across.
+
+    XLA's CPU compiler would copy cheap operations into each consumer, even one that cannot be
+    vectorised. `t` is a time index: XLA cannot see that it is positive, and `vmap` leaves it alone.
+    """
+    blank = jax.eval_shape(fn)
+    return lax.cond(t >= 0, fn, lambda: jax.tree.map(jnp.zeros_like, blank))
+
+
+def put(tree: T, where: Any, values: T) -> T:
+    """Sets one row along the leading axis."""
+    return jax.tree.map(
+        lambda x, row: lax.dynamic_update_index_in_dim(x, row, where, 0), tree, values
+    )
+
+
+def repeat(tree: T, size: int) -> T:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), tree)
 
 
 def stop_gradient(tree: T) -> T:

@@ -56,7 +56,7 @@ def invert(
 
 
 def _by_summing(below: Array, above: Array, mean: Array, p: Array) -> tuple[Array, Array]:
-    """The exact inverse, and whether it is in reach: for a small mean, few trials or a low count."""
+    """The exact inverse, and whether it is in reach: for a small mean, total or count."""
     first_ratio, odds = mean / (1 - p), p / (1 - p)
 
     def masses_after(count: float | Array, mass: Array) -> list[Array]:

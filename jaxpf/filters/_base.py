@@ -229,19 +229,21 @@ def _filter(
             own_model, belief = _tree.differentiate_if(~is_junk, (model, state._belief))
             state = _state.with_belief(state, belief)
         state, extra = _advance(pf, plan, own_model, state, (y, input, is_padding), check)
-        return state, record and (state.log_likelihood_increment, record(state._belief, extra))
+        kept = record and (state.log_likelihood_increment, record(state._belief, extra))
+        return state, kept or (None, None)
 
     state, first = body(state, _tree.index((ys, inputs), 0), check=True)
     if mode == "reverse":
         state, rest = checkpointed_scan(body, state, _tree.index((ys, inputs), slice(1, None)))
+        kept: Any = _tree.prepend(first, rest)
     else:
-        # Indexing, where slicing off the first row would copy the series.
-        state, rest = lax.scan(
-            lambda state, _: body(state, _tree.index((ys, inputs), state.t + 1)),
-            state,
-            length=_tree.length(ys) - 1,
-        )
-    kept: Any = _tree.prepend(first, rest) if record else (None, None)
+        # Indexing and writing in place, where slicing off the first row would copy the history.
+        def in_place(carry: tuple[FilterState, PyTree], _: None) -> tuple[Any, None]:
+            state, new = body(carry[0], _tree.index((ys, inputs), carry[0].t + 1))
+            return (state, _tree.put(carry[1], state.t, new)), None
+
+        carry = state, _tree.repeat(first, _tree.length(ys))
+        (state, kept), _ = lax.scan(in_place, carry, length=_tree.length(ys) - 1)
     return _guard_output(plan, Trace(state, *kept))
 
 

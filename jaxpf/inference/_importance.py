@@ -109,8 +109,8 @@ def _warn(result: ImportanceResult) -> None:
         trouble = "No draw has any weight. Use more particles, or a better proposal."
     elif result.pareto_k > _WORRYING_K:
         trouble = (
-            f"Pareto k is {result.pareto_k:.2f}, so the proposal is too light and the estimates are "
-            "unreliable. Try jaxpf.proposals.AtMode(), or a wider proposal."
+            f"Pareto k is {result.pareto_k:.2f}, so the proposal is too light and the estimates "
+            "are unreliable. Try jaxpf.proposals.AtMode(), or a wider proposal."
         )
     else:
         return

@@ -66,61 +66,68 @@ class BackwardSampling(AbstractSmoother):
         ancestors = history.ancestors if self.exact else history.lineage()
         window = max(history.model.state_memory, 1)
 
-        def body(carry: tuple[Indices, PyTree], t: Array) -> tuple[Any, Indices]:
-            later, future = carry
-            log_weights, stream = history.log_weights[t], _random.substream(words, 0, t)
-            particles = Particle(*_tree.index((history.particles, history.past_states), t))
+        def body(carry: tuple[Indices, PyTree, Array], t: Array) -> tuple[Any, None]:
+            later, future, indices = carry
+            rows = history.log_weights, Particle(history.particles, history.past_states)
+            log_weights, particles = _tree.stored(t, lambda: _tree.index(rows, t))
             own = later if ancestors is None else _tree.take(ancestors[t + 1], later)
 
             def fit(particle: Particle, future: PyTree) -> Float[Array, ""]:
                 return _densities.of_future(history, t, particle, future)
 
             choose = _exactly if self.exact else self._by_moves
-            chosen = choose(stream, fit, particles, log_weights, future, own)
-            return (chosen, jax.vmap(remember)(future, _tree.take(particles.state, chosen))), chosen
+            chosen = choose(words, t, fit, particles, log_weights, future, own)
+            future = jax.vmap(remember)(future, _tree.take(particles.state, chosen))
+            return (chosen, future, _tree.put(indices, t, chosen)), None
 
-        final = _random.substream(words, 0, length - 1)
-        last, _ = _propose(final, history.log_weights[-1], self.num_paths or size)
+        end = jnp.array(length - 1)
+        last, _ = _propose(words, end, history.log_weights[-1], self.num_paths or size)
         states = _tree.take(_tree.index(history.particles, -1), last)
         future = jax.vmap(lambda x: remember(blank_memory(x, window), x))(states)
-        _, earlier = lax.scan(body, (last, future), jnp.arange(length - 1), reverse=True)
-        return _tree.append(earlier, last)
+        carry = last, future, _tree.repeat(last, length)
+        return lax.scan(body, carry, jnp.arange(length - 1), reverse=True)[0][2]
 
     def _by_moves(
         self,
         words: UInt32[Array, "2"],
+        t: Int[Array, ""],
         fit: Callable[[Particle, PyTree], Array],
         particles: Particle,
         log_weights: Float[Array, " n"],
         future: PyTree,
         own: Indices,
     ) -> Indices:
-        def fits(indices: Indices) -> Float[Array, " paths"]:
-            return jax.vmap(fit)(_tree.take(particles, indices), future)
-
-        def move(i: Array, carry: tuple[Indices, Array]) -> tuple[Indices, Array]:
-            proposed, uniform = _propose(words.at[0].add(jnp.uint32(i)), log_weights, len(own))
-            new = fits(proposed)
+        def move(i: Array, current: Indices) -> Indices:
+            proposed, uniform = _propose(words.at[0].add(jnp.uint32(i)), t, log_weights, len(own))
+            both = _tree.stored(t, lambda: [_tree.take(particles, j) for j in (current, proposed)])
+            old, new = (jax.vmap(fit)(parents, future) for parents in both)
             # NaN, from a density that is singular, rejects, and so leaves a valid genealogy.
-            return _tree.where(uniform < jnp.exp(new - carry[1]), (proposed, new), carry)
+            return jnp.where(uniform < jnp.exp(new - old), proposed, current)
 
-        return lax.fori_loop(0, self.num_moves, move, (own, fits(own)))[0]
+        return lax.fori_loop(0, self.num_moves, move, own)
 
 
 def _propose(
-    words: UInt32[Array, "2"], log_weights: Float[Array, " n"], size: int
+    words: UInt32[Array, "2"], t: Int[Array, ""], log_weights: Float[Array, " n"], size: int
 ) -> tuple[Indices, Float[Array, " paths"]]:
     """Indices in proportion to the weights, with no search, and a uniform for each."""
+    words = _random.substream(words, 0, t)
     key, total = _random.standard_key(words), jnp.ones((), float)
     pool = Systematic()._ancestors_given_total(key, log_weights, total)
-    counters = lax.iota(np.uint32, size)
-    slots, bits = _random.threefry(words[0], words[1], jnp.ones_like(counters), counters)
-    uniform = ((bits >> 8).astype(np.int32).astype(float) + 0.5) * 2.0**-24
-    return _tree.take(pool, (slots % len(pool)).astype(np.int32)), uniform
+
+    def random() -> tuple[Indices, Float[Array, " paths"]]:
+        counters = lax.iota(np.uint32, size)
+        slots, bits = _random.threefry(words[0], words[1], jnp.ones_like(counters), counters)
+        uniform = ((bits >> 8).astype(np.int32).astype(float) + 0.5) * 2.0**-24
+        return lax.rem(slots, np.uint32(len(pool))).astype(np.int32), uniform
+
+    slots, uniform = _tree.stored(t, random)
+    return _tree.take(pool, slots), uniform
 
 
 def _exactly(
     words: UInt32[Array, "2"],
+    t: Int[Array, ""],
     fit: Callable[[Particle, PyTree], Array],
     particles: Particle,
     log_weights: Float[Array, " n"],
@@ -135,4 +142,5 @@ def _exactly(
         return jnp.where(jnp.isfinite(jnp.max(logits)), chosen, own)
 
     block = min(max(_PAIRS_IN_BLOCK // len(log_weights), 1), len(own))
-    return lax.map(one, (future, own, _random.particle_keys(words, len(own))), batch_size=block)
+    keys = _random.particle_keys(_random.substream(words, 0, t), len(own))
+    return lax.map(one, (future, own, keys), batch_size=block)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
@@ -134,5 +135,5 @@ def _with_particles(
 
 def _count_distinct(indices: Int[Array, " m"], log_weights: Float[Array, " m"], size: int) -> Array:
     indices = jnp.where(log_weights > -jnp.inf, indices, size)
-    used = jnp.zeros(size, bool).at[indices].set(True, mode="drop", wrap_negative_indices=False)
-    return jnp.sum(used)
+    used = jnp.zeros(size, np.int32).at[indices].set(1, mode="drop", wrap_negative_indices=False)
+    return jnp.sum(used, dtype=int)
