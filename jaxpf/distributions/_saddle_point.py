@@ -27,7 +27,7 @@ def polynomial(coefficients: Sequence[float | Array], x: Float[Array, "*batch"])
 
 def stirling_error(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """`log(x!)` less Stirling's `x log(x) - x + log(2 pi x) / 2`, for real `x > 0`."""
-    shift, terms = (8, 7) if x.dtype == jnp.float64 else (4, 3)
+    shift, terms = (12, 7) if x.dtype == jnp.float64 else (4, 3)
     is_small = x < shift
     small = jnp.where(is_small, x, 1.0)
     inverse = 1 / jnp.where(is_small, x + shift, x)
