@@ -1,7 +1,5 @@
 """How near `fit` comes to the exact maximum with its defaults, and how its intervals cover."""
 
-import time
-
 import jax
 import numpy as np
 from scipy import optimize
@@ -26,24 +24,18 @@ def maximum(ys, *starts):
 def shortfalls():
     rows = []
     for name, truth in list(SETTINGS.items())[:3]:
-        gaps, seconds, estimators = [], [], set()
+        gaps, estimators = [], set()
         for seed in range(1, 4):
             _, ys = jaxpf.simulate(truth, 1000, key=jax.random.key(seed))
-            start = time.perf_counter()
             fitted = jaxpf.fit(
                 START, ys, jaxpf.ParticleFilter(1000), key=jax.random.key(0), progress=False
             )
-            seconds.append(time.perf_counter() - start)
             best = maximum(np.asarray(ys), truth, START, fitted.model)
             gaps.append(f"{best - KALMAN.log_likelihood(fitted.model, ys):.3f}")
             estimators.add(type(fitted.gradient).__name__)
             print(name, gaps[-1], fitted.summary(), sep="\n", flush=True)
-        rows.append(
-            [name, ", ".join(gaps), " or ".join(sorted(estimators)), f"{np.median(seconds):.0f}"]
-        )
-    return timing.table(
-        ["setting", "below the maximum, on three datasets", "estimator", "seconds"], rows
-    )
+        rows.append([name, ", ".join(gaps), " or ".join(sorted(estimators))])
+    return timing.table(["setting", "below the maximum, on three datasets", "estimator"], rows)
 
 
 def coverage(num_datasets=200, length=200, size=200):
@@ -54,15 +46,13 @@ def coverage(num_datasets=200, length=200, size=200):
         _, ys = jaxpf.simulate(truth, length, key=data_key)
         return jaxpf.fit(START, ys, jaxpf.ParticleFilter(size), key=fit_key)
 
-    start = time.perf_counter()
-    fits = jax.block_until_ready(jax.vmap(one)(jax.random.split(jax.random.key(0), num_datasets)))
-    seconds = time.perf_counter() - start
+    fits = jax.vmap(one)(jax.random.split(jax.random.key(0), num_datasets))
     held = jax.tree.map(
         lambda x, e, t: np.mean(abs(x - t) < 1.96 * e), fits.model, fits.standard_errors, truth
     )
     return (
         f"On {num_datasets} datasets of the first setting, with T = {length} and N = {size}, in "
-        f"one `vmap` that took {seconds:.0f} s, the 95% intervals hold the truth in {held.a:.1%} "
+        f"one `vmap`, the 95% intervals hold the truth in {held.a:.1%} "
         f"for a, {held.q:.1%} for q and {held.r:.1%} for r. Of the fits, {fits.converged.sum()} "
         "report convergence."
     )

@@ -112,11 +112,8 @@ def _sampled(pf: Any, model: Any, state: Any, inputs: PyTree, horizon: int, key:
     key = jax.random.fold_in(_random.standard_key(_random.key_words(key)), 1)
     belief_key, path_key = jax.random.split(key)
     particles, log_weights = state._belief.weighted(belief_key, NUM_GAUSSIAN_DRAWS)
-    model, first, size = (
-        _parameters.hold_frozen(model),
-        _state.next_step(state, None),
-        len(log_weights),
-    )
+    model, size = _parameters.hold_frozen(model), len(log_weights)
+    first = _state.next_step(state, None)
     what = f"Forecasting {size:,} paths for {horizon:,} steps"
     limit = getattr(pf, "max_bytes", _limits.DEFAULT_MAX_BYTES)
     remedy = "Use fewer particles, or a shorter horizon."

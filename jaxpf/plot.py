@@ -101,7 +101,8 @@ def histogram(
         sample = WeightedSample(leaves[1], jax.numpy.asarray(leaves[0]))
     sample, ax = _scalar(sample, component), _axes(ax)
     weights, (low, high) = np.exp(sample.log_weights), np.asarray(sample.quantile([1e-4, 1 - 1e-4]))
-    ax.hist(np.asarray(sample.particles, float), bins, (low, high), True, weights, alpha=0.5)
+    values = np.asarray(sample.particles, float)
+    ax.hist(values, bins, range=(low, high), density=True, weights=weights, alpha=0.5)
     if density is not None:
         grid = np.linspace(low, high, 300)
         ax.plot(grid, np.asarray(density(grid)), color="black", linewidth=1)

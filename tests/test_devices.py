@@ -35,6 +35,7 @@ def answers(process):
     return np.array(printed.splitlines()[-1].split(), float)
 
 
+@pytest.mark.slow
 def test_sharded_runs_agree_with_an_unsharded_one():
     from tests import sharded
 

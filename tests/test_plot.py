@@ -40,6 +40,7 @@ def test_a_vector_state_needs_a_component(ax):
         plot.bands(result, component=lambda x: 2 * x[0], ax=ax)
 
 
+@pytest.mark.slow
 def test_particles(ax):
     result = PF.run(M(), YS, key=KEY)
     assert len(plot.cloud(result, num_points=7).collections[0].get_offsets()) == 21

@@ -73,12 +73,14 @@ def test_forecasts_match_the_exact_law():
     )
 
 
+@pytest.mark.slow
 def test_a_forecast_from_a_state_is_the_same():
     state = PF.run(M(), YS, key=KEY, inputs=np.zeros(3)).state
     resumed = jaxpf.forecast(M(), state, PF, key=KEY, horizon=3, future_inputs=FUTURE)
     checks.assert_same(resumed, ahead(M(), PF, KEY))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_forecast():
     fn = jax.value_and_grad(lambda model, key: ahead(model, PF, key).observations.mean()[1])
     truth = exact.with_gradient(lambda *p: future_moments(*p)[2, 1], 0.5, 1, 1)
@@ -91,6 +93,7 @@ def test_the_gradient_of_a_forecast():
 
 
 @pytest.mark.parametrize("pf", [PF, KALMAN])
+@pytest.mark.slow
 def test_a_forecast_feeds_on_its_own_observations(pf):
     model = variant(
         observation_memory=1,
@@ -107,13 +110,14 @@ def test_future_inputs_that_are_too_short(future):
 
 
 @pytest.mark.parametrize("pf", [PF, KALMAN])
+@pytest.mark.slow
 def test_predictive_checks_match_the_exact_ones(pf):
     ys = np.array([1.0, np.nan, 0.0, 3.5, 1.0])
     laws = [exact.autoregression(np.r_[ys[:t], np.nan], 0.5, 1, 1) for t in range(1, 5)]
     means, variances = (
         np.array([start] + [law[i][-1, 0] for law in laws]) for i, start in ((1, 0), (2, 1))
     )
-    found = checks.replicate(lambda key: jaxpf.diagnose(M(), ys, pf, key=key, num_runs=2))
+    found = checks.replicate(lambda key: jaxpf.diagnose(M(), ys, pf, key=key, num_runs=2), 160)
     checks.assert_close(found.predictive_mean, means, 0.01)
     seen, law = ~np.isnan(ys), stats.norm(means, np.sqrt(variances + 1))
     checks.assert_close(found.predictive_ranks[:, seen], law.cdf(ys)[seen], 0.003)
@@ -121,6 +125,7 @@ def test_predictive_checks_match_the_exact_ones(pf):
     assert np.isnan(found.predictive_ranks[:, 1]).all()
 
 
+@pytest.mark.slow
 def test_the_suggested_particles_reach_the_target():
     _, ys = jaxpf.simulate(models.M(), 50, key=KEY)
     report = jaxpf.diagnose(

@@ -75,6 +75,7 @@ ARGUMENTS = {
 }
 
 
+@pytest.mark.slow
 def test_every_sampler_of_jax_works_in_a_simulator():
     def takes_a_key(name):
         fn = getattr(jax.random, name)

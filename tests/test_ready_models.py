@@ -64,6 +64,7 @@ def test_the_gauss_markov_transition(gap):
     )
 
 
+@pytest.mark.slow
 def test_stochastic_volatility_against_a_grid():
     model, x = models.StochasticVolatility(-1.0, 0.9, 0.4), np.linspace(-7, 5, 400)
     _, ys = jaxpf.simulate(model, 20, key=KEY)
@@ -78,6 +79,7 @@ def test_stochastic_volatility_against_a_grid():
 
 
 @pytest.mark.parametrize("concentration", [None, 5.0])
+@pytest.mark.slow
 def test_the_renewal_model_against_a_grid(concentration):
     cases, edges = np.array([9, 2, 4, 0, 7, 11]), np.linspace(-6, np.log(10), 801)
     edges = np.r_[edges, edges[-1] + np.arange(1, 150) * (edges[1] - edges[0])]
@@ -97,6 +99,7 @@ def test_the_renewal_model_against_a_grid(concentration):
     )
 
 
+@pytest.mark.slow
 def test_new_zealand_likelihood(new_zealand_cases):
     found = checks.value_and_gradient(
         jaxpf.ParticleFilter(20_000), models.Renewal(0.2), new_zealand_cases
@@ -105,6 +108,7 @@ def test_new_zealand_likelihood(new_zealand_cases):
     checks.assert_close(found[:, :2], [-209.634, 16.93], [0.03, 0.5])
 
 
+@pytest.mark.slow
 def test_new_zealand_reproduction_number(new_zealand_cases):
     model, pf = models.Renewal(0.2), jaxpf.ParticleFilter(10_000)
 
@@ -119,12 +123,14 @@ def test_new_zealand_reproduction_number(new_zealand_cases):
     )
 
 
+@pytest.mark.slow
 def test_new_zealand_maximum_likelihood(new_zealand_cases):
     fitted = jaxpf.fit(models.Renewal(0.6), new_zealand_cases, jaxpf.ParticleFilter(3000), key=KEY)
     assert abs(fitted.model.sigma - 0.2265) < 0.0441 / 4
     assert abs(fitted.standard_errors.sigma / 0.0441 - 1) < 0.25
 
 
+@pytest.mark.slow
 def test_new_zealand_posterior(new_zealand_cases):
     model, pf, prior = (
         models.Renewal(0.2),

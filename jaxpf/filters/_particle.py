@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -145,7 +146,13 @@ class ParticleFilter(AbstractSamplingFilter):
 
         def pick(resampler: Any, words: Array, log_weights: Array, total: Array) -> Array:
             key = _random.standard_key(words)
-            return resampler._ancestors_given_total(key, log_weights, total).astype(np.int32)
+            ancestors = resampler._ancestors_given_total(key, log_weights, total)
+            fault = (
+                f"{type(resampler).__name__}.ancestors must return one integer for each particle"
+            )
+            chex.assert_shape(ancestors, log_weights.shape, custom_message=fault)
+            chex.assert_type(ancestors, int, custom_message=fault)
+            return ancestors.astype(np.int32)
 
         def pick_if(is_due: Array, *args: Any) -> Array:
             return lax.cond(is_due, pick, lambda *_: self._start().ancestors, *args)

@@ -7,6 +7,7 @@ contributes its log-density. Any other part is drawn again from the same randomn
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -66,6 +67,8 @@ def with_derivatives(
         key = _random.standard_key(_random.substream(tick.words, GRADIENT_STREAM, tick.step.t))
         step = Move(parents, parent_log_weights, densities, log_density_from)
         predicted = plan.estimator.moved(key, step)
+        fault = f"{type(plan.estimator).__name__}.moved must return one number for each particle"
+        chex.assert_shape(predicted, log_weights.shape, custom_message=fault)
     weighted = predicted + kernel.log_likelihoods(retraced)
 
     def attach(value: Array, twin: Array) -> Array:

@@ -173,10 +173,8 @@ def _fit(
         point = jnp.where(state.num_settled > 0, state.point, state.last_sound)
     if loop.is_interrupted:
         search = _truncated(search)
-        return _result(objective, search, None, point, search.history[-1:].mean(), True), (
-            None,
-            None,
-        )
+        result = _result(objective, search, None, point, search.history[-1:].mean(), True)
+        return result, (None, None)
     log_likelihood, *outcome = whole.outcome(point)
     return _result(objective, search, state, point, log_likelihood, False), tuple(outcome)
 

@@ -161,16 +161,12 @@ def iterated_filtering(
     swarm = _Swarm(jnp.zeros((), np.int32), points, unknown, jnp.zeros_like(scales, start.dtype))
 
     loop = Loop.over(objective, progress)
-    swarm = loop.run(
-        *(
-            "iterated_filtering",
-            num_iterations,
-            _Pass(objective, scales.astype(start.dtype), words),
-            swarm,
-        ),
-        after=lambda s: f"log-likelihood {np.asarray(s.history)[int(s.step) - 1]:.2f}",
-        in_blocks=True,
-    )
+    one_pass = _Pass(objective, scales.astype(start.dtype), words)
+
+    def remark(swarm: _Swarm) -> str:
+        return f"log-likelihood {np.asarray(swarm.history)[int(swarm.step) - 1]:.2f}"
+
+    swarm = loop.run("IF2", num_iterations, one_pass, swarm, after=remark, in_blocks=True)
     done = slice(int(swarm.step) if loop.is_interrupted else None)
     history, means = swarm.history[done], swarm.means[done]
     point = means[len(means) * 3 // 4 :].mean(axis=0) if len(means) else start

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -121,6 +122,9 @@ def _with_particles(
     steps = all_steps(model, ys, inputs)
     history = History(model, ys, steps, particles.state, particles.past, log_weights, ancestors)
     indices, log_weights = method.select(keys[1], history)
+    fault = f"{type(method).__name__}.select must return two arrays of one shape, [time, paths]"
+    shape = (_tree.length(ys), indices.shape[-1])
+    chex.assert_shape([indices, log_weights], shape, custom_message=fault)
     return SmoothingResult(
         lax.map(lambda row: _tree.take(*row), (particles.state, indices)),
         _tree.nan_unless(is_sound, log_weights),

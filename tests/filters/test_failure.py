@@ -103,6 +103,7 @@ def test_no_survivor():
         {"observation": lambda s, x, step: dist.Bernoulli(0.5 + x * step.t)},
     ],
 )
+@pytest.mark.slow
 def test_a_nan_in_some_particles_is_never_a_number(method):
     with pytest.warns(RuntimeWarning, match="step 1.*NaN"):
         assert np.isnan(PF.log_likelihood(variant(**method), [1, 1, 1], key=KEY))

@@ -81,6 +81,7 @@ def test_the_extended_filter_linearises_at_the_mean():
     checks.assert_same(jaxpf.ExtendedKalmanFilter().log_likelihood(model, YS), total)
 
 
+@pytest.mark.slow
 def test_the_ensemble_filter_converges_on_a_linear_model():
     pf, truth = jaxpf.EnsembleKalmanFilter(5000), exact.filtered(PLANE_YS, *PLANE)
 

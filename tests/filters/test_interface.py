@@ -27,6 +27,7 @@ class Remembering(SecondOrder):
         return jaxpf.distributions.Normal(x + 0.2 * step.past_observations[0], self.r)
 
 
+@pytest.mark.slow
 def test_a_result_agrees_with_itself():
     result = PF.run(M(), LONG, key=KEY)
     weights = np.exp(result.log_weights)
@@ -71,6 +72,7 @@ def test_vmap_gives_what_a_loop_gives(size):
     checks.assert_same(fn(slopes, data, keys), np.array(looped), 1e-5 if size == 200 else 2e-3)
 
 
+@pytest.mark.slow
 def test_vmap_of_a_gradient_gives_what_a_loop_gives():
     keys, data = jax.random.split(KEY, 2), np.stack([LONG, -LONG])
     gradient = jax.jit(lambda ys, key: checks.flat(jax.grad(PF.log_likelihood)(M(), ys, key=key)))
@@ -126,6 +128,7 @@ def test_steps_have_the_gradient_of_run():
     checks.assert_same(jax.grad(online)(M()), jax.grad(PF.log_likelihood)(M(), LONG, key=KEY), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_saved_state_resumes_in_another_process(tmp_path):
     eqx.tree_serialise_leaves(tmp_path / "state.eqx", PF.run(M(), YS[:2], key=KEY).state)
     program = f"""
@@ -147,3 +150,24 @@ def test_a_state_belongs_to_its_filter():
         dataclasses.replace(PF, num_particles=300).step(M(), state, 1.0)
     with pytest.raises(ValueError, match="not made by a KalmanFilter"):
         jaxpf.KalmanFilter().step(M(), state, 1.0)
+
+
+def test_a_strategy_that_returns_the_wrong_shape_is_named():
+    class Few(jaxpf.resampling.AbstractResampler):
+        def ancestors(self, key, log_weights):
+            return jax.random.categorical(key, log_weights)
+
+    class Summed(jaxpf.gradients.AbstractGradient):
+        def moved(self, key, move):
+            return move.log_weights.sum()
+
+    class Last(jaxpf.smoothing.AbstractSmoother):
+        def select(self, key, history):
+            return history.lineage(), history.log_weights[-1]
+
+    with pytest.raises(AssertionError, match=r"Few\.ancestors"):
+        jaxpf.ParticleFilter(8, resampler=Few()).log_likelihood(M(), YS, key=KEY)
+    with pytest.raises(AssertionError, match=r"Summed\.moved"):
+        jax.grad(jaxpf.ParticleFilter(8, gradient=Summed()).log_likelihood)(M(), YS, key=KEY)
+    with pytest.raises(AssertionError, match=r"Last\.select"):
+        jaxpf.smooth(M(), YS, jaxpf.ParticleFilter(8), key=KEY, method=Last())

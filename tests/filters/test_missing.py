@@ -31,6 +31,7 @@ def test_independent_components_drop_out_one_by_one(observation, ys):
     checks.assert_close(found, exact.with_gradient(truth, 0.5, 1, 1), 0.01)
 
 
+@pytest.mark.slow
 def test_a_multivariate_normal_is_marginalised():
     def log_likelihood(c, key):
         noise = jnp.array([[0.8, c], [c, 0.6]])
@@ -56,6 +57,7 @@ def test_any_other_joint_law_is_reported():
     "pf", [jaxpf.ParticleFilter(200), jaxpf.KalmanFilter(), jaxpf.EnsembleKalmanFilter(50)]
 )
 @pytest.mark.parametrize("through_run", [False, True])
+@pytest.mark.slow
 def test_padding_changes_nothing(pf, through_run):
     class Driven(M):
         def transition(self, x, step):

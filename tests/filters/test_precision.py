@@ -64,6 +64,7 @@ def traces(fn):
         lambda: ready.SIR(1.0, 0.5),
     ],
 )
+@pytest.mark.slow
 def test_models_under_strict_promotion(make, precision, strict):
     model, pf, key = make(), jaxpf.ParticleFilter(10), jax.random.PRNGKey(0)
 
@@ -77,6 +78,7 @@ def test_models_under_strict_promotion(make, precision, strict):
     assert traces(everything) == {precision}
 
 
+@pytest.mark.slow
 def test_verbs_under_strict_promotion(precision, strict):
     key, kalman, prior = jax.random.PRNGKey(0), jaxpf.KalmanFilter(), dist.Normal(0.0, 1.0)
     pf = jaxpf.ParticleFilter(10, proposal=jaxpf.proposals.LocallyOptimal(auxiliary=True))

@@ -84,6 +84,7 @@ def test_the_optimal_proposal_refuses_a_nonlinear_observation():
         pf.log_likelihood(jaxpf.models.NonlinearGrowth(), YS, key=KEY)
 
 
+@pytest.mark.slow
 def test_a_neural_proposal_can_be_trained():
     model, optimizer = M(r=0.2), optax.adam(0.02)
     _, ys = jaxpf.simulate(model, 30, key=KEY)

@@ -10,11 +10,12 @@ from jaxpf import gradients, resampling
 from tests import checks
 from tests.models import FILTERED, LOG_LIKELIHOOD, SMOOTHED, VALUE_AND_GRADIENT, YS, M
 
+SLOW = pytest.mark.slow
 RESAMPLERS = [
     resampling.Systematic,
-    resampling.Stratified,
-    resampling.Multinomial,
-    resampling.Residual,
+    pytest.param(resampling.Stratified, marks=SLOW),
+    pytest.param(resampling.Multinomial, marks=SLOW),
+    pytest.param(resampling.Residual, marks=SLOW),
 ]
 NAN = np.nan
 CASES = [YS, (1, NAN, 3), (1, NAN, NAN), (NAN, NAN, NAN), YS]
@@ -22,7 +23,9 @@ INPUTS = np.array([[0.0, 0, 0]] * 4 + [[0, 0, 2]])
 LOG_LIKELIHOODS = (LOG_LIKELIHOOD, -4.65846, -1.51551, 0, -4.86923)
 
 
-@pytest.mark.parametrize("threshold", [0, 0.5, 1])
+@pytest.mark.parametrize(
+    "threshold", [pytest.param(0, marks=SLOW), 0.5, pytest.param(1, marks=SLOW)]
+)
 @pytest.mark.parametrize("resampler", RESAMPLERS)
 def test_every_answer(resampler, threshold, precision):
     pf = jaxpf.ParticleFilter(5000, resampler=resampler(), ess_threshold=threshold)

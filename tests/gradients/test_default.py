@@ -64,6 +64,7 @@ def test_a_deterministic_part():
 
 
 @pytest.mark.parametrize("family", ["Normal", "MultivariateNormal"])
+@pytest.mark.slow
 def test_a_singular_gaussian(family):
     def transition(s, x, step):
         mean, scale = jnp.array([x[0] + s.a * x[1], x[1]]), jnp.array([0, s.q])

@@ -39,6 +39,7 @@ def test_each_consistent_estimator(gradient, size):
 
 
 @pytest.mark.parametrize("gradient", [None, Pathwise()])
+@pytest.mark.slow
 def test_the_hessian_in_reverse_mode(gradient):
     pf = jaxpf.ParticleFilter(10_000, gradient=gradient, ess_threshold=1)
 
@@ -49,6 +50,7 @@ def test_the_hessian_in_reverse_mode(gradient):
 
 
 @pytest.mark.parametrize("model", [M(), models.SimulatedM()])
+@pytest.mark.slow
 def test_the_gradient_of_filtered_means(model):
     pf, weights = jaxpf.ParticleFilter(10_000), np.array([1.0, -2.0, 3.0])
 
@@ -72,6 +74,7 @@ def test_the_gradient_in_the_data_and_the_inputs():
     checks.assert_close(checks.replicate(lambda key: slopes(pf, key)), [*in_ys, *in_inputs], 0.01)
 
 
+@pytest.mark.slow
 def test_checkpointing_changes_no_gradient_and_bounds_the_memory(monkeypatch):
     pf, ys = jaxpf.ParticleFilter(200), np.sin(np.arange(24.0))
     forward = jax.grad(pf.log_likelihood)(M(), ys, key=KEY)
@@ -85,6 +88,7 @@ def test_checkpointing_changes_no_gradient_and_bounds_the_memory(monkeypatch):
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * 200 * 10_000 / 4
 
 
+@pytest.mark.slow
 def test_the_variance_of_the_default_is_far_below_pathwise():
     model = M(0.9, 0.5, 1.0)
     _, ys = jaxpf.simulate(model, 300, key=KEY)
@@ -95,6 +99,7 @@ def test_the_variance_of_the_default_is_far_below_pathwise():
     assert np.var(default[:, 1]) < np.var(pathwise[:, 1]) / 10
 
 
+@pytest.mark.slow
 def test_kernel_resampling_is_the_model_with_added_noise():
     pf = jaxpf.ParticleFilter(1000, resampler=resampling.Kernel(0.5), ess_threshold=1)
 
@@ -116,6 +121,7 @@ def test_optimal_transport_nears_the_sorted_coupling():
     )
 
 
+@pytest.mark.slow
 def test_optimal_transport_makes_the_estimate_smooth():
     pf = jaxpf.ParticleFilter(20, resampler=resampling.OptimalTransport(), ess_threshold=1)
     with jax.enable_x64():
@@ -126,6 +132,7 @@ def test_optimal_transport_makes_the_estimate_smooth():
     checks.assert_same(found, differences)
 
 
+@pytest.mark.slow
 def test_soft_resampling_without_softness_is_plain_autodiff():
     soft = jaxpf.ParticleFilter(100, resampler=resampling.Soft(1.0), ess_threshold=1)
     plain = jaxpf.ParticleFilter(100, gradient=Pathwise(0), ess_threshold=1)

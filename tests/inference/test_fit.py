@@ -110,6 +110,7 @@ def test_frozen_names_and_a_prior():
 
 
 @pytest.mark.parametrize("batch_size", [None, 2])
+@pytest.mark.slow
 def test_datasets_that_share_parameters(batch_size):
     series = [ys[: 40 - 5 * i] for i, ys in enumerate(SERIES)]
     pf = jaxpf.ParticleFilter(500, gradient=jaxpf.gradients.Marginal())
@@ -127,6 +128,7 @@ def test_datasets_that_share_parameters(batch_size):
     assert abs(fitted.standard_errors.a / error - 1) < 0.25
 
 
+@pytest.mark.slow
 def test_vmap_fits_each_dataset_and_contains_a_failure():
     pf, data = jaxpf.ParticleFilter(500), np.r_[SERIES[:3], np.full((1, 40), 1e30)]
     fits = jax.vmap(lambda ys, a: jaxpf.fit(M(a), ys, pf, key=KEY, frozen=["q", "r"]))(
@@ -138,6 +140,7 @@ def test_vmap_fits_each_dataset_and_contains_a_failure():
     assert fits.model.a[3] == 0.5
 
 
+@pytest.mark.slow
 def test_the_pilot_picks_pathwise_for_tiny_noise():
     model = M(0.9, 0.01)
     _, ys = jaxpf.simulate(model, 200, key=KEY)
@@ -153,6 +156,7 @@ def test_the_pilot_picks_pathwise_for_tiny_noise():
     assert fitted.gradient == jaxpf.gradients.Pathwise()
 
 
+@pytest.mark.slow
 def test_a_neural_transition():
     class Neural(M):
         net: eqx.nn.MLP = eqx.field(
@@ -172,6 +176,7 @@ def test_a_neural_transition():
     assert np.isnan(fitted.standard_errors.net.layers[0].bias).all()
 
 
+@pytest.mark.slow
 def test_a_step_that_is_not_finite_is_skipped():
     # The likelihood is NaN above a = 0.9, which long steps overshoot.
     model = variant(observation=lambda s, x, step: dist.Normal(x + 0 * jnp.sqrt(0.9 - s.a), s.r))
@@ -239,6 +244,7 @@ def test_bad_arguments(settings, cause):
         jaxpf.fit(M(), SERIES[0], KALMAN, key=KEY, **settings)
 
 
+@pytest.mark.slow
 def test_a_batch_names_the_dataset_that_fails():
     pf = dataclasses.replace(jaxpf.ParticleFilter(20), gradient=jaxpf.gradients.Marginal())
     model, data = Bounded(), np.array([[0.5, 0.5], [0.5, 5.0]])

@@ -45,6 +45,7 @@ def test_one_cauchy_observation(name):
 
 
 @pytest.mark.parametrize("name", ["prior", "kernel"])
+@pytest.mark.slow
 def test_a_mixture(name):
     def log_likelihood(means):
         return jnp.sum(jax.nn.logsumexp(dist.Normal(means).log_prob(DRAWS[:, None]), axis=1, b=0.5))
@@ -61,6 +62,7 @@ def test_a_mixture(name):
 
 
 @pytest.mark.parametrize("name", ["given", "mode", "kernel"])
+@pytest.mark.slow
 def test_a_pytree_of_bounded_unknowns(name):
     prior = {"p": dist.Beta(2.0, 2.0), "rate": dist.Gamma(3.0, 1.0)}
     given = {"p": dist.Normal(0.7, 0.3), "rate": dist.Normal(4.0, 3.0)}
@@ -79,6 +81,7 @@ def test_a_pytree_of_bounded_unknowns(name):
 
 
 @pytest.mark.parametrize("name", ["prior", "mode"])
+@pytest.mark.slow
 def test_the_gradient_of_the_evidence(name):
     def log_evidence(centre, scale, key):
         return sample(

@@ -106,6 +106,7 @@ def test_iterated_filtering_finds_the_nile_maximum():
     assert result.model.initial_mean == 1000
 
 
+@pytest.mark.slow
 def test_iterated_filtering_by_name_and_with_memory():
     _, ys = jaxpf.simulate(SecondOrder(), 200, key=KEY)
     start, pf = SecondOrder(b=-0.2), jaxpf.ParticleFilter(500)

@@ -69,6 +69,7 @@ def test_the_extreme_uniforms_stay_in_range(word):
 
 
 @every_scheme
+@pytest.mark.slow
 def test_ten_million_particles(scheme):
     size = 10**7
     weights = np.resize(np.float32([1, 0, 1e-3, 3, 0]), size) * np.linspace(

@@ -53,6 +53,7 @@ def test_a_fixed_lag_sees_just_that_far():
     checks.assert_close(moments(models.SimulatedM(), GAPPED, PF, FixedLag(1))[:, 0], truth, 0.005)
 
 
+@pytest.mark.slow
 def test_the_extreme_lags():
     def smooth(method):
         result = jaxpf.smooth(M(), GAPPED, PF, key=KEY, method=method)
@@ -79,6 +80,7 @@ def test_memory(pf, method):
 
 
 @pytest.mark.parametrize("pf", [PF, KALMAN])
+@pytest.mark.slow
 def test_paths_are_whole(pf):
     def covariance(key):
         paths = jaxpf.smooth(M(), YS, pf, key=key, method=BackwardSampling()).particles
@@ -89,6 +91,7 @@ def test_paths_are_whole(pf):
 
 
 @pytest.mark.parametrize("pf, method", [(PF, Genealogy()), (PF, BackwardSampling())])
+@pytest.mark.slow
 def test_the_gradient_of_a_smoothed_mean(pf, method):
     fn = jax.value_and_grad(
         lambda m, key: jaxpf.smooth(m, YS, pf, key=key, method=method).mean()[1]
@@ -97,6 +100,7 @@ def test_the_gradient_of_a_smoothed_mean(pf, method):
     checks.assert_close(checks.replicate(lambda key: checks.flat(fn(M(), key))), truth, 0.02)
 
 
+@pytest.mark.slow
 def test_distinct_ancestors_show_degeneracy():
     pf, ys = jaxpf.ParticleFilter(200), np.sin(np.arange(300.0))
     traced, sampled = (jaxpf.smooth(M(), ys, pf, key=KEY, method=m) for m in (Genealogy(), None))
@@ -123,6 +127,7 @@ def test_what_a_model_cannot_support():
             jaxpf.smooth(model, YS, pf, key=KEY, method=method)
 
 
+@pytest.mark.slow
 def test_a_failed_run_smooths_to_nan():
     with pytest.warns(RuntimeWarning, match="step 1"):
         assert np.isnan(jaxpf.smooth(models.Bounded(), [0.5, 5, 0.5], PF, key=KEY).mean()).all()
