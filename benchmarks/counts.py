@@ -129,8 +129,8 @@ def draw_error(mean: float, p: float, dtype: Any) -> tuple[float, float, float]:
         draw = lambda words: binomial_from_words(words, total, prob, False)  # noqa: E731
     spread = 6.5 * exact.std()
     counts = np.arange(max(int(exact.mean() - spread), 0) - 1, int(exact.mean() + spread) + 20)
-    # SciPy's Poisson distribution function is itself inaccurate in the tails of a large mean.
-    masses = exact.pmf(counts)
+    # At a large mean, SciPy's Poisson tails are inaccurate, and its masses sum to 1 ± 1e-7.
+    masses = exact.pmf(counts) / exact.pmf(counts).sum()
     above = np.cumsum(masses[::-1])[::-1] - masses
     error = survival(draw, counts) - above
     tail = np.minimum(above, np.cumsum(masses))

@@ -11,31 +11,36 @@ from benchmarks.linear_settings import SETTINGS, Autoregression
 KALMAN, START = jaxpf.KalmanFilter(), Autoregression(0.5, 1.0, 0.5)
 
 
+@jax.jit
+def loss(z, ys):
+    return -KALMAN.log_likelihood(Autoregression(z[0], *jax.numpy.exp(z[1:])), ys)
+
+
 def maximum(ys, *starts):
     """SciPy's best from these starts, on the Kalman likelihood in float64."""
+    points = [[float(m.a), np.log(float(m.q)), np.log(float(m.r))] for m in starts]
     with jax.enable_x64():
-        loss = jax.jit(
-            lambda z: -KALMAN.log_likelihood(Autoregression(z[0], *jax.numpy.exp(z[1:])), ys)
-        )
-        points = [[float(m.a), np.log(float(m.q)), np.log(float(m.r))] for m in starts]
-        return -min(optimize.minimize(loss, z, method="Nelder-Mead").fun for z in points)
+        return -min(optimize.minimize(loss, z, (ys,), method="Nelder-Mead").fun for z in points)
 
 
 def shortfalls():
-    rows = []
+    rows, pf = [], jaxpf.ParticleFilter(1000)
     for name, truth in list(SETTINGS.items())[:3]:
-        gaps, estimators = [], set()
-        for seed in range(1, 4):
-            _, ys = jaxpf.simulate(truth, 1000, key=jax.random.key(seed))
-            fitted = jaxpf.fit(
-                START, ys, jaxpf.ParticleFilter(1000), key=jax.random.key(0), progress=False
-            )
-            best = maximum(np.asarray(ys), truth, START, fitted.model)
-            gaps.append(f"{best - KALMAN.log_likelihood(fitted.model, ys):.3f}")
-            estimators.add(type(fitted.gradient).__name__)
-            print(name, gaps[-1], fitted.summary(), sep="\n", flush=True)
-        rows.append([name, ", ".join(gaps), " or ".join(sorted(estimators))])
-    return timing.table(["setting", "below the maximum, on three datasets", "estimator"], rows)
+        for start in (Autoregression(0.8, 2 * truth.q, 1.5), START):
+            local, best, estimators = [], [], set()
+            for seed in range(1, 4):
+                ys = np.asarray(jaxpf.simulate(truth, 1000, key=jax.random.key(seed))[1])
+                fitted = jaxpf.fit(start, ys, pf, key=jax.random.key(0), progress=False)
+                value = float(KALMAN.log_likelihood(fitted.model, ys))
+                nearest = maximum(ys, fitted.model)
+                local.append(f"{nearest - value:.3f}")
+                best.append(f"{max(nearest, maximum(ys, truth, START)) - value:.3f}")
+                estimators.add(type(fitted.gradient).__name__)
+            cells = [", ".join(cell) for cell in (local, best, sorted(estimators))]
+            rows.append([name, f"({start.a:.1f}, {start.q:.2g}, {start.r:.1f})", *cells])
+            print(*rows[-1], sep=" | ", flush=True)
+    header = ["setting", "start", "below the nearest maximum", "below the highest", "estimator"]
+    return timing.table(header, rows)
 
 
 def coverage(num_datasets=200, length=200, size=200):
@@ -59,4 +64,5 @@ def coverage(num_datasets=200, length=200, size=200):
 
 
 if __name__ == "__main__":
-    timing.publish("estimators.md", "fitting", f"{shortfalls()}\n\n{coverage()}")
+    timing.publish("estimators.md", "fitting", shortfalls())
+    timing.publish("estimators.md", "coverage", coverage())

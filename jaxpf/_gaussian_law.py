@@ -1,5 +1,6 @@
 """What the Kalman filters give where the others give a weighted sample."""
 
+import functools
 import math
 from typing import Any
 
@@ -36,14 +37,8 @@ class GaussianLaw(eqx.Module):
 
     def quantile(self, q: ArrayLike | list[float] | tuple[float, ...]) -> PyTree:
         """Of each component. Several values of `q` give a new leading axis."""
-        z = ndtri(as_levels(q))
-
-        def leaf(mean: Array, variance: Array) -> Array:
-            scale = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
-            at = jax.vmap(lambda z: mean + jnp.where(scale == 0, 0, z) * scale)(z.ravel())
-            return at.reshape(z.shape + mean.shape)
-
-        return jax.tree.map(leaf, self.mean(), self.variance())
+        at = functools.partial(_quantiles, as_levels(q))
+        return jax.tree.map(at, self.mean(), self.variance())
 
     def draw(self, num_draws: int, *, key: PRNGKeyArray) -> PyTree:
         """Draws with leaves `[..., num_draws, *shape]`, independent from one time to the next."""
@@ -58,3 +53,10 @@ class GaussianLaw(eqx.Module):
         pieces = jnp.split(flat, np.cumsum([math.prod(s) for s in shapes])[:-1], axis=-1)
         pairs = zip(pieces, shapes, strict=True)
         return jax.tree.unflatten(structure, [x.reshape(flat.shape[:-1] + s) for x, s in pairs])
+
+
+@jax.jit
+def _quantiles(levels: Array, mean: Array, variance: Array) -> Array:
+    scale = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+    at = jax.vmap(lambda z: mean + jnp.where(scale == 0, 0, z) * scale)(ndtri(levels).ravel())
+    return at.reshape(levels.shape + mean.shape)

@@ -29,7 +29,7 @@ class Step(eqx.Module):
     past_states: PyTree = None
     past_observations: PyTree = None
 
-    def remembering(self, past_states: PyTree) -> "Step":
+    def _remembering(self, past_states: PyTree) -> "Step":
         """This step, as seen by a particle with the given past."""
         return Step(self.t, self.input, past_states, self.past_observations)
 

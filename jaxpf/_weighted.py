@@ -1,5 +1,6 @@
 """The weighted sample, whoever made it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,10 +28,10 @@ class WeightedSample(eqx.Module):
     log_weights: Float[Array, "*time particles"]
 
     def mean(self) -> PyTree:
-        return self._reduce(_mean)
+        return _reduce(_mean, self.particles, self._checked_weights())
 
     def variance(self) -> PyTree:
-        return self._reduce(lambda x, w: _mean(jnp.square(_live(x, w) - _mean(x, w)[..., None]), w))
+        return _reduce(_variance, self.particles, self._checked_weights())
 
     def quantile(self, q: ArrayLike | list[float] | tuple[float, ...]) -> PyTree:
         """The smallest particle with at least the fraction `q` of the weight at or below it.
@@ -39,7 +40,7 @@ class WeightedSample(eqx.Module):
         nearby quantiles, since a single particle's says nothing.
         """
         levels = as_levels(q)
-        flat = self._reduce(lambda x, w: _quantiles(x, w, levels.ravel()))
+        flat = _reduce(_quantiles, self.particles, self._checked_weights(), levels.ravel())
         return jax.tree.map(
             lambda x: jnp.moveaxis(x, -1, 0).reshape(levels.shape + x.shape[:-1]), flat
         )
@@ -66,32 +67,12 @@ class WeightedSample(eqx.Module):
         message = "Equally weighted draws have no gradient. Use expectation() on the sample itself."
         weights = jnp.exp(_tracing.refuse_derivative(self._checked_weights(), message))
         levels = 1 - jax.random.uniform(_random.as_key(key), (num_draws,), weights.dtype)
-
-        def pick(particles: PyTree, weights: Array) -> PyTree:
-            if weights.ndim > 1:
-                return jax.vmap(pick)(particles, weights)
-            upper = _cumulative(weights)
-            drawn = _tree.index(particles, jnp.searchsorted(upper, levels * upper[-1]))
-            return _tree.nan_unless(upper[-1] > 0, drawn)
-
-        return pick(self.particles, weights)
+        return _pick(self.particles, weights, levels)
 
     def _checked_weights(self) -> Array:
         if self.particles is None:
             raise ValueError(NOTHING_KEPT)
         return self.log_weights
-
-    def _reduce(self, fn: Callable[[Array, Array], Array]) -> PyTree:
-        """Calls `fn(values, weights)` on each leaf, with the particle axis last in both."""
-        log_weights = self._checked_weights()
-        weights, axis = jnp.exp(log_weights), log_weights.ndim - 1
-
-        def leaf(x: Array) -> Array:
-            x = _tree.as_float(x)
-            w = jnp.broadcast_to(_tree.align(weights, x), x.shape).astype(x.dtype)
-            return fn(jnp.moveaxis(x, axis, -1), jnp.moveaxis(w, axis, -1))
-
-        return jax.tree.map(leaf, self.particles)
 
 
 def as_levels(q: Any) -> Array:
@@ -108,6 +89,28 @@ def normalise(log_weights: Float[Array, "*time particles"]) -> Float[Array, "*ti
     return shifted - jnp.log(jnp.where(total == 0, 1, total))
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _reduce(fn: Callable[..., Array], particles: PyTree, log_weights: Array, *args: Any) -> PyTree:
+    """Calls `fn(values, weights, *args)` on each leaf, with the particle axis last in both."""
+    weights, axis = jnp.exp(log_weights), log_weights.ndim - 1
+
+    def leaf(x: Array) -> Array:
+        x = _tree.as_float(x)
+        w = jnp.broadcast_to(_tree.align(weights, x), x.shape).astype(x.dtype)
+        return fn(jnp.moveaxis(x, axis, -1), jnp.moveaxis(w, axis, -1), *args)
+
+    return jax.tree.map(leaf, particles)
+
+
+@jax.jit
+def _pick(particles: PyTree, weights: Array, levels: Array) -> PyTree:
+    if weights.ndim > 1:
+        return jax.vmap(_pick, (0, 0, None))(particles, weights, levels)
+    upper = _cumulative(weights)
+    drawn = _tree.index(particles, jnp.searchsorted(upper, levels * upper[-1]))
+    return _tree.nan_unless(upper[-1] > 0, drawn)
+
+
 def _live(x: Array, w: Array) -> Array:
     # A particle without weight may hold anything, and 0 × inf is NaN.
     return jnp.where(w == 0, 0, x)
@@ -117,6 +120,10 @@ def _mean(x: Array, w: Array) -> Array:
     total = jnp.sum(w, axis=-1)
     mean = jnp.sum(w * _live(x, w), axis=-1) / jnp.where(total > 0, total, 1)
     return jnp.where(total > 0, mean, jnp.nan)
+
+
+def _variance(x: Array, w: Array) -> Array:
+    return _mean(jnp.square(_live(x, w) - _mean(x, w)[..., None]), w)
 
 
 def _cumulative(w: Array) -> Array:

@@ -116,7 +116,7 @@ def ess(result: Any, *, times: Any = None, ax: Any = None) -> Any:
         raise ValueError("This result has no ESS over time. A particle filter's has.")
     ax = _axes(ax)
     ax.plot(_times(ax, len(result.ess), times), np.asarray(result.ess))
-    ax.set(ylabel="effective sample size", ylim=(0, None))
+    ax.set(ylabel="effective sample size", ylim=(0, 1.05 * ax.dataLim.ymax))
     return ax
 
 
@@ -176,7 +176,13 @@ def _times(ax: Any, length: int, times: Any, *series: Any) -> np.ndarray:
     if len(times) != length:
         raise ValueError(f"The time axis has {len(times)} entries, but the result has {length}.")
     ax.set_xlabel(getattr(times, "name", None) or "time")
-    return np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)
+    times = np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)
+    if times.dtype.kind == "M":
+        from matplotlib import dates
+
+        ax.xaxis.update_units(times)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return times
 
 
 def _overlay(ax: Any, times: np.ndarray, truth: Any, data: Any) -> None:

@@ -1,3 +1,5 @@
+import types
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,3 +53,10 @@ def test_particles(ax):
     with pytest.raises(ValueError, match="whole paths"):
         plot.paths(result)
     assert len(plot.paths(jaxpf.smooth(M(), YS, PF, key=KEY), num_paths=4).lines) == 4
+
+
+def test_a_second_ess_curve_stays_in_view():
+    ax = jaxpf.plot.ess(types.SimpleNamespace(ess=[1.0, 2.0]))
+    low, high = jaxpf.plot.ess(types.SimpleNamespace(ess=[50.0, 90.0]), ax=ax).get_ylim()
+    assert low == 0
+    assert high > 90

@@ -88,6 +88,7 @@ def _by_summing(below: Array, above: Array, mean: Array, p: Array) -> tuple[Arra
     is_low = low < _BLOCK
     is_small = mean <= jnp.maximum(_SMALL_MEAN, _LAST_COUNT * p)
     # Each tail is accurate when it is summed from its own end.
+    count = jnp.where(is_low | (below >= 0.5), count, jnp.maximum(count, _BLOCK))
     return jnp.where(is_small & ~(is_low & (below < 0.5)), count, low), is_small | is_low
 
 

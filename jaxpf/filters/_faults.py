@@ -83,7 +83,7 @@ def _about_observation(model: Any, y: PyTree, input: PyTree, ask: Callable[[Law]
             jax.numpy.zeros((), int), input, None, blank_memory(y, model.observation_memory)
         )
         x = Law(model.initial(step), model, "initial").draw(jax.random.key(0))
-        step = step.remembering(blank_memory(x, model.state_memory))
+        step = step._remembering(blank_memory(x, model.state_memory))
         return Law(model.observation(x, step), model, "observation")
 
     return inspect(observation, ask)

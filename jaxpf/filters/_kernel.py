@@ -29,7 +29,7 @@ class Kernel(eqx.Module):
     def prior(self, parent: Particle | None) -> Law:
         if parent is None:
             return Law(self.model.initial(self.step), self.model, "initial")
-        returned = self.model.transition(parent.state, self.step.remembering(parent.past))
+        returned = self.model.transition(parent.state, self.step._remembering(parent.past))
         return Law(returned, self.model, "transition")
 
     def source(self, parent: Particle | None) -> Law:
@@ -39,7 +39,7 @@ class Kernel(eqx.Module):
         if parent is None:
             returned = self.proposal.initial(self.model, self.y, self.step)
             return Law(returned, self.proposal, "initial")
-        step = self.step.remembering(parent.past)
+        step = self.step._remembering(parent.past)
         returned = self.proposal.transition(self.model, parent.state, self.y, step)
         return Law(returned, self.proposal, "transition")
 
@@ -50,7 +50,7 @@ class Kernel(eqx.Module):
         return Particle(state, parent.past)
 
     def observation(self, particle: Particle) -> Law:
-        returned = self.model.observation(particle.state, self.step.remembering(particle.past))
+        returned = self.model.observation(particle.state, self.step._remembering(particle.past))
         return Law(returned, self.model, "observation")
 
     def log_likelihoods(self, particles: Particle) -> Float[Array, " n"]:

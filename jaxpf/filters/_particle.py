@@ -173,7 +173,7 @@ class ParticleFilter(AbstractSamplingFilter):
             (self.proposal, model, particles, tick.y, tick.step)
         )
         guesses = jax.vmap(
-            lambda p: proposal.look_ahead(model, p.state, y, step.remembering(p.past))
+            lambda p: proposal.look_ahead(model, p.state, y, step._remembering(p.past))
         )(particles)
         if guesses is None:
             return None

@@ -188,4 +188,4 @@ def iterated_filtering(
 
 
 def _unwrapped(step: Step) -> Step:
-    return step.remembering(step.past_states and step.past_states[0])
+    return step._remembering(step.past_states and step.past_states[0])

@@ -34,7 +34,7 @@ class LocallyOptimal(AbstractProposal):
         if len(law.parts) > 1 or not is_gaussian(law.parts[0]):
             return law.join(law.parts)
         state = law.join([jnp.zeros(law.parts[0].shape())])
-        step = step.remembering(blank_memory(state, model.state_memory))
+        step = step._remembering(blank_memory(state, model.state_memory))
         return _condition(model, law, y, step)[0]
 
     def transition(self, model: Any, x: Any, y: PyTree, step: Step) -> PyTree:

@@ -84,7 +84,7 @@ def test_bad_arguments_are_flagged():
 
 @both_precisions
 @pytest.mark.parametrize("p", [1e-6, 0.25, 0.5])
-@pytest.mark.parametrize("mean", [1.1e-6, 2.0, 7.5, 8.5, 13.0, 400.0])
+@pytest.mark.parametrize("mean", [1.1e-6, 2.0, 7.5, 8.5, 13.0, 15.5, 400.0])
 def test_draws_have_the_documented_error(mean, p, dtype):
     with precision(dtype):
         total_variation, tails, far_tails = draw_error(mean, p, dtype)
