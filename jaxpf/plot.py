@@ -1,7 +1,8 @@
 """Pictures of results. Each takes an optional `ax`, and returns it. They need matplotlib.
 
 Each draws a scalar. For one component of a state, pass `component=lambda x: x["level"]`, which
-indexes one state. A pandas index on `data` or `truth` becomes the time axis.
+indexes one state. It picks from `truth` too, unless that is a scalar series. A pandas index on
+`data` or `truth` becomes the time axis.
 """
 
 import sys
@@ -38,7 +39,7 @@ def bands(
     for level in levels:
         low, high = np.asarray(sample.quantile([(1 - level) / 2, (1 + level) / 2]))
         ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    _overlay(ax, times, truth, data)
+    _overlay(ax, times, _component_of(truth, component), data)
     ax.legend()
     return ax
 
@@ -57,7 +58,7 @@ def cloud(
     ax, draws = _axes(ax), _draws(_scalar(sample, component), num_points)
     times = _times(ax, len(draws), times, data, truth)
     ax.scatter(np.repeat(times, num_points), draws.ravel(), s=6, alpha=0.15, linewidths=0)
-    _overlay(ax, times, truth, data)
+    _overlay(ax, times, _component_of(truth, component), data)
     return ax
 
 
@@ -80,7 +81,7 @@ def paths(
     ax, draws = _axes(ax), _draws(_scalar(sample, component), num_paths)
     times = _times(ax, len(draws), times, data, truth)
     ax.plot(times, draws, color="C0", alpha=0.3, linewidth=0.8)
-    _overlay(ax, times, truth, data)
+    _overlay(ax, times, _component_of(truth, component), data)
     return ax
 
 
@@ -150,6 +151,14 @@ def _scalar(sample: Any, component: Component) -> Any:
     if getattr(mean, "ndim", None) != num_axes:
         raise ValueError("The state is not a scalar. Pick one, as in component=lambda x: x[0].")
     return sample
+
+
+def _component_of(truth: Any, component: Component) -> Any:
+    """The truth may be the states themselves, or one number for each time."""
+    is_scalar = jax.tree_util.all_leaves([truth]) and np.ndim(truth) == 1
+    if component is None or truth is None or is_scalar or isinstance(truth, list):
+        return truth
+    return jax.vmap(component)(jax.tree.map(jax.numpy.asarray, truth))
 
 
 def _pick(law: GaussianLaw, component: Callable[[Any], Any]) -> GaussianLaw:

@@ -60,3 +60,11 @@ def test_a_second_ess_curve_stays_in_view():
     low, high = jaxpf.plot.ess(types.SimpleNamespace(ess=[50.0, 90.0]), ax=ax).get_ylim()
     assert low == 0
     assert high > 90
+
+
+def test_a_component_picks_from_the_truth_too():
+    states = np.arange(6.0).reshape(3, 2)
+    sample = jaxpf.WeightedSample(states[:, None], np.zeros((3, 1)))
+    for truth in (states, states[:, 1]):
+        _, drawn = plot.bands(sample, component=lambda x: x[1], truth=truth).lines
+        np.testing.assert_array_equal(drawn.get_ydata(), [1, 3, 5])

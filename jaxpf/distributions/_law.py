@@ -41,7 +41,8 @@ class Law:
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{self.name} returns the structure {self.structure}, but {what} is "
-                f"{_tree.describe(value)}. Give both the same dicts and tuples."
+                f"{_tree.describe(value)}. Give both the same dicts and tuples. A DataFrame is one "
+                "array, and dict(frame) a dict of its columns."
             ) from error
         for label, part, piece in zip(self.labels, self.parts, pieces, strict=True):
             _check_shape(label, part, piece, what)
@@ -99,5 +100,6 @@ def _check_shape(label: str, part: Any, piece: PyTree, what: str) -> None:
         raise ValueError(
             f"{label} describes a value of shape {expected}, but {what} has shape {found}. Time is "
             "the leading axis of the data. If columns are separate series, vmap over them. If they "
-            "are repeated measurements, call .expand(shape) on the distribution."
+            "are repeated measurements, call .expand(shape) on the distribution. Pass a single "
+            "column as frame[name], and a missing vector as a whole row of NaN."
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as nd
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
+from numpyro.distributions import constraints
 
 from jaxpf import _tree
 from jaxpf.distributions._gaussian import is_gaussian
@@ -20,6 +21,12 @@ def is_gaussian_or_point(d: Any) -> bool:
 def moments(d: Any, label: str) -> tuple[Float[Array, "*shape"], Float[Array, "size size"]]:
     """The mean, and the covariance of the flattened value."""
     inner = core(d)
+    if is_numpyro(d) and inner.support is constraints.circular:
+        # Its `variance` is the circular one, about half of what a Kalman update needs.
+        raise ValueError(
+            f"{label} is a {type(inner).__name__}, and a Gaussian filter cannot wrap an angle. Use "
+            "ParticleFilter, or a Normal if the angle stays far from ±π."
+        )
     try:
         mean = _tree.as_float(inner.mean)
         shape = d.shape() if is_numpyro(d) else mean.shape

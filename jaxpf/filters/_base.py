@@ -148,7 +148,7 @@ class AbstractFilter(eqx.Module):
         check_model(model)
         clean, input = _data.as_arrays(y, "y"), _data.as_arrays(input, "input")
         if not jax.tree.leaves(clean):
-            raise ValueError("`y` is empty. Mark a missing observation with NaN.")
+            raise ValueError("`y` is empty. If it is missing, pass NaN in an observation's shape.")
         _faults.check_counts(model, y, (clean, input), 0)
         new = _step(self, model, state, clean, input, key)
         _faults.report_step(model, clean, input, new)

@@ -1,5 +1,7 @@
 """Tells the user, outside `jit`, what went wrong in a run."""
 
+import sys
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -56,8 +58,17 @@ def _explain(model: Any, y: PyTree, input: PyTree, t: int, value: float) -> None
     warnings.warn(
         f"The filter failed at step {t}, so the log-likelihood is {value}: {cause}.",
         RuntimeWarning,
-        stacklevel=4,
+        stacklevel=_users_level(),
     )
+
+
+def _users_level() -> int:
+    """The depth of the user's own call, whichever verb and wrappers lie between."""
+    names = [
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    ]
+    is_ours = [name.partition(".")[0] in ("jaxpf", "equinox") for name in names]
+    return [*is_ours, False].index(False)
 
 
 def _check_partly_missing(model: Any, y: PyTree, input: PyTree, t: int) -> None:

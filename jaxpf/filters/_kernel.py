@@ -28,9 +28,8 @@ class Kernel(eqx.Module):
 
     def prior(self, parent: Particle | None) -> Law:
         if parent is None:
-            return Law(self.model.initial(self.step), self.model, "initial")
-        returned = self.model.transition(parent.state, self.step._remembering(parent.past))
-        return Law(returned, self.model, "transition")
+            return self._ask("initial", self.step)
+        return self._ask("transition", parent.state, self.step._remembering(parent.past))
 
     def source(self, parent: Particle | None) -> Law:
         """The law that the particle is drawn from."""
@@ -50,8 +49,7 @@ class Kernel(eqx.Module):
         return Particle(state, parent.past)
 
     def observation(self, particle: Particle) -> Law:
-        returned = self.model.observation(particle.state, self.step._remembering(particle.past))
-        return Law(returned, self.model, "observation")
+        return self._ask("observation", particle.state, self.step._remembering(particle.past))
 
     def log_likelihoods(self, particles: Particle) -> Float[Array, " n"]:
         """Of the observation, for a batch of particles."""
@@ -86,6 +84,25 @@ class Kernel(eqx.Module):
             need.supply(stream, size, self.step.t)
             for need, stream in zip(found, streams, strict=True)
         ]
+
+    def _ask(self, method: str, *args: Any) -> Law:
+        try:
+            returned = getattr(self.model, method)(*args)
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            error.add_note(_what_was_given(f"{type(self.model).__name__}.{method}", *args[::-1]))
+            raise
+        return Law(returned, self.model, method)
+
+
+def _what_was_given(name: str, step: Step, *state: PyTree) -> str:
+    given = [f"the state {_tree.describe(x)}" for x in state]
+    if step.input is None:
+        given.append("step.input = None, as no inputs were passed")
+    else:
+        given.append(f"step.input = {_tree.describe(step.input)}")
+    is_row = eqx.is_array(step.input) and step.input.ndim == 1
+    hint = " To read a DataFrame's columns by name, pass dict(frame)." * is_row
+    return f"{name} was given {', and '.join(given)}.{hint}"
 
 
 def sample_part(part: Any, randomness: Array, *, scored: bool) -> tuple[PyTree, Float[Array, ""]]:

@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 import jaxpf
+from jaxpf import distributions as dist
 from tests import checks
 from tests.checks import KEY
-from tests.models import YS, M, SecondOrder
+from tests.models import YS, M, SecondOrder, variant
 
 PF = jaxpf.ParticleFilter(200)
 LONG = np.sin(np.arange(12.0))
@@ -171,3 +172,25 @@ def test_a_strategy_that_returns_the_wrong_shape_is_named():
         jax.grad(jaxpf.ParticleFilter(8, gradient=Summed()).log_likelihood)(M(), YS, key=KEY)
     with pytest.raises(AssertionError, match=r"Last\.select"):
         jaxpf.smooth(M(), YS, jaxpf.ParticleFilter(8), key=KEY, method=Last())
+
+
+def test_an_error_in_the_model_says_what_it_was_given():
+    model = variant(transition=lambda self, x, step: dist.Normal(x + step.input["dose"]))
+    with pytest.raises(TypeError, match="no inputs were passed"):
+        PF.log_likelihood(model, YS, key=KEY)
+    with pytest.raises(TypeError, match=r"dict\(frame\)"):
+        PF.log_likelihood(model, YS, key=KEY, inputs=np.ones((3, 2)))
+
+
+def test_a_warning_points_at_the_users_call():
+    model = variant(observation=lambda self, x, step: dist.Uniform(8.0, 9.0))
+    with pytest.warns(RuntimeWarning, match="failed at step 0") as caught:
+        PF.log_likelihood(model, YS, key=KEY)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("pf", [jaxpf.ExtendedKalmanFilter(), jaxpf.EnsembleKalmanFilter(10)])
+def test_a_gaussian_filter_refuses_an_angle(pf):
+    model = variant(observation=lambda self, x, step: dist.VonMises(x, 100.0))
+    with pytest.raises(ValueError, match="cannot wrap an angle"):
+        pf.log_likelihood(model, YS, key=KEY)
