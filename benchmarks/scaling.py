@@ -58,15 +58,6 @@ def sizes():
     )
 
 
-def cores_in_a_batch():
-    call = entrants.compiled(entrants.with_jaxpf, Workload("volatility", 1000, 100, 0.5, 256))
-    call()
-    start = time.process_time()
-    seconds = timing.seconds(call)
-    cores = (time.process_time() - start) / seconds
-    return f"A batch of 256 datasets at N = 1,000 keeps {cores:.1f} cores busy."
-
-
 if __name__ == "__main__":
-    text = "\n\n".join([against_the_textbook(), sizes(), cores_in_a_batch()])
+    text = "\n\n".join([against_the_textbook(), sizes()])
     timing.publish("performance.md", "scaling", text)
