@@ -100,7 +100,7 @@ def _what_was_given(name: str, step: Step, *state: PyTree) -> str:
         given.append("step.input = None, as no inputs were passed")
     else:
         given.append(f"step.input = {_tree.describe(step.input)}")
-    is_row = eqx.is_array(step.input) and step.input.ndim == 1
+    is_row = getattr(step.input, "ndim", None) == 1
     hint = " To read a DataFrame's columns by name, pass dict(frame)." * is_row
     return f"{name} was given {', and '.join(given)}.{hint}"
 
