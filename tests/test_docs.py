@@ -52,5 +52,4 @@ def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/reference.md").read_text()
     modules = [jaxpf, *(getattr(jaxpf, name) for name in jaxpf.__all__)]
     names = {name for module in modules for name in getattr(module, "__all__", ())}
-    names -= set(jaxpf.constraints.__all__)
     assert not {name for name in names if not re.search(rf"\b{name}\b", text)}
