@@ -23,7 +23,7 @@ from jaxpf.inference._space import Point, Space
 # A ticket is (purpose, number), and names a key. Two evaluations with one ticket share their noise.
 Ticket = Int[ArrayLike, "2"]
 SEARCH, PILOT, REFINE, FINAL = range(4)
-_PILOT_SIZE = 6
+_PILOT_SIZE = 10
 _FINAL_SIZE = 8
 
 
@@ -65,7 +65,7 @@ class Objective(eqx.Module):
         return lax.switch(choice, branches)
 
     def pilot(self, loop: Loop, point: Point, number: Array) -> Int[Array, ""]:
-        """The estimator whose variance here is the smaller, by the geometric mean of the ratios."""
+        """The default, unless the other has under half its variance, in geometric mean."""
         runs = np.arange(2 * _PILOT_SIZE, dtype=np.int32)
 
         def evaluate(row: tuple[Array, Array]) -> Point:
@@ -129,4 +129,4 @@ def _gradient(objective: Objective, point: Point, ticket: Ticket, choice: int) -
 def _quieter(gradients: Float[Array, "runs parameters"]) -> Int[Array, ""]:
     own, other = (jnp.nan_to_num(jnp.var(gradients[i::2], axis=0), nan=jnp.inf) for i in (0, 1))
     ratios = jnp.where(own == other, 1, jnp.clip(other / own, 1e-6, 1e6))
-    return (jnp.mean(jnp.log(ratios)) < 0).astype(np.int32)
+    return (jnp.mean(jnp.log(ratios)) < math.log(0.5)).astype(np.int32)

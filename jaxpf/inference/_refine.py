@@ -25,6 +25,9 @@ Matrix = Float[Array, "parameters parameters"]
 
 # A direction is flat if its curvature is below this, over the distance that `directions` spans.
 _FLAT = 0.02
+# Rounds are averaged until the Monte Carlo error of a standard error is about this share of it.
+_PRECISION = 0.04
+_MAX_AVERAGED = 8
 
 
 class Refinement(NamedTuple):
@@ -121,7 +124,12 @@ def _update(
     is_settled = jnp.max(jnp.abs(jnp.log(jnp.linalg.eigvalsh(stretch)))) < np.log(2)
     if moves:
         is_settled &= shortfall < (0.02 if is_noisy else 1e-4) + 4 * noise
+    # Over many rounds, noise alone would now and then pass for news, and restart the average.
+    is_settled |= (settled >= 2) & ((shortfall < 0.1 + 9 * noise) | (not moves))
     count = jnp.where(is_settled, settled + 1, 1)
+    # The relative variance of each standard error, from that of the curvature behind it.
+    blur = jnp.mean(errors**2, axis=0) * jnp.diagonal(inverse) ** 2 / (8 * spacing**2)
+    is_precise = (jnp.max(blur) < _PRECISION**2 * sides.shape[1] * count) | (count >= _MAX_AVERAGED)
 
     step = product(state.directions, newton) / count
     excess = jnp.maximum(
@@ -139,7 +147,7 @@ def _update(
         jnp.where(is_settled, state.num_settled + 1, 0),
         jnp.maximum(shortfall / count**2, noise / count) if moves else shortfall,
         noise / count if moves else noise,
-        is_settled & (count > int(is_noisy)) & ((noise / count < 0.01) | (not moves)),
+        is_settled & is_precise & (count > int(is_noisy)) & ((noise / count < 0.01) | (not moves)),
     )
 
     failed = state._replace(step=state.step + 1, num_settled=jnp.zeros_like(state.num_settled))

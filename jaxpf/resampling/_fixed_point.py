@@ -90,7 +90,16 @@ def owners(ends: Int[Array, " n"], upper: Int[Array, " n"]) -> Int[Array, " n"]:
 
 
 def running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
-    return _batching.on_cpu(_scalar_running_sum, lambda x: jnp.cumsum(x, dtype=x.dtype), values)
+    return _batching.on_cpu(_scalar_running_sum, _parallel_running_sum, values)
+
+
+def _parallel_running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
+    # For CUDA, JAX 0.12 exports `cumsum` as a scan whose portable form is a serial loop.
+    return lax.platform_dependent(
+        values,
+        cuda=lambda x: lax.associative_scan(jnp.add, x),
+        default=lambda x: jnp.cumsum(x, dtype=x.dtype),
+    )
 
 
 @jax.custom_batching.custom_vmap

@@ -43,6 +43,17 @@ def best_slope(*series, log_prior=lambda a: 0):
     return a, 1e-3 / np.sqrt(loss(a + 1e-3) - 2 * loss(a) + loss(a - 1e-3))
 
 
+@pytest.mark.slow
+def test_the_standard_errors_hardly_depend_on_the_key():
+    pf = jaxpf.ParticleFilter(2000)
+    keys = jax.random.split(KEY, 16)
+    fits = [jaxpf.fit(nile(200, 30), FLOWS, pf, key=key, progress=False) for key in keys]
+    errors = np.array([fitted.standard_errors.q for fitted in fits]) / 16.7
+    # With a Monte Carlo error of 6%, this is four of those. Two rounds alone leave about 13%.
+    assert np.all(np.abs(errors - 1) < 0.25)
+    assert np.std(errors, ddof=1) < 0.09
+
+
 def test_the_demo(capsys):
     jaxpf.__main__.main()
     printed = capsys.readouterr().out
