@@ -11,12 +11,12 @@ from jax import lax
 from jax.scipy import stats as jax_stats
 
 from benchmarks import timing
-from jaxpf._random import particle_keys
-from jaxpf.distributions._binomial import Binomial, binomial_from_words
-from jaxpf.distributions._euler_multinomial import EulerMultinomial
-from jaxpf.distributions._gamma import Gamma
-from jaxpf.distributions._negative_binomial import NegativeBinomial
-from jaxpf.distributions._poisson import Poisson, poisson_from_words
+from jaxpf._jax.prng import particle_keys
+from jaxpf.distributions._counts.binomial import Binomial, binomial_from_words
+from jaxpf.distributions._counts.euler_multinomial import EulerMultinomial
+from jaxpf.distributions._counts.gamma import Gamma
+from jaxpf.distributions._counts.negative_binomial import NegativeBinomial
+from jaxpf.distributions._counts.poisson import Poisson, poisson_from_words
 
 NUM_STEPS = 20
 

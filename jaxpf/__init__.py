@@ -1,6 +1,7 @@
 """Differentiable particle filters for JAX."""
 
 from jaxpf import (
+    _old_paths,  # noqa: F401
     constraints,
     datasets,
     distributions,
@@ -11,23 +12,23 @@ from jaxpf import (
     resampling,
     smoothing,
 )
-from jaxpf._data import pad
-from jaxpf._diagnose import diagnose
-from jaxpf._forecast import forecast
-from jaxpf._gaussian_law import GaussianLaw
-from jaxpf._model import StateSpaceModel, Step
-from jaxpf._parameters import constrain, parameter, unconstrain
-from jaxpf._simulate import simulate
-from jaxpf._weighted import WeightedSample
-from jaxpf.filters._ensemble import EnsembleKalmanFilter
-from jaxpf.filters._kalman import ExtendedKalmanFilter, KalmanFilter
-from jaxpf.filters._particle import ParticleFilter
-from jaxpf.filters._rao_blackwellised import RaoBlackwellisedFilter
-from jaxpf.filters._state import FilterState
-from jaxpf.inference._fit import fit
-from jaxpf.inference._importance import importance_sample
-from jaxpf.inference._iterated import iterated_filtering
-from jaxpf.inference._pmmh import pmmh
+from jaxpf._model.data import pad
+from jaxpf._model.gaussian_law import GaussianLaw
+from jaxpf._model.parameters import constrain, parameter, unconstrain
+from jaxpf._model.state_space import StateSpaceModel, Step
+from jaxpf._model.weighted_sample import WeightedSample
+from jaxpf._prediction.diagnose import diagnose
+from jaxpf._prediction.forecast import forecast
+from jaxpf._prediction.simulate import simulate
+from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters.gaussian._ensemble import EnsembleKalmanFilter
+from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter, KalmanFilter
+from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.filters.particle._rao_blackwellised import RaoBlackwellisedFilter
+from jaxpf.inference.fit._fit import fit
+from jaxpf.inference.importance._sample import importance_sample
+from jaxpf.inference.iterated_filtering._if2 import iterated_filtering
+from jaxpf.inference.mcmc._pmmh import pmmh
 from jaxpf.smoothing._smooth import smooth
 
 __all__ = [

@@ -7,17 +7,21 @@ indexes one state. It picks from `truth` too, unless that is a scalar series. A 
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxpf._gaussian_law import GaussianLaw
-from jaxpf._weighted import WeightedSample
+from jaxpf._model.data import Raw
+from jaxpf._model.gaussian_law import GaussianLaw
+from jaxpf._model.weighted_sample import WeightedSample
 
 __all__ = ["bands", "cloud", "ess", "histogram", "history", "paths"]
 
-Component = Callable[[Any], Any] | None
+Component = Callable[[PyTree], PyTree] | None
+# matplotlib and pandas are optional, so their classes cannot be named.
+Axes: TypeAlias = Any
 
 
 def bands(
@@ -25,12 +29,12 @@ def bands(
     *,
     component: Component = None,
     levels: Sequence[float] = (0.5, 0.95),
-    truth: Any = None,
-    data: Any = None,
-    times: Any = None,
+    truth: Raw = None,
+    data: Raw = None,
+    times: Raw = None,
     label: str = "mean",
-    ax: Any = None,
-) -> Any:
+    ax: Axes = None,
+) -> Axes:
     """The mean over time, with central credible bands that hold the shares `levels`."""
     sample = _scalar(sample, component)
     mean, ax = np.asarray(sample.mean()), _axes(ax)
@@ -49,13 +53,13 @@ def cloud(
     *,
     component: Component = None,
     num_points: int = 100,
-    truth: Any = None,
-    data: Any = None,
-    times: Any = None,
-    ax: Any = None,
-) -> Any:
+    truth: Raw = None,
+    data: Raw = None,
+    times: Raw = None,
+    ax: Axes = None,
+) -> Axes:
     """`num_points` particles at each time, drawn by their weights."""
-    ax, draws = _axes(ax), _draws(_scalar(sample, component), num_points)
+    ax, draws = _axes(ax), _draws(sample, component, num_points)
     times = _times(ax, len(draws), times, data, truth)
     ax.scatter(np.repeat(times, num_points), draws.ravel(), s=6, alpha=0.15, linewidths=0)
     _overlay(ax, times, _component_of(truth, component), data)
@@ -67,18 +71,18 @@ def paths(
     *,
     component: Component = None,
     num_paths: int = 30,
-    truth: Any = None,
-    data: Any = None,
-    times: Any = None,
-    ax: Any = None,
-) -> Any:
+    truth: Raw = None,
+    data: Raw = None,
+    times: Raw = None,
+    ax: Axes = None,
+) -> Axes:
     """Whole paths, from `Genealogy`, `BackwardSampling` or a forecast, drawn by their weights."""
     if not isinstance(sample, WeightedSample) or np.ptp(np.exp(sample.log_weights), axis=0).any():
         raise ValueError(
             "This is not a sample of whole paths. Smooth with BackwardSampling() or Genealogy(), "
             "or draw it with bands()."
         )
-    ax, draws = _axes(ax), _draws(_scalar(sample, component), num_paths)
+    ax, draws = _axes(ax), _draws(sample, component, num_paths)
     times = _times(ax, len(draws), times, data, truth)
     ax.plot(times, draws, color="C0", alpha=0.3, linewidth=0.8)
     _overlay(ax, times, _component_of(truth, component), data)
@@ -92,8 +96,8 @@ def histogram(
     t: int | None = None,
     density: Callable[[np.ndarray], Any] | None = None,
     bins: int = 40,
-    ax: Any = None,
-) -> Any:
+    ax: Axes = None,
+) -> Axes:
     """The weighted histogram, at time `t` if the sample has times, against a density."""
     if (t is None) != (sample.log_weights.ndim == 1):
         raise ValueError("Pass `t` if the sample has a time axis, and only then.")
@@ -111,7 +115,7 @@ def histogram(
     return ax
 
 
-def ess(result: Any, *, times: Any = None, ax: Any = None) -> Any:
+def ess(result: PyTree, *, times: Raw = None, ax: Axes = None) -> Axes:
     """The effective sample size over time, from `run` or `diagnose`."""
     if getattr(result, "ess", None) is None:
         raise ValueError("This result has no ESS over time. A particle filter's has.")
@@ -121,7 +125,7 @@ def ess(result: Any, *, times: Any = None, ax: Any = None) -> Any:
     return ax
 
 
-def history(fitted: Any, *, ax: Any = None) -> Any:
+def history(fitted: PyTree, *, ax: Axes = None) -> Axes:
     """The log-likelihood at each step of `fit` or `iterated_filtering`, and at the estimate."""
     ax = _axes(ax)
     ax.plot(np.asarray(fitted.history), label="during the search")
@@ -131,7 +135,7 @@ def history(fitted: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -141,7 +145,7 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(figsize=(8, 3), layout="constrained")[1]
 
 
-def _scalar(sample: Any, component: Component) -> Any:
+def _scalar(sample: PyTree, component: Component) -> PyTree:
     if component is not None and isinstance(sample, GaussianLaw):
         sample = _pick(sample, component)
     elif component is not None:
@@ -153,7 +157,7 @@ def _scalar(sample: Any, component: Component) -> Any:
     return sample
 
 
-def _component_of(truth: Any, component: Component) -> Any:
+def _component_of(truth: Raw, component: Component) -> Axes:
     """The truth may be the states themselves, or one number for each time."""
     is_scalar = jax.tree_util.all_leaves([truth]) and np.ndim(truth) == 1
     if component is None or truth is None or is_scalar or isinstance(truth, list):
@@ -161,7 +165,7 @@ def _component_of(truth: Any, component: Component) -> Any:
     return jax.vmap(component)(jax.tree.map(jax.numpy.asarray, truth))
 
 
-def _pick(law: GaussianLaw, component: Callable[[Any], Any]) -> GaussianLaw:
+def _pick(law: GaussianLaw, component: Callable[[PyTree], PyTree]) -> GaussianLaw:
     marks = jax.tree.map(lambda x: jax.numpy.full(x.shape[1:], -np.pi), law.mean())
     if not np.allclose(component(marks), -np.pi):
         raise ValueError("On a Gaussian law, `component` can only pick an entry of the state.")
@@ -169,16 +173,16 @@ def _pick(law: GaussianLaw, component: Callable[[Any], Any]) -> GaussianLaw:
     return GaussianLaw(mean, variance[..., None, None])
 
 
-def _draws(sample: Any, size: int) -> np.ndarray:
-    return np.asarray(sample.draw(size, key=jax.random.key(0)))
+def _draws(sample: PyTree, component: Component, size: int) -> np.ndarray:
+    return np.asarray(_scalar(sample, component).draw(size, key=jax.random.key(0)))
 
 
-def _is_pandas(value: Any) -> bool:
+def _is_pandas(value: Raw) -> bool:
     pandas: Any = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
-def _times(ax: Any, length: int, times: Any, *series: Any) -> np.ndarray:
+def _times(ax: Axes, length: int, times: Raw, *series: Raw) -> np.ndarray:
     if times is None:
         times = next((x for x in series if _is_pandas(x)), np.arange(length))
     times = times.index if _is_pandas(times) else times
@@ -194,7 +198,7 @@ def _times(ax: Any, length: int, times: Any, *series: Any) -> np.ndarray:
     return times
 
 
-def _overlay(ax: Any, times: np.ndarray, truth: Any, data: Any) -> None:
+def _overlay(ax: Axes, times: np.ndarray, truth: Raw, data: Raw) -> None:
     for label, series, style in (("truth", truth, "-"), ("data", data, ".")):
         if series is not None:
             values = series.to_numpy(float, na_value=np.nan) if _is_pandas(series) else series

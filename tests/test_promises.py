@@ -1,35 +1,39 @@
 """Programs keep working, and stored data keep opening.
 
 The fixtures were saved by version 0.1.0. Never save them again: add new ones beside them.
-A line of `interface.txt` may gain an optional argument, and may never lose anything.
+`interface.txt` lists what that version offered, and `interface_since.txt` what has been added.
 """
 
 import dataclasses
 import inspect
+import pickle
 import re
 import shutil
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf._diagnose import Diagnostics
-from jaxpf._forecast import Forecast
-from jaxpf.filters._kalman import KalmanResult
-from jaxpf.filters._sampling import ParticleResult
-from jaxpf.inference._fit_result import FitResult
-from jaxpf.inference._importance import ImportanceResult
-from jaxpf.inference._iterated import IteratedFilteringResult
-from jaxpf.inference._pmmh_result import PMMHResult
+from jaxpf._prediction.diagnose import Diagnostics
+from jaxpf._prediction.forecast import Forecast
+from jaxpf.filters._shared.sampling import ParticleResult
+from jaxpf.filters.gaussian._kalman import KalmanResult
+from jaxpf.inference.fit._result import FitResult
+from jaxpf.inference.importance._sample import ImportanceResult
+from jaxpf.inference.iterated_filtering._if2 import IteratedFilteringResult
+from jaxpf.inference.mcmc._result import PMMHResult
 from tests import checks, models
 from tests.checks import KEY
-from tests.filters import test_rao_blackwellised as switching
+from tests.filters.particle import test_rao_blackwellised as switching
 from tests.models import YS
 
 FIXTURES = Path(__file__).parent / "fixtures"
+# What the package needs of a filter. The reference leaves these out, and promises nothing of them.
+INTERNAL = {"advance", "check_state", "is_random", "plan"}
 RESULTS = [
     Diagnostics,
     FitResult,
@@ -56,7 +60,7 @@ def members(name, cls):
         if dataclasses.is_dataclass(cls)
         else set()
     )
-    inherited = set(dir(tuple))
+    inherited = set(dir(tuple)) | INTERNAL
     for member in sorted((fields | set(dir(cls))) - inherited):
         if not member.startswith("_"):
             value = getattr(cls, member, None)
@@ -93,7 +97,8 @@ def public_lines():
 
 
 def test_the_public_interface():
-    assert public_lines() == (FIXTURES / "interface.txt").read_text().splitlines()
+    lists = [(FIXTURES / name).read_text() for name in ("interface.txt", "interface_since.txt")]
+    assert sorted(public_lines()) == sorted("".join(lists).splitlines())
 
 
 def test_a_saved_model_loads():
@@ -132,3 +137,56 @@ def test_a_saved_fit_resumes(tmp_path):
     with np.load(FIXTURES / "fit.npz") as saved:
         np.testing.assert_array_equal(fitted.history[:30], saved["state[0].history"][:30])
     checks.assert_same(fitted.log_likelihood, -639.7117)
+
+
+def test_a_saved_particle_fit_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "particle_fit.npz", tmp_path)
+    start, flows = jaxpf.models.LocalLevel(200, 30, 1000, 500), jaxpf.datasets.nile()
+    fitted = jaxpf.fit(start, flows, jaxpf.ParticleFilter(500), key=KEY, checkpoint=path)
+    with np.load(FIXTURES / "particle_fit.npz") as saved:
+        np.testing.assert_array_equal(fitted.history[:30], saved["state[0].history"][:30])
+    assert jaxpf.KalmanFilter().log_likelihood(fitted.model, flows) > -639.7117 - 0.2
+
+
+def unpickled(name):
+    return pickle.loads((FIXTURES / f"{name}.pickle").read_bytes())
+
+
+def test_a_pickled_filter_and_its_result_go_on():
+    pf, result, model = (
+        unpickled("filter"),
+        unpickled("filter_result"),
+        jaxpf.models.LocalLevel(1, 1),
+    )
+    assert pf == jaxpf.ParticleFilter(
+        64,
+        resampler=jaxpf.resampling.Stratified(),
+        ess_threshold=0.8,
+        proposal=jaxpf.proposals.LocallyOptimal(),
+        gradient=jaxpf.gradients.Marginal(3),
+    )
+    exact = jaxpf.KalmanFilter().run(model, [*YS, 4.0])
+    # With 64 particles, each of these has a standard error of about 0.15.
+    np.testing.assert_allclose(result.mean(), exact.mean()[:3], atol=0.6)
+    assert abs(pf.step(model, result.state, 4.0).log_likelihood - exact.log_likelihood) < 0.8
+
+
+def test_a_pickled_model_is_the_model():
+    assert eqx.tree_equal(unpickled("model"), jaxpf.models.SIR(0.8, 0.3, population=1000))
+
+
+def test_a_pickled_fit_reports():
+    fitted = unpickled("fit_result")
+    assert fitted.converged and "Converged" in fitted.summary()
+    assert (
+        jaxpf.KalmanFilter().log_likelihood(fitted.model, jaxpf.datasets.nile()) > -639.7117 - 0.2
+    )
+
+
+def test_every_other_class_and_function_unpickles_whole():
+    things = unpickled("other_classes")
+    modules = [thing for thing in things if isinstance(thing, eqx.Module)]
+    assert len(modules) > 30
+    for module in modules:
+        assert all(hasattr(module, field.name) for field in dataclasses.fields(module))
+        assert eqx.tree_equal(*map(jax.tree.structure, (module, jax.tree.map(lambda x: x, module))))

@@ -9,10 +9,10 @@ and right in float32 for large counts.
 from numpyro.distributions import *
 
 # isort: split
-from jaxpf.distributions._binomial import Binomial as Binomial
-from jaxpf.distributions._euler_multinomial import EulerMultinomial as EulerMultinomial
-from jaxpf.distributions._gamma import Gamma as Gamma
-from jaxpf.distributions._negative_binomial import NegativeBinomial as NegativeBinomial
-from jaxpf.distributions._poisson import Poisson as Poisson
+from jaxpf.distributions._counts.binomial import Binomial as Binomial
+from jaxpf.distributions._counts.euler_multinomial import EulerMultinomial as EulerMultinomial
+from jaxpf.distributions._counts.gamma import Gamma as Gamma
+from jaxpf.distributions._counts.negative_binomial import NegativeBinomial as NegativeBinomial
+from jaxpf.distributions._counts.poisson import Poisson as Poisson
 from jaxpf.distributions._simulator import Simulator as Simulator
 from jaxpf.distributions._simulator import draw as draw

@@ -1,13 +1,12 @@
 """Transitions that can only be sampled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxpf import _tracing
-from jaxpf.distributions._structure import is_discrete
+from jaxpf._jax import marked_draws
+from jaxpf.distributions._reading.kinds import Distribution, is_discrete
 
 
 class Simulator(eqx.Module):
@@ -28,11 +27,11 @@ class Simulator(eqx.Module):
         return self.fn(key)
 
 
-def draw(distribution: Any, key: PRNGKeyArray) -> Array:
+def draw(distribution: Distribution, key: PRNGKeyArray) -> Array:
     """`distribution.sample(key)` for use inside a `Simulator`, with a gradient if it is discrete.
 
     The filter finds the draw, inside loops and branches too, and adds its score to the gradient.
     """
     if not is_discrete(distribution) or hasattr(distribution, "is_invalid_draw"):
         return distribution.sample(key)
-    return _tracing.scored_draw(distribution.sample, distribution, key)
+    return marked_draws.scored_draw(distribution.sample, distribution, key)

@@ -1,6 +1,6 @@
 """Gradient estimators, for `ParticleFilter(gradient=...)`."""
 
-from jaxpf.gradients._base import AbstractGradient, Move
+from jaxpf.gradients._interface import AbstractGradient, Move
 from jaxpf.gradients._marginal import Marginal
 from jaxpf.gradients._pathwise import Pathwise
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf import _random, _tree
-from jaxpf.gradients._base import AbstractGradient, Move
+from jaxpf._jax import autodiff, prng, trees
+from jaxpf.gradients._interface import AbstractGradient, Move
 
 _MAX_UNROLLED = 4
 
@@ -47,7 +47,7 @@ class Marginal(AbstractGradient):
             return own
 
         def other(shift: Int[Array, ""]) -> Float[Array, " n"]:
-            parents, log_weights = _tree.roll((move.parents, move.log_weights), shift)
+            parents, log_weights = trees.roll((move.parents, move.log_weights), shift)
             return log_weights + move.log_density_from(parents)
 
         # What follows has the derivatives of logsumexp over the candidates, and skips its value.
@@ -63,13 +63,13 @@ class Marginal(AbstractGradient):
             )
             term = jax.checkpoint(lambda shift: _share(other(shift), top))  # pyright: ignore[reportPrivateImportUsage]
             total, _ = lax.scan(lambda t, shift: (t + term(shift), None), _share(own, top), shifts)
-        return jnp.log1p(_tree.derivative_of(total / lax.stop_gradient(_positive(total))))
+        return jnp.log1p(autodiff.derivative_of(total / lax.stop_gradient(_positive(total))))
 
     def _shifts(self, key: PRNGKeyArray, size: int) -> Int[Array, " others"]:
         """Rolling the parents by a uniform shift offers each particle a uniform other parent."""
         if self.num_parents >= size:
             return jnp.arange(1, size, dtype=jnp.int32)
-        key = _random.particle_keys(jax.random.key_data(key), 1)[0]
+        key = prng.particle_keys(jax.random.key_data(key), 1)[0]
         bits = jax.random.bits(key, (self.num_parents - 1,), jnp.uint32)
         return (bits % size).astype(jnp.int32)
 
@@ -78,7 +78,7 @@ def _share(candidate: Float[Array, " n"], top: Float[Array, " n"]) -> Float[Arra
     """`exp(candidate - top)`. A share of 0 has no derivative, not even NaN."""
     value = lax.stop_gradient(candidate)
     share = jnp.where(value == -jnp.inf, 0, jnp.exp(value - top))
-    return share * jnp.exp(jnp.where(share == 0, 0, _tree.derivative_of(candidate)))
+    return share * jnp.exp(jnp.where(share == 0, 0, autodiff.derivative_of(candidate)))
 
 
 def _positive(total: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -1,7 +1,8 @@
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpf.gradients._base import AbstractGradient, Move
+from jaxpf._model.particles import LogWeights
+from jaxpf.gradients._interface import AbstractGradient, Move
 
 
 class Pathwise(AbstractGradient):
@@ -21,7 +22,7 @@ class Pathwise(AbstractGradient):
         if not 0 <= self.discount <= 1:
             raise ValueError(f"Pathwise's `discount` must lie in [0, 1], but is {self.discount}.")
 
-    def inherited(self, log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    def inherited(self, log_weights: LogWeights) -> Float[Array, " n"]:
         return self.discount * log_weights
 
     def moved(self, key: PRNGKeyArray, move: Move) -> Float[Array, " n"]:

@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf._model import StateSpaceModel, Step
-from jaxpf._parameters import parameter
+from jaxpf._model.parameters import parameter
 
 
 class NonlinearGrowth(StateSpaceModel):

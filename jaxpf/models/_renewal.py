@@ -1,4 +1,4 @@
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf._model import StateSpaceModel, Step
-from jaxpf._parameters import parameter
+from jaxpf._model.parameters import parameter
+from jaxpf.distributions._reading.kinds import Distribution
 
 
 class Renewal(StateSpaceModel):
@@ -36,7 +37,7 @@ class Renewal(StateSpaceModel):
     def transition(self, x: Float[Array, ""], step: Step) -> dist.LogNormal:
         return dist.LogNormal(jnp.log(x), self.sigma)
 
-    def observation(self, x: Float[Array, ""], step: Step) -> Any:
+    def observation(self, x: Float[Array, ""], step: Step) -> Distribution:
         days = jnp.arange(1.0, self.observation_memory + 1)
         weights = jnp.exp(dist.Gamma(self.serial_shape, 1 / self.serial_scale).log_prob(days))
         mean = x * jnp.sum(weights * step.past_observations.astype(float))
@@ -46,7 +47,7 @@ class Renewal(StateSpaceModel):
 
 
 class _Seeded(NamedTuple):
-    cases: Any
+    cases: Distribution
     is_seed: Bool[Array, ""]
     seed_cases: int
 

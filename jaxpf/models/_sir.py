@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf._model import StateSpaceModel, Step
-from jaxpf._parameters import parameter
+from jaxpf._model.parameters import parameter
 
 State = dict[str, Int[Array, ""]]
 

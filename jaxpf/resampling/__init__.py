@@ -1,9 +1,9 @@
 """Resampling schemes, for `ParticleFilter(resampler=...)`."""
 
-from jaxpf.resampling._base import AbstractResampler, AbstractTransportResampler
-from jaxpf.resampling._kernel import Kernel
+from jaxpf.resampling._interface import AbstractResampler, AbstractTransportResampler
 from jaxpf.resampling._multinomial import Multinomial
 from jaxpf.resampling._optimal_transport import OptimalTransport
+from jaxpf.resampling._regularised import Kernel
 from jaxpf.resampling._residual import Residual
 from jaxpf.resampling._soft import Soft
 from jaxpf.resampling._stratified import Stratified

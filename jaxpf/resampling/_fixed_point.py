@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxpf import _batching, _random
-from jaxpf.resampling._base import AbstractResampler
+from jaxpf._jax import batching, prng
+from jaxpf._model.particles import LogWeights
+from jaxpf.resampling._interface import AbstractResampler
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
 _UNROLL = 8
@@ -23,7 +24,7 @@ _UNROLL = 8
 class FixedPointResampler(AbstractResampler):
     """A scheme that works from `Shares`."""
 
-    def ancestors(self, key: PRNGKeyArray, log_weights: Float[Array, " n"]) -> Int[Array, " n"]:
+    def ancestors(self, key: PRNGKeyArray, log_weights: LogWeights) -> Int[Array, " n"]:
         log_weights = lax.stop_gradient(jnp.asarray(log_weights, float))
         if log_weights.ndim != 1 or not 0 < len(log_weights) < 2**29:
             raise ValueError(
@@ -32,8 +33,8 @@ class FixedPointResampler(AbstractResampler):
         weights = jnp.exp(log_weights - jnp.max(log_weights))
         return self._place(Shares(key, weights, jnp.sum(weights)))
 
-    def _ancestors_given_total(
-        self, key: PRNGKeyArray, log_weights: Float[Array, " n"], total: Float[Array, ""]
+    def ancestors_given_total(
+        self, key: PRNGKeyArray, log_weights: LogWeights, total: Float[Array, ""]
     ) -> Int[Array, " n"]:
         if type(self).ancestors is not FixedPointResampler.ancestors:
             return self.ancestors(key, log_weights)
@@ -51,7 +52,7 @@ class Shares:
         self.size = len(weights)
         # The total stays below 2**31, with room for its rounding.
         self.bits = 31 - (self.size + self.size // 64 + 1).bit_length()
-        self.words = _random.key_words(key)
+        self.words = prng.key_words(key)
 
         scaled = weights * (float(self.size << self.bits) / total)
         # Rounding at random is unbiased. A golden-ratio sequence keeps the errors from adding up.
@@ -66,7 +67,7 @@ class Shares:
 
     def random_words(self, counters: Int[Array, " n"]) -> tuple[UInt32[Array, " n"], ...]:
         counters = counters.astype(np.uint32)
-        return _random.threefry(self.words[0], self.words[1], jnp.zeros_like(counters), counters)
+        return prng.threefry(self.words[0], self.words[1], jnp.zeros_like(counters), counters)
 
     def independent_draws(self, units: Int[Array, " n"]) -> Int[Array, " n"]:
         """N independent indices, in proportion to `units`, by binary search."""
@@ -90,7 +91,7 @@ def owners(ends: Int[Array, " n"], upper: Int[Array, " n"]) -> Int[Array, " n"]:
 
 
 def running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
-    return _batching.on_cpu(_scalar_running_sum, _parallel_running_sum, values)
+    return batching.on_cpu(_scalar_running_sum, _parallel_running_sum, values)
 
 
 def _parallel_running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpf.resampling._base import AbstractTransportResampler
+from jaxpf._model.particles import LogWeights
+from jaxpf.resampling._interface import AbstractTransportResampler
 
 
 class OptimalTransport(AbstractTransportResampler):
@@ -29,7 +30,7 @@ class OptimalTransport(AbstractTransportResampler):
             raise ValueError("OptimalTransport needs `epsilon` > 0 and `num_iterations` >= 1.")
 
     def transport(
-        self, key: PRNGKeyArray, points: Float[Array, "n d"], log_weights: Float[Array, " n"]
+        self, key: PRNGKeyArray, points: Float[Array, "n d"], log_weights: LogWeights
     ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         try:
             from ott.geometry.pointcloud import PointCloud

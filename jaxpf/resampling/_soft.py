@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf import _tree
-from jaxpf.resampling._base import AbstractResampler
+from jaxpf._jax import trees
+from jaxpf._model.particles import LogWeights
+from jaxpf.resampling._interface import AbstractResampler
 from jaxpf.resampling._systematic import Systematic
 
 
@@ -23,17 +24,19 @@ class Soft(AbstractResampler):
         if not 0 < self.alpha <= 1:
             raise ValueError(f"Soft's `alpha` must lie in (0, 1], but is {self.alpha}.")
 
-    def ancestors(self, key: PRNGKeyArray, log_weights: Float[Array, " n"]) -> Int[Array, " n"]:
+    @property
+    def has_own_derivative(self) -> bool:
+        return True
+
+    def ancestors(self, key: PRNGKeyArray, log_weights: LogWeights) -> Int[Array, " n"]:
         """Indices from the mixture, not from the weights: `reweight` corrects for that."""
         return Systematic().ancestors(key, self._mixture(jax.nn.log_softmax(log_weights)))
 
-    def reweight(
-        self, log_weights: Float[Array, " n"], ancestors: Int[Array, " n"]
-    ) -> Float[Array, " n"]:
-        drawn = _tree.take(jax.nn.log_softmax(log_weights), ancestors)
+    def reweight(self, log_weights: LogWeights, ancestors: Int[Array, " n"]) -> Float[Array, " n"]:
+        drawn = trees.take(jax.nn.log_softmax(log_weights), ancestors)
         return drawn - self._mixture(drawn)
 
-    def _mixture(self, log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    def _mixture(self, log_weights: LogWeights) -> Float[Array, " n"]:
         if self.alpha == 1:
             return log_weights
         uniform = (1 - self.alpha) / len(log_weights)

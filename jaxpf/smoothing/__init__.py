@@ -1,9 +1,9 @@
 """Smoothing methods, for `jaxpf.smooth(method=...)`."""
 
 from jaxpf.smoothing._backward import BackwardSampling
-from jaxpf.smoothing._base import AbstractSmoother, History, SmoothingResult
 from jaxpf.smoothing._fixed_lag import FixedLag
 from jaxpf.smoothing._genealogy import Genealogy
+from jaxpf.smoothing._interface import AbstractSmoother, History, SmoothingResult
 
 __all__ = [
     "AbstractSmoother",

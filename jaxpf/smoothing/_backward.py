@@ -1,24 +1,38 @@
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf import _limits, _random, _tree
-from jaxpf._model import blank_memory, remember
-from jaxpf._weighted import normalise
-from jaxpf.filters._cloud import Particle
-from jaxpf.gradients import Marginal
+from jaxpf import _differentiation, _errors
+from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax.prng import Words
+from jaxpf._model.particles import LogWeights, Particle
+from jaxpf._model.state_space import blank_memory, remember
+from jaxpf._model.weighted_sample import normalise
+from jaxpf.gradients import AbstractGradient, Marginal
 from jaxpf.resampling import Systematic
 from jaxpf.smoothing import _densities
-from jaxpf.smoothing._base import AbstractSmoother, History
+from jaxpf.smoothing._interface import AbstractSmoother, History
 
 Indices = Int[Array, " paths"]
 _PAIRS_IN_BLOCK = 2**20
+_NO_GRADIENT = (
+    "BackwardSampling has no gradient for a state that has no density, or whose support moves. Use "
+    "Genealogy() or FixedLag(lag)."
+)
+
+
+class _Choice(NamedTuple):
+    fit: Callable[[Particle, PyTree], Array]
+    particles: Particle
+    log_weights: LogWeights
+    future: PyTree
+    own: Indices
 
 
 class BackwardSampling(AbstractSmoother):
@@ -39,67 +53,63 @@ class BackwardSampling(AbstractSmoother):
     exact: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
-        _limits.check_count("num_moves", self.num_moves)
+        _errors.check_count("num_moves", self.num_moves)
         if self.num_paths is not None:
-            _limits.check_count("num_paths", self.num_paths)
+            _errors.check_count("num_paths", self.num_paths)
 
     def select(
         self, key: PRNGKeyArray, history: History
     ) -> tuple[Int[Array, "time paths"], Float[Array, "time paths"]]:
-        if label := _densities.part_without_density(_densities.kernel_at(history, 0)):
+        if label := _densities.part_without_density(history.model, trees.index(history.steps, 0)):
             raise ValueError(
                 f"BackwardSampling needs a transition density, and {label} has none. "
                 "FixedLag(lag) and Genealogy() need none."
             )
-        fixed = _tree.stop_gradient(history)
-        indices = self._sample(_random.key_words(key), fixed)
-        paths = jax.vmap(_tree.take)(fixed.particles, indices)
+        fixed = autodiff.stop_gradient(history)
+        indices = self._sample(prng.key_words(key), fixed)
+        paths = jax.vmap(trees.take)(fixed.particles, indices)
         # Fisher's identity: the paths stay put, and their weights carry the derivative.
-        log_weights = normalise(_tree.derivative_of(_densities.of_paths(history, paths)))
+        scores = _differentiation.path_scores(history.model, history.ys, history.steps, paths)
+        refused = history.log_weights[-1, :1].repeat(indices.shape[1])
+        scores = autodiff.refuse_derivative(refused, _NO_GRADIENT) if scores is None else scores
+        log_weights = normalise(autodiff.derivative_of(scores))
         return indices, jnp.broadcast_to(log_weights, indices.shape)
 
-    def _gradient_for(self, gradient: Any) -> Marginal:
+    def gradient_for(self, gradient: AbstractGradient | None) -> Marginal:
         return Marginal(1, check=gradient is None or gradient.check)
 
-    def _sample(self, words: UInt32[Array, "2"], history: History) -> Int[Array, "time paths"]:
+    def _sample(self, words: Words, history: History) -> Int[Array, "time paths"]:
         length, size = history.log_weights.shape
         ancestors = history.ancestors if self.exact else history.lineage()
         window = max(history.model.state_memory, 1)
 
-        def body(carry: tuple[Indices, PyTree, Array], t: Array) -> tuple[Any, None]:
+        def body(carry: tuple[Indices, PyTree, Array], t: Array) -> tuple[PyTree, None]:
             later, future, indices = carry
             rows = history.log_weights, Particle(history.particles, history.past_states)
-            log_weights, particles = _tree.stored(t, lambda: _tree.index(rows, t))
-            own = later if ancestors is None else _tree.take(ancestors[t + 1], later)
+            log_weights, particles = trees.stored(t, lambda: trees.index(rows, t))
+            own = later if ancestors is None else trees.take(ancestors[t + 1], later)
 
             def fit(particle: Particle, future: PyTree) -> Float[Array, ""]:
                 return _densities.of_future(history, t, particle, future)
 
             choose = _exactly if self.exact else self._by_moves
-            chosen = choose(words, t, fit, particles, log_weights, future, own)
-            future = jax.vmap(remember)(future, _tree.take(particles.state, chosen))
-            return (chosen, future, _tree.put(indices, t, chosen)), None
+            chosen = choose(words, t, _Choice(fit, particles, log_weights, future, own))
+            future = jax.vmap(remember)(future, trees.take(particles.state, chosen))
+            return (chosen, future, trees.put(indices, t, chosen)), None
 
         end = jnp.array(length - 1)
         last, _ = _propose(words, end, history.log_weights[-1], self.num_paths or size)
-        states = _tree.take(_tree.index(history.particles, -1), last)
+        states = trees.take(trees.index(history.particles, -1), last)
         future = jax.vmap(lambda x: remember(blank_memory(x, window), x))(states)
-        carry = last, future, _tree.repeat(last, length)
+        carry = last, future, trees.repeat(last, length)
         return lax.scan(body, carry, jnp.arange(length - 1), reverse=True)[0][2]
 
-    def _by_moves(
-        self,
-        words: UInt32[Array, "2"],
-        t: Int[Array, ""],
-        fit: Callable[[Particle, PyTree], Array],
-        particles: Particle,
-        log_weights: Float[Array, " n"],
-        future: PyTree,
-        own: Indices,
-    ) -> Indices:
+    def _by_moves(self, words: Words, t: Int[Array, ""], choice: _Choice) -> Indices:
+        fit, particles, log_weights, future, own = choice
+
         def move(i: Array, current: Indices) -> Indices:
             proposed, uniform = _propose(words.at[0].add(jnp.uint32(i)), t, log_weights, len(own))
-            both = _tree.stored(t, lambda: [_tree.take(particles, j) for j in (current, proposed)])
+            both = trees.stored(t, lambda: [trees.take(particles, j) for j in (current, proposed)])
             old, new = (jax.vmap(fit)(parents, future) for parents in both)
             # NaN, from a density that is singular, rejects, and so leaves a valid genealogy.
             return jnp.where(uniform < jnp.exp(new - old), proposed, current)
@@ -108,32 +118,26 @@ class BackwardSampling(AbstractSmoother):
 
 
 def _propose(
-    words: UInt32[Array, "2"], t: Int[Array, ""], log_weights: Float[Array, " n"], size: int
+    words: Words, t: Int[Array, ""], log_weights: LogWeights, size: int
 ) -> tuple[Indices, Float[Array, " paths"]]:
     """Indices in proportion to the weights, with no search, and a uniform for each."""
-    words = _random.substream(words, 0, t)
-    key, total = _random.standard_key(words), jnp.ones((), float)
-    pool = Systematic()._ancestors_given_total(key, log_weights, total)
+    words = prng.substream(words, 0, t)
+    key, total = prng.standard_key(words), jnp.ones((), float)
+    pool = Systematic().ancestors_given_total(key, log_weights, total)
 
     def random() -> tuple[Indices, Float[Array, " paths"]]:
         counters = lax.iota(np.uint32, size)
-        slots, bits = _random.threefry(words[0], words[1], jnp.ones_like(counters), counters)
+        slots, bits = prng.threefry(words[0], words[1], jnp.ones_like(counters), counters)
         uniform = ((bits >> 8).astype(np.int32).astype(float) + 0.5) * 2.0**-24
         return lax.rem(slots, np.uint32(len(pool))).astype(np.int32), uniform
 
-    slots, uniform = _tree.stored(t, random)
-    return _tree.take(pool, slots), uniform
+    slots, uniform = trees.stored(t, random)
+    return trees.take(pool, slots), uniform
 
 
-def _exactly(
-    words: UInt32[Array, "2"],
-    t: Int[Array, ""],
-    fit: Callable[[Particle, PyTree], Array],
-    particles: Particle,
-    log_weights: Float[Array, " n"],
-    future: PyTree,
-    own: Indices,
-) -> Indices:
+def _exactly(words: Words, t: Int[Array, ""], choice: _Choice) -> Indices:
+    fit, particles, log_weights, future, own = choice
+
     def one(row: tuple[PyTree, Array, PRNGKeyArray]) -> Array:
         future, own, key = row
         logits = log_weights + jax.vmap(lambda particle: fit(particle, future))(particles)
@@ -142,5 +146,5 @@ def _exactly(
         return jnp.where(jnp.isfinite(jnp.max(logits)), chosen, own)
 
     block = min(max(_PAIRS_IN_BLOCK // len(log_weights), 1), len(own))
-    keys = _random.particle_keys(_random.substream(words, 0, t), len(own))
+    keys = prng.particle_keys(prng.substream(words, 0, t), len(own))
     return lax.map(one, (future, own, keys), batch_size=block)

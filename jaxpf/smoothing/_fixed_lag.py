@@ -3,9 +3,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf import _limits, _tree
-from jaxpf.smoothing._base import AbstractSmoother, History
+from jaxpf import _errors
+from jaxpf._jax import trees
 from jaxpf.smoothing._genealogy import Genealogy
+from jaxpf.smoothing._interface import AbstractSmoother, History
 
 
 class FixedLag(AbstractSmoother):
@@ -19,7 +20,7 @@ class FixedLag(AbstractSmoother):
     lag: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        _limits.check_count("lag", self.lag, 0)
+        _errors.check_count("lag", self.lag, 0)
 
     def select(
         self, key: PRNGKeyArray, history: History
@@ -31,7 +32,7 @@ class FixedLag(AbstractSmoother):
 
         def trace_back(t: Array, end: Array) -> Array:
             def up(k: Array, indices: Array) -> Array:
-                return _tree.take(ancestors[end - k], indices)
+                return trees.take(ancestors[end - k], indices)
 
             return lax.fori_loop(0, end - t, up, lax.iota(ancestors.dtype, size))
 

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf import _tree
-from jaxpf.smoothing._base import AbstractSmoother, History
+from jaxpf._jax import trees
+from jaxpf.smoothing._interface import AbstractSmoother, History
 
 
 class Genealogy(AbstractSmoother):
@@ -18,5 +18,5 @@ class Genealogy(AbstractSmoother):
     ) -> tuple[Int[Array, "time paths"], Float[Array, "time paths"]]:
         ancestors = history.lineage()
         last = lax.iota(ancestors.dtype, ancestors.shape[1])
-        _, indices = lax.scan(lambda i, a: (_tree.take(a, i), i), last, ancestors, reverse=True)
+        _, indices = lax.scan(lambda i, a: (trees.take(a, i), i), last, ancestors, reverse=True)
         return indices, jnp.broadcast_to(history.log_weights[-1], indices.shape)

@@ -12,26 +12,35 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf import _limits, _parameters, _random, _tree
-from jaxpf._model import StateSpaceModel, all_steps, first_row
-from jaxpf.filters import _faults
-from jaxpf.filters._base import AbstractFilter, check_filter, trace
-from jaxpf.filters._kalman import AbstractKalmanFilter
-from jaxpf.filters._kernel import Kernel
-from jaxpf.filters._particle import ParticleFilter
+from jaxpf import _errors
+from jaxpf._differentiation import Plan
+from jaxpf._jax import autodiff, prng, trees
+from jaxpf._model import parameters
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import StateSpaceModel, all_steps
+from jaxpf._model.tick import Tick
+from jaxpf.filters._shared import failures
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
+from jaxpf.filters._shared.sampling import check_history
+from jaxpf.filters._shared.scan import trace
+from jaxpf.filters.gaussian._kalman import AbstractKalmanFilter
+from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.resampling import AbstractTransportResampler
-from jaxpf.smoothing import _densities, _gaussian
+from jaxpf.resampling._interface import has_own_derivative
+from jaxpf.smoothing import _densities, _kalman
 from jaxpf.smoothing._backward import BackwardSampling
-from jaxpf.smoothing._base import AbstractSmoother, History, SmoothingResult
 from jaxpf.smoothing._genealogy import Genealogy
+from jaxpf.smoothing._interface import AbstractSmoother, History, SmoothingResult
 
 _NUM_GAUSSIAN_PATHS = 1000
+Method = AbstractSmoother | None
 
 
 class _PathFilter(ParticleFilter):
     """The same filter, with weights whose derivatives are right for each particle's ancestry."""
 
-    _whole_paths = True
+    def plan(self, model: StateSpaceModel, tick: Tick, *, whole_paths: bool = True) -> Plan:
+        return super().plan(model, tick, whole_paths=whole_paths)
 
 
 def smooth(
@@ -52,13 +61,13 @@ def smooth(
             transition has a density, and else `Genealogy()`.
     """
     check_smoother(pf, method)
-    key, ys, inputs = pf._prepare(model, ys, _random.as_key(key) if method else key, inputs)
-    result = checked_smooth(pf, model, ys, inputs, key, method)
-    _faults.report(model, ys, inputs, result.log_likelihood, result.failed_at)
+    key, series = prepare(pf, model, ys, prng.as_key(key) if method else key, inputs)
+    result = checked_smooth(pf, model, series, key, method)
+    failures.report(model, series, result.log_likelihood, result.failed_at)
     return result
 
 
-def check_smoother(pf: Any, method: Any) -> None:
+def check_smoother(pf: AbstractFilter, method: AbstractSmoother | None) -> None:
     check_filter(pf)
     if not isinstance(method, AbstractSmoother | None):
         raise TypeError(f"`method` must be like jaxpf.smoothing.Genealogy(), not {method!r}.")
@@ -74,60 +83,59 @@ def check_smoother(pf: Any, method: Any) -> None:
 
 
 @eqx.filter_jit
-def checked_smooth(pf: Any, model: Any, ys: PyTree, inputs: PyTree, key: Any, method: Any) -> Any:
-    # The filter gets the key itself, so that it runs as `pf.run` would.
-    own_key = jax.random.fold_in(_random.standard_key(_random.key_words(key)), 1)
+def checked_smooth(
+    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray, method: Method
+) -> PyTree:
     if isinstance(pf, ParticleFilter):
-        return _with_particles(pf, model, ys, inputs, (key, own_key), method)
-    state, _, (beliefs, steps) = trace(pf, model, ys, inputs, key, lambda *both: both)
+        return _with_particles(pf, model, series, key, method)
+    state, _, (beliefs, steps) = trace(pf, model, series, key, lambda *both: both)
     outcome, is_sound = (state.log_likelihood, state.failed_at), state.failed_at < 0
-    if method is None:
-        law = _tree.nan_unless(is_sound, _gaussian.marginals(beliefs, steps, ys))
-        return _gaussian.KalmanSmoothingResult(law.location, law.covariance, *outcome)
-    shape = (_tree.length(ys), method.num_paths or _NUM_GAUSSIAN_PATHS)
-    paths = _tree.nan_unless(is_sound, _gaussian.paths(beliefs, steps, own_key, shape[1]))
+    if not isinstance(method, BackwardSampling):
+        law = trees.nan_unless(is_sound, _kalman.marginals(beliefs, steps, series.ys))
+        return _kalman.KalmanSmoothingResult(law.location, law.covariance, *outcome)
+    shape = (trees.length(series), method.num_paths or _NUM_GAUSSIAN_PATHS)
+    paths = trees.nan_unless(is_sound, _kalman.paths(beliefs, steps, _own_key(key), shape[1]))
     log_weights = jnp.full(shape, -math.log(shape[1]), float)
     return SmoothingResult(paths, log_weights, jnp.full(shape[0], shape[1]), *outcome, method)
 
 
 def _with_particles(
-    pf: ParticleFilter, model: Any, ys: PyTree, inputs: PyTree, keys: Any, method: Any
+    pf: ParticleFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray, method: Method
 ) -> SmoothingResult:
-    pf._check_history(model, ys, inputs, "Use fewer particles, or smooth a part of the series.")
+    check_history(pf, model, series, "Use fewer particles, or smooth a part of the series.")
     has_ancestors = not isinstance(pf.resampler, AbstractTransportResampler)
     if method is None:
-        kernel = Kernel(model, None, *first_row(model, ys, inputs))
-        lacks_density = _densities.part_without_density(kernel)
+        lacks_density = _densities.part_without_density(model, Tick.first(model, series).step)
         method = Genealogy() if lacks_density else BackwardSampling(exact=not has_ancestors)
     if isinstance(method, BackwardSampling):
         size = method.num_paths or pf.num_particles
         what = f"Drawing {size:,} paths" + " by the exact O(N²) method" * method.exact
-        num_bytes = 4 * size * max(_tree.length(ys), pf.num_particles * method.exact)
+        num_bytes = 4 * size * max(trees.length(series), pf.num_particles * method.exact)
         remedy = "Use fewer paths, or BackwardSampling(exact=False), which is O(N)."
-        _limits.check_size(what, num_bytes, pf.max_bytes, remedy)
+        _errors.check_size(what, num_bytes, pf.max_bytes, remedy)
 
     settings = {field.name: getattr(pf, field.name) for field in dataclasses.fields(pf)}
-    if not pf._differentiates_resampling:
-        settings["gradient"] = method._gradient_for(pf.gradient)
+    if not has_own_derivative(pf.resampler):
+        settings["gradient"] = method.gradient_for(pf.gradient)
     state, _, (particles, log_weights, ancestors) = trace(
         _PathFilter(**settings),
-        *(model, ys, inputs, keys[0]),
+        *(model, series, key),
         lambda cloud, ancestors: (cloud.particles, cloud.filtered().log_weights, ancestors),
     )
     is_sound = state.failed_at < 0
-    model, ys, inputs = _tree.differentiate_if(
-        is_sound, (_parameters.hold_frozen(model), ys, inputs)
-    )
+    model, series = autodiff.differentiate_if(is_sound, (parameters.hold_frozen(model), series))
     ancestors = ancestors if has_ancestors else None
-    steps = all_steps(model, ys, inputs)
-    history = History(model, ys, steps, particles.state, particles.past, log_weights, ancestors)
-    indices, log_weights = method.select(keys[1], history)
+    steps = all_steps(model, series)
+    history = History(
+        model, series.ys, steps, particles.state, particles.past, log_weights, ancestors
+    )
+    indices, log_weights = method.select(_own_key(key), history)
     fault = f"{type(method).__name__}.select must return two arrays of one shape, [time, paths]"
-    shape = (_tree.length(ys), indices.shape[-1])
+    shape = (trees.length(series), indices.shape[-1])
     chex.assert_shape([indices, log_weights], shape, custom_message=fault)
     return SmoothingResult(
-        lax.map(lambda row: _tree.take(*row), (particles.state, indices)),
-        _tree.nan_unless(is_sound, log_weights),
+        lax.map(lambda row: trees.take(*row), (particles.state, indices)),
+        trees.nan_unless(is_sound, log_weights),
         lax.map(
             lambda row: _count_distinct(row[0], row[1], pf.num_particles), (indices, log_weights)
         ),
@@ -135,6 +143,11 @@ def _with_particles(
         state.failed_at,
         method,
     )
+
+
+def _own_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The filter gets the key itself, so that it runs as `pf.run` would."""
+    return jax.random.fold_in(prng.derived_key(key), 1)
 
 
 def _count_distinct(indices: Int[Array, " m"], log_weights: Float[Array, " m"], size: int) -> Array:

@@ -7,7 +7,6 @@ import pytest
 
 import jaxpf
 from jaxpf import gradients, resampling
-from jaxpf.filters import _scan
 from jaxpf.gradients import Marginal, Pathwise
 from tests import checks, exact, models
 from tests.checks import KEY
@@ -78,7 +77,7 @@ def test_the_gradient_in_the_data_and_the_inputs():
 def test_checkpointing_changes_no_gradient_and_bounds_the_memory(monkeypatch):
     pf, ys = jaxpf.ParticleFilter(200), np.sin(np.arange(24.0))
     forward = jax.grad(pf.log_likelihood)(M(), ys, key=KEY)
-    monkeypatch.setattr(_scan, "_BYTES_FOR_EVERY_STEP", 0)
+    monkeypatch.setattr(backward_pass, "_BYTES_FOR_EVERY_STEP", 0)
 
     def loss(model, ys):
         return pf.run(model, ys, key=KEY, summary=lambda s: s.mean()).log_likelihood

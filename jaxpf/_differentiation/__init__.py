@@ -1,0 +1,22 @@
+"""All that exists only because somebody differentiates. None of it changes a value.
+
+A filter runs inside `differentiable`, says how by a `Plan`, and calls `Derivatives` at the few
+places where a step has a rule of its own.
+"""
+
+from jaxpf._differentiation.derivatives import Derivatives
+from jaxpf._differentiation.jumps import refusing_jumps
+from jaxpf._differentiation.paths import path_scores
+from jaxpf._differentiation.plan import Plan, choose_plan, plain_plan
+from jaxpf._differentiation.twin import Mode, differentiable
+
+__all__ = [
+    "Derivatives",
+    "Mode",
+    "Plan",
+    "choose_plan",
+    "differentiable",
+    "path_scores",
+    "plain_plan",
+    "refusing_jumps",
+]

@@ -1,0 +1,58 @@
+"""The derivative rules of a run, as a filter calls them. In the mode "value" none does anything."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from jaxpf._differentiation import retrace
+from jaxpf._differentiation.backward_pass import checkpointed_scan
+from jaxpf._differentiation.plan import Plan
+from jaxpf._differentiation.twin import Mode
+from jaxpf._jax import autodiff, trees
+from jaxpf._model.particles import Cloud, LogWeights, Particle
+
+T = TypeVar("T")
+
+
+class Derivatives(NamedTuple):
+    mode: Mode
+    plan: Plan
+
+    def unless_padding(self, tree: T, is_padding: Bool[Array, ""]) -> T:
+        """Padding may hold anything, and a zero cotangent times NaN is NaN."""
+        return autodiff.differentiate_if(~is_padding, tree) if self.mode == "reverse" else tree
+
+    def scan(
+        self, body: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, first: PyTree, rows: PyTree
+    ) -> tuple[T, PyTree]:
+        """Scans over all rows but the first, whose output is `first`."""
+        if self.mode != "reverse":
+            return trees.scan_in_place(body, carry, first, rows)
+        carry, rest = checkpointed_scan(body, carry, trees.index(rows, slice(1, None)))
+        return carry, trees.prepend(first, rest)
+
+    def normalised(self, cloud: Cloud) -> Cloud:
+        """The cloud, with the derivative of its total moved into its weights."""
+        log_weights = cloud.raw_log_weights - autodiff.derivative_of(cloud.log_total)
+        total = lax.stop_gradient(cloud.total)
+        return dataclasses.replace(cloud, raw_log_weights=log_weights, total=total)
+
+    def inherited(self, log_weights: LogWeights) -> LogWeights:
+        """The offspring's log-weights, with as much of their derivative as the estimator keeps."""
+        if self.plan.estimator is None:
+            return log_weights
+        kept = autodiff.derivative_of(self.plan.estimator.inherited(log_weights))
+        return lax.stop_gradient(log_weights) + kept
+
+    def through(
+        self, move: Callable[..., tuple[Particle, LogWeights]], *args: PyTree
+    ) -> tuple[Particle, LogWeights]:
+        """`move(model, parents, noise, tick)`, with the derivatives of the plan."""
+        if self.mode == "value":
+            return move(*args)
+        # The outputs too, for a traced value that the model closes over.
+        moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
+        return retrace.with_derivatives(self.plan, self.mode == "reverse", moved, *args)

@@ -1,0 +1,186 @@
+"""Chooses a consistent way to differentiate each part of a model, or says why there is none."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+from jaxpf._differentiation import jumps
+from jaxpf._jax import autodiff
+from jaxpf._model import conditionals, parameters
+from jaxpf._model.conditionals import example_particle
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import StateSpaceModel, Step
+from jaxpf._model.tick import Tick
+from jaxpf.distributions._reading.factorised import inspect
+from jaxpf.distributions._reading.kinds import (
+    Distribution,
+    has_density,
+    is_discrete,
+    is_numpyro,
+    support_edges,
+)
+from jaxpf.gradients import AbstractGradient, Marginal, Pathwise
+
+T = TypeVar("T")
+
+
+class Treatment(enum.Enum):
+    HELD = "keep the value, and differentiate its density"
+    HELD_OR_PATH = "the same, but follow the path of a Gaussian whose scale turns out to be zero"
+    PATH = "differentiate the draw"
+
+
+class _Kind(enum.Enum):
+    DISCRETE = enum.auto()
+    FIXED_SUPPORT = enum.auto()
+    BOUNDED = enum.auto()  # By arrays, which may move with the parameters.
+    MIXTURE = enum.auto()  # Or any other of NumPyro's that cannot be reparameterised.
+    FOREIGN = enum.auto()  # A user's own class, whose support is unknown.
+    NO_DENSITY = enum.auto()
+
+
+# Which kinds to hold besides the discrete, in order of preference.
+_KNOWN = {_Kind.FIXED_SUPPORT, _Kind.MIXTURE, _Kind.BOUNDED}
+_HOLDING = [_KNOWN | {_Kind.FOREIGN}, _KNOWN, _KNOWN - {_Kind.BOUNDED}]
+_FOLLOWING = [set(), {_Kind.MIXTURE}, {_Kind.MIXTURE, _Kind.FOREIGN}]
+_DEFAULT = [*_HOLDING[1:], *_FOLLOWING, _HOLDING[0]]
+
+_UNTRAINABLE = (
+    "The likelihood does not depend on the proposal, so with states held fixed its gradient there "
+    "is zero. To train a proposal, climb the filter's own estimate, with gradient=Pathwise(0)."
+)
+
+Holds = tuple[tuple[bool, ...], tuple[bool, ...]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The estimator, the treatment of each part, and the derivatives that must be refused."""
+
+    estimator: AbstractGradient | None = None
+    initial: tuple[Treatment, ...] = ()
+    transition: tuple[Treatment, ...] = ()
+    refusals: dict[str, str] = dataclasses.field(default_factory=dict)
+    """An error message for each source that has no consistent gradient, by its name."""
+
+    def guard(
+        self, pf: T, model: StateSpaceModel, series: Series
+    ) -> tuple[T, StateSpaceModel, Series]:
+        """The arguments of a run, with no derivative where it is frozen or refused."""
+        model = parameters.hold_frozen(model)
+        model = parameters.map_declared(lambda d, leaf: self._refuse(d.name, leaf), model)
+        ys, inputs = map(self._refuse, (jumps.YS, jumps.INPUTS), series)
+        return self._refuse(jumps.PROPOSAL, pf), model, Series(ys, inputs)
+
+    def guard_output(self, out: T) -> T:
+        return self._refuse(jumps.EVERYTHING, out)
+
+    @property
+    def is_usable(self) -> bool:
+        return not self.refusals.keys() - {jumps.PROPOSAL, jumps.YS, jumps.INPUTS}
+
+    def _refuse(self, name: str, tree: T) -> T:
+        message = self.refusals.get(name)
+        return tree if message is None else autodiff.refuse_derivative(tree, message)
+
+
+def plain_plan(model: StateSpaceModel, tick: Tick) -> Plan:
+    """For a filter with no weights, which follows the path of every draw."""
+    holds = [[False] * len(kinds) for kinds, _ in _describe(model, tick.step)]
+    return Plan(Pathwise(), refusals=jumps.inconsistencies(model, tick, holds, scored=False))
+
+
+def choose_plan(
+    model: StateSpaceModel,
+    tick: Tick,
+    estimator: AbstractGradient | None,
+    *,
+    whole_paths: bool,
+) -> Plan:
+    """The plan for a particle filter, given its first tick.
+
+    Args:
+        estimator: the user's choice, or `None` for the best that is consistent.
+        whole_paths: the weights must be right for each particle's ancestry, not just its state.
+    """
+    kinds, labels = zip(*_describe(model, tick.step), strict=True)
+    is_markov = model.state_memory == 0
+    if whole_paths and estimator is not None and estimator.num_other_parents:
+        estimator = Marginal(1, check=estimator.check)
+    mixes_parents = estimator is not None and estimator.num_other_parents > 0
+
+    best, refusals = None, {}
+    for holds in _candidates(kinds, estimator):
+        if mixes_parents and not all(holds[1]):
+            continue
+        checked = estimator is None or estimator.check
+        found = jumps.inconsistencies(model, tick, holds) if checked else {}
+        if best is None or _count(found) < _count(refusals):
+            best, refusals = holds, found
+        if not _count(refusals):
+            break
+    if mixes_parents and (best is None or not is_markov):
+        missing = [
+            n for n, kind in zip(labels[1], kinds[1], strict=True) if kind is _Kind.NO_DENSITY
+        ]
+        cause = f"{missing[0]} has no density" if missing else "the model has state_memory"
+        remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
+        refusals = {jumps.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
+        estimator = Marginal(1)
+    best = best or next(_candidates(kinds, estimator))
+
+    if estimator is None:
+        held = {kind for kind, is_held in zip(kinds[1], best[1], strict=True) if is_held}
+        if all(best[1]) and is_markov and not whole_paths:
+            estimator = Marginal(2)
+        else:
+            estimator = Marginal(1) if held - {_Kind.DISCRETE} else Pathwise()
+    initial, transition = (
+        tuple(map(_treatment, holds, jumps.may_be_singular(model, p, tick.step)))
+        for holds, p in zip(best, (None, example_particle(model, tick.step)), strict=True)
+    )
+    if tick.proposal is not None and all(best[1]):
+        refusals = {jumps.PROPOSAL: _UNTRAINABLE} | refusals
+    return Plan(estimator, initial, transition, refusals)
+
+
+def _count(refusals: dict[str, str]) -> int:
+    return len(refusals.keys() - {jumps.YS, jumps.INPUTS})
+
+
+def _candidates(
+    kinds: Sequence[list[_Kind]], estimator: AbstractGradient | None
+) -> Iterator[Holds]:
+    options = _DEFAULT if estimator is None else _HOLDING if estimator.holds_states else _FOLLOWING
+    found = (
+        tuple(tuple(kind is _Kind.DISCRETE or kind in held for kind in law) for law in kinds)
+        for held in options
+    )
+    return iter(dict.fromkeys(found))  # pyright: ignore[reportReturnType]
+
+
+def _describe(model: StateSpaceModel, step: Step) -> Iterator[tuple[list[_Kind], list[str]]]:
+    """The kinds and names of the parts of the initial law, and then of the transition."""
+    for parent in (None, example_particle(model, step)):
+        make = functools.partial(conditionals.prior, model, parent, step)
+        yield inspect(make, lambda law: (list(map(_kind, law.parts)), law.labels))
+
+
+def _kind(part: Distribution) -> _Kind:
+    if not has_density(part):
+        return _Kind.NO_DENSITY
+    if is_discrete(part):
+        return _Kind.DISCRETE
+    if not is_numpyro(part):
+        return _Kind.FOREIGN
+    if support_edges(part):
+        return _Kind.BOUNDED
+    return _Kind.FIXED_SUPPORT if jumps.is_reparameterised(part) else _Kind.MIXTURE
+
+
+def _treatment(is_held: bool, may_be_singular: bool) -> Treatment:
+    if not is_held:
+        return Treatment.PATH
+    return Treatment.HELD_OR_PATH if may_be_singular else Treatment.HELD

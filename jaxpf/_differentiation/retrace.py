@@ -1,0 +1,134 @@
+"""The derivatives of one step, attached to values that are already known.
+
+The step is traced a second time, part by part as the plan says. A held part keeps its value and
+contributes its log-density. Any other part is drawn again from the same noise.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxpf._differentiation.backward_pass import SAVED
+from jaxpf._differentiation.plan import Plan, Treatment
+from jaxpf._jax import autodiff, prng, trees
+from jaxpf._model import conditionals
+from jaxpf._model.particles import LogWeights, Parents, Particle
+from jaxpf._model.state_space import State, StateSpaceModel, Step
+from jaxpf._model.tick import GRADIENT_STREAM, Tick
+from jaxpf.distributions._reading import draws, gaussian
+from jaxpf.distributions._reading.density import log_density, observed_log_density
+from jaxpf.distributions._reading.factorised import total
+from jaxpf.gradients import Move
+from jaxpf.proposals._interface import source
+
+T = TypeVar("T")
+
+# A log-weight this far below the best has no weight, and may have an infinite derivative.
+_NEGLIGIBLE = 1e15
+
+
+def with_derivatives(
+    plan: Plan,
+    reverse: bool,
+    moved: tuple[Particle, LogWeights],
+    model: StateSpaceModel,
+    parents: Parents,
+    noise: list[Array],
+    tick: Tick,
+) -> tuple[Particle, LogWeights]:
+    (particles, log_weights), is_first = moved, parents.particles is None
+    states, log_weights = jax.tree.map(
+        lambda x: checkpoint_name(x, SAVED), (particles.state, log_weights)
+    )
+    alive = (log_weights > -jnp.inf) & (log_weights >= jnp.max(log_weights) - _NEGLIGIBLE)
+    own: PyTree = (parents.particles, states, noise)
+    if reverse:
+        (model, tick), own = _with_stand_ins(alive, (model, tick), own)
+    treatments = plan.initial if is_first else plan.transition
+    retrace = functools.partial(_retrace, model, tick, treatments)
+    retraced, predicted, is_singular = jax.vmap(retrace)(*own)
+
+    def log_density_from(others: Particle) -> LogWeights:
+        found = _guarded(_other_log_densities, (model, tick.step), (others, own[1]), reverse)
+        return jnp.where(is_singular, -jnp.inf, found)
+
+    if not is_first and plan.estimator is not None:
+        move = Move(parents.particles, parents.log_weights, predicted, log_density_from)
+        predicted = plan.estimator.moved(prng.standard_key(tick.stream(GRADIENT_STREAM)), move)
+        fault = f"{type(plan.estimator).__name__}.moved must return one number for each particle"
+        chex.assert_shape(predicted, log_weights.shape, custom_message=fault)
+    weighted = predicted + conditionals.log_likelihoods(model, retraced, tick.y, tick.step)
+
+    def attach(value: Array, twin: Array) -> Array:
+        if not eqx.is_inexact_array(value):
+            return value
+        return value + trees.where(alive, autodiff.derivative_of(twin), jnp.zeros_like(twin))
+
+    states = jax.tree.map(attach, states, retraced.state)
+    past = (parents.particles or particles).past
+    return Particle(states, past), attach(log_weights, weighted)
+
+
+def _retrace(
+    model: StateSpaceModel,
+    tick: Tick,
+    treatments: tuple[Treatment, ...],
+    parent: Particle | None,
+    state: State,
+    noise: list[Array],
+) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
+    """One particle, its log-density as far as that is differentiated, and whether it has none."""
+    prior, origin = (conditionals.prior(model, parent, tick.step), source(model, parent, tick))
+    pieces, terms, is_singular = prior.structure.flatten_up_to(state), [], jnp.array(False)
+    for i, treatment in enumerate(treatments):
+        part = prior.parts[i]
+        if treatment is Treatment.PATH:
+            pieces[i], score = draws.from_noise(origin.parts[i], noise[i], scored=True)
+            terms.append(score)
+            if tick.proposal is not None:
+                terms += [log_density(part, pieces[i]), -log_density(origin.parts[i], pieces[i])]
+        elif treatment is Treatment.HELD or tick.proposal is not None:
+            terms.append(log_density(part, pieces[i]))
+        else:
+            regular, zero = gaussian.split_singular(part, pieces[i].shape)
+            rest = jnp.where(zero, jnp.nan, pieces[i])
+            terms.append(observed_log_density(regular, rest, marginalise=False))
+            pieces[i] = jnp.where(zero, gaussian.from_noise(part, noise[i]), pieces[i])
+            is_singular |= zero.any()
+    return conditionals.child(model, parent, prior.join(pieces)), total(terms), is_singular
+
+
+def _other_log_densities(given: tuple[StateSpaceModel, Step], pairs: PyTree) -> LogWeights:
+    model, step = given
+    value = jax.vmap(lambda p, x: conditionals.prior(model, p, step).log_density(x))(*pairs)
+    # A parent without a density, which shows as NaN, cannot have made this particle.
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+def _guarded(
+    evaluate: Callable[[T, PyTree], Array], shared: T, batch: PyTree, reverse: bool
+) -> LogWeights:
+    if not reverse:
+        return evaluate(shared, batch)
+    value = evaluate(*autodiff.stop_gradient((shared, batch)))
+    usable = value > -_NEGLIGIBLE
+    return jnp.where(usable, evaluate(*_with_stand_ins(usable, shared, batch)), value)
+
+
+def _with_stand_ins(usable: Bool[Array, " n"], shared: T, batch: PyTree) -> tuple[T, PyTree]:
+    """Swaps each unusable member of the batch for a usable one.
+
+    Masking the output is not enough in reverse mode, where the zero cotangent of an unusable
+    member still meets its NaN derivative.
+    """
+    donor = jnp.max(jnp.where(usable, lax.iota(jnp.int32, len(usable)), -1))
+    stand_in = autodiff.stop_gradient(jax.tree.map(lambda x: x[donor][None], batch))
+    return autodiff.differentiate_if(donor >= 0, shared), trees.where(usable, batch, stand_in)

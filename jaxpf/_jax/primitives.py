@@ -1,0 +1,43 @@
+"""Operations whose derivative rule is their whole point, and so must never be lost.
+
+`jax.custom_jvp` will not do. Reverse mode through a `scan` inlines such a function and forgets its
+rule, so a second derivative would be silently wrong. A primitive keeps its rule.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+
+def elementwise(name: str, value: Callable[..., Array], tangent: Callable[..., Array]) -> Primitive:
+    """A primitive on arrays of one shape and dtype, which moves with the first of them.
+
+    Its value is `value(*arrays, **params)`, and its tangent `tangent(dx, out, *arrays, **params)`.
+    """
+    primitive = Primitive(f"jaxpf_{name}")
+    primitive.def_impl(value)
+    primitive.def_abstract_eval(lambda first, *rest, **params: first)
+    mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
+
+    def jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Any]:
+        out = primitive.bind(*primals, **params)
+        if isinstance(tangents[0], ad.Zero):
+            return out, tangents[0]
+        return out, tangent(tangents[0], out, *primals, **params)
+
+    def batch(axis_data: Array, arrays: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
+        if len(set(axes)) == 1:
+            return primitive.bind(*arrays, **params), axes[0]
+        leading = [
+            x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(arrays, axes, strict=True)
+        ]
+        return primitive.bind(*jnp.broadcast_arrays(*leading), **params), 0
+
+    ad.primitive_jvps[primitive] = jvp
+    batching.fancy_primitive_batchers[primitive] = batch
+    return primitive

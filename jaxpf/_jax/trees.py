@@ -1,0 +1,142 @@
+"""Small operations on pytrees of arrays."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+
+T = TypeVar("T")
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is abstract, so that Python cannot look at its value."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staged() -> bool:
+    """Whether this code is being traced, as under `jit` or in a `scan`, and not run."""
+    return is_traced(lax.iota(jnp.int32, 1))
+
+
+def length(tree: PyTree) -> int:
+    """The size of the leading axis."""
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def index(tree: T, where: PyTree) -> T:
+    return jax.tree.map(lambda leaf: leaf[where], tree)
+
+
+def take(tree: T, indices: Int[Array, " n"]) -> T:
+    """Gathers along the leading axis, at indices that are known to be in range."""
+    return jax.tree.map(
+        lambda leaf: leaf.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        tree,
+    )
+
+
+def roll(tree: T, shift: Int[Array, ""]) -> T:
+    """Moves the leading axis round by `0 <= shift < n` places."""
+
+    def leaf(x: Array) -> Array:
+        doubled = jnp.concatenate([x, x])
+        return lax.dynamic_slice_in_dim(doubled, shift, len(x), allow_negative_indices=False)
+
+    return jax.tree.map(leaf, tree)
+
+
+def prepend(first: T, rest: T) -> T:
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+
+
+def append(rest: T, last: T) -> T:
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head, tail[None]]), rest, last)
+
+
+def align(values: Array, leaf: Array) -> Array:
+    """Appends axes to `values`, so that it lines up with the leading axes of `leaf`."""
+    return values.reshape(values.shape + (1,) * (jnp.ndim(leaf) - values.ndim))
+
+
+def where(mask: Bool[ArrayLike, "..."], on_true: T, on_false: T) -> T:
+    """Selects leaf by leaf. The mask lines up with the leading axes."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(align(jnp.asarray(mask), a), a, b) if eqx.is_array(a) else a,
+        on_true,
+        on_false,
+    )
+
+
+def nan_unless(mask: Bool[ArrayLike, "..."], tree: T) -> T:
+    """Replaces every float by NaN where the mask is false."""
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(where(mask, floats, jax.tree.map(lambda _: jnp.nan, floats)), rest)
+
+
+def stored(t: Int[Array, ""], fn: Callable[[], T]) -> T:
+    """`fn()`, computed once and kept, behind a branch that no kernel can reach across.
+
+    XLA's CPU compiler would copy cheap operations into each consumer, even one that cannot be
+    vectorised. `t` is a time index: XLA cannot see that it is positive, and `vmap` leaves it alone.
+    """
+    blank = jax.eval_shape(fn)
+    return lax.cond(t >= 0, fn, lambda: jax.tree.map(jnp.zeros_like, blank))
+
+
+def put(tree: T, where: PyTree, values: T) -> T:
+    """Sets one row along the leading axis."""
+    return jax.tree.map(
+        lambda x, row: lax.dynamic_update_index_in_dim(x, row, where, 0), tree, values
+    )
+
+
+def scan_in_place(
+    body: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, first: PyTree, rows: PyTree
+) -> tuple[T, PyTree]:
+    """Scans over all rows but the first, whose output is `first`, with no copy of either."""
+
+    def step(loop: tuple[Array, T, PyTree], _: None) -> tuple[PyTree, None]:
+        t, carry, outs = loop
+        carry, out = body(carry, index(rows, t))
+        return (t + 1, carry, put(outs, t, out)), None
+
+    start = jnp.ones((), jnp.int32), carry, repeat(first, length(rows))
+    return lax.scan(step, start, length=length(rows) - 1)[0][1:]
+
+
+def repeat(tree: T, size: int) -> T:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), tree)
+
+
+def any_nan(tree: PyTree) -> Bool[Array, ""]:
+    flags = [jnp.isnan(x).any() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    return jnp.any(jnp.array(flags, bool))
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    flags = [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    return jnp.all(jnp.array(flags, bool))
+
+
+def as_float(value: PyTree) -> Array:
+    """Casts integers and Booleans to the default floating type, and leaves floats alone."""
+    value = jnp.asarray(value)
+    return value if eqx.is_inexact_array(value) else value.astype(float)
+
+
+def num_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def describe(tree: PyTree) -> str:
+    """The structure, dtypes and shapes of a pytree, for an error message."""
+
+    def show(leaf: Array) -> str:
+        return f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}"
+
+    return repr(jax.tree.map(show, tree)).replace("'", "")

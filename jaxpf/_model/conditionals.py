@@ -1,0 +1,98 @@
+"""The model's laws for one particle at one step. Every call of a user's model is made here."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxpf._jax import trees
+from jaxpf._model.particles import LogWeights, Particle
+from jaxpf._model.state_space import (
+    Observation,
+    State,
+    StateSpaceModel,
+    Step,
+    Wrapper,
+    blank_memory,
+    check_same_state,
+    model_name,
+    with_past,
+)
+from jaxpf.distributions._reading import density
+from jaxpf.distributions._reading.factorised import Law, inspect
+
+
+def prior(model: StateSpaceModel, parent: Particle | None, step: Step) -> Law:
+    """The law of the new state. `parent` is `None` at the start."""
+    if parent is None:
+        return ask(model, "initial", step)
+    return ask(model, "transition", parent.state, with_past(step, parent.past))
+
+
+def observation(model: StateSpaceModel, particle: Particle, step: Step) -> Law:
+    return ask(model, "observation", particle.state, with_past(step, particle.past))
+
+
+def child(model: StateSpaceModel, parent: Particle | None, state: State) -> Particle:
+    if parent is None:
+        return Particle(state, blank_memory(state, model.state_memory))
+    check_same_state(model, parent.state, state)
+    return Particle(state, parent.past)
+
+
+def log_likelihoods(
+    model: StateSpaceModel, particles: Particle, y: Observation, step: Step
+) -> LogWeights:
+    """Of the observation, for a batch of particles."""
+
+    def evaluate(marginalise: bool) -> LogWeights:
+        return jax.vmap(
+            lambda p: observation(model, p, step).observed_log_density(y, marginalise=marginalise)
+        )(particles)
+
+    is_multivariate = inspect(
+        lambda: observation(model, trees.index(particles, 0), step),
+        lambda law: any(map(density.can_marginalise, law.parts)),
+    )
+    if not is_multivariate:
+        return evaluate(False)
+    return lax.cond(trees.any_nan(y), lambda: evaluate(True), lambda: evaluate(False))
+
+
+def extend_path(
+    model: StateSpaceModel, previous: Particle | None, state: State, y: Observation, step: Step
+) -> tuple[Particle, Float[Array, ""]]:
+    """A path's next particle, and the joint log-density of its state and the observation."""
+    parent = previous and previous.as_parent()
+    particle = child(model, parent, state)
+    observed = log_likelihoods(model, trees.index(particle, None), y, step)[0]
+    return particle, prior(model, parent, step).log_density(state) + observed
+
+
+def example_particle(model: StateSpaceModel, step: Step) -> Particle:
+    """Zeros in the shape of one particle."""
+    key = jax.random.key(0, impl="threefry2x32")
+    shapes = jax.eval_shape(lambda: child(model, None, prior(model, None, step).draw(key)))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
+def ask(model: StateSpaceModel, method: str, *args: State | Step) -> Law:
+    name = f"{model_name(model)}.{method}"
+    try:
+        returned = getattr(model, method)(*args)
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        if not isinstance(model, Wrapper):
+            error.add_note(_what_was_given(name, *args[::-1]))
+        raise
+    return Law(returned, name)
+
+
+def _what_was_given(name: str, step: Step, *state: State) -> str:
+    given = [f"the state {trees.describe(x)}" for x in state]
+    if step.input is None:
+        given.append("step.input = None, as no inputs were passed")
+    else:
+        given.append(f"step.input = {trees.describe(step.input)}")
+    is_row = getattr(step.input, "ndim", None) == 1
+    hint = " To read a DataFrame's columns by name, pass dict(frame)." * is_row
+    return f"{name} was given {', and '.join(given)}.{hint}"

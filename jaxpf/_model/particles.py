@@ -1,0 +1,93 @@
+"""The particles, as the particle filter carries them."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxpf._model.state_space import State, remember
+from jaxpf._model.weighted_sample import WeightedSample
+
+LogWeights = Float[Array, " n"]
+Ancestors = Int[Array, " n"]
+
+
+class Particle(NamedTuple):
+    """A state, with the states before it if the model has memory. Usually a batch of N."""
+
+    state: State
+    past: PyTree
+
+    def as_parent(self) -> "Particle":
+        """One particle as the next step sees it, with its own state first in its past."""
+        return Particle(self.state, remember(self.past, self.state))
+
+
+class Parents(NamedTuple):
+    """What a step starts from, after the decision to resample."""
+
+    particles: PyTree
+    log_weights: LogWeights
+    log_total: Float[Array, ""]
+    """What the weights are worth together, before the observation."""
+    ancestors: Ancestors
+
+    @classmethod
+    def equal(cls, particles: PyTree, size: int) -> "Parents":
+        log_size = jnp.asarray(math.log(size), float)
+        return cls(particles, jnp.zeros(size, float), log_size, lax.iota(np.int32, size))
+
+
+class Cloud(eqx.Module):
+    """Weighted particles. The log-weights are kept as computed, which saves a pass over them."""
+
+    particles: Particle
+    raw_log_weights: LogWeights
+    top: Float[Array, ""]
+    total: Float[Array, ""]
+    """Of the weights, after `top` is taken from their logarithms."""
+    ess: Float[Array, ""]
+
+    @classmethod
+    def of(cls, particles: PyTree, log_weights: LogWeights) -> "Cloud":
+        top = jnp.max(lax.stop_gradient(log_weights))
+        top = jnp.where(top == -jnp.inf, 0, top)
+        weights = jnp.exp(log_weights - top)
+        total, squares = jnp.sum(weights), jnp.sum(weights * weights)
+        ess = total * total / jnp.where(total == 0, 1, squares)
+        return cls(particles, log_weights, top, total, ess)
+
+    @property
+    def size(self) -> int:
+        return self.raw_log_weights.shape[-1]
+
+    @property
+    def log_total(self) -> Float[Array, ""]:
+        return jnp.log(self.total)
+
+    def relative_log_weights(self) -> LogWeights:
+        """At most 0. The weights add up to `total`."""
+        return self.raw_log_weights - self.top
+
+    def as_parents(self) -> "Cloud":
+        return dataclasses.replace(self, particles=jax.vmap(Particle.as_parent)(self.particles))
+
+    def kept(self) -> Parents:
+        """Each particle as its own ancestor."""
+        unmoved = lax.iota(np.int32, self.size)
+        return Parents(self.particles, self.relative_log_weights(), self.log_total, unmoved)
+
+    def filtered(self) -> WeightedSample:
+        log_total = jnp.where(self.log_total == -jnp.inf, 0, self.log_total)
+        shifted = self.raw_log_weights - self.top[..., None]
+        return WeightedSample(self.particles.state, shifted - log_total[..., None])
+
+    def weighted(self, key: PRNGKeyArray, size: int) -> tuple[Particle, Float[Array, " n"]]:
+        """Particles to simulate on from, with their log-weights. A Gaussian belief draws `size`."""
+        return self.particles, self.filtered().log_weights

@@ -1,0 +1,34 @@
+"""All that a filter is given for one step, besides the model and its previous belief."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from jaxpf._jax import prng, trees
+from jaxpf._jax.prng import Words
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import Observation, StateSpaceModel, Step, blank_memory
+
+# The random streams of one step. Each part of the state has its own, from `FIRST_PART_STREAM` on.
+RESAMPLING_STREAM, GRADIENT_STREAM, DISPLAY_STREAM, FIRST_PART_STREAM = range(4)
+
+
+class Tick(NamedTuple):
+    y: Observation
+    step: Step
+    words: Words
+    is_padding: Bool[Array, ""]
+    proposal: PyTree = None
+    """What the particles are drawn from, if not the model's own law."""
+
+    @classmethod
+    def first(cls, model: StateSpaceModel, series: Series) -> "Tick":
+        """The start of a series, with no key, for a question about the model."""
+        y, input = trees.index(series, 0)
+        step = Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))
+        return cls(y, step, jnp.zeros(2, np.uint32), jnp.array(False))
+
+    def stream(self, purpose: int) -> Words:
+        return prng.substream(self.words, purpose, self.step.t)

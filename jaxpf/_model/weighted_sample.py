@@ -1,0 +1,153 @@
+"""The weighted sample, whoever made it."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from jaxpf._jax import autodiff, prng, trees
+from jaxpf._model.data import Raw
+
+NOTHING_KEPT = "This result kept no states, because `summary=` was given. Read `.summary`."
+
+
+class WeightedSample(eqx.Module):
+    """Particles with normalised log-weights.
+
+    `log_weights` has shape `[..., N]`, where the leading axes are usually time, and each leaf of
+    `particles` has shape `[..., N, *shape]`. Summaries reduce the particle axis, component by
+    component. They are NaN where no particle has any weight.
+    """
+
+    particles: PyTree
+    log_weights: Float[Array, "*time particles"]
+
+    def mean(self) -> PyTree:
+        return _reduce(_mean, self.particles, self._checked_weights())
+
+    def variance(self) -> PyTree:
+        return _reduce(_variance, self.particles, self._checked_weights())
+
+    def quantile(self, q: ArrayLike | list[float] | tuple[float, ...]) -> PyTree:
+        """The smallest particle with at least the fraction `q` of the weight at or below it.
+
+        Several values of `q` give a new leading axis. The derivative is that of an average over
+        nearby quantiles, since a single particle's says nothing.
+        """
+        levels = as_levels(q)
+        flat = _reduce(_quantiles, self.particles, self._checked_weights(), levels.ravel())
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x, -1, 0).reshape(levels.shape + x.shape[:-1]), flat
+        )
+
+    def expectation(self, fn: Callable[[PyTree], PyTree]) -> PyTree:
+        """The weighted mean of `fn`, which sees one particle."""
+        return self.map(fn).mean()
+
+    def map(self, fn: Callable[[PyTree], PyTree]) -> "WeightedSample":
+        """The sample of `fn(particle)`, with the same weights."""
+        for _ in range(self._checked_weights().ndim):
+            fn = jax.vmap(fn)
+        return WeightedSample(fn(self.particles), self.log_weights)
+
+    def effective_size(self) -> Float[Array, "*time"]:
+        """The effective sample size, `1 / Σ w²`."""
+        return 1 / jnp.sum(jnp.exp(2 * self._checked_weights()), axis=-1)
+
+    def draw(self, num_draws: int, *, key: PRNGKeyArray) -> PyTree:
+        """Independent, equally weighted draws, with leaves `[..., num_draws, *shape]`.
+
+        Every time uses the same uniforms, so a sample of whole paths gives whole paths.
+        """
+        message = "Equally weighted draws have no gradient. Use expectation() on the sample itself."
+        weights = jnp.exp(autodiff.refuse_derivative(self._checked_weights(), message))
+        levels = 1 - jax.random.uniform(prng.as_key(key), (num_draws,), weights.dtype)
+        return _pick(self.particles, weights, levels)
+
+    def _checked_weights(self) -> Array:
+        if self.particles is None:
+            raise ValueError(NOTHING_KEPT)
+        return self.log_weights
+
+
+def as_levels(q: Raw) -> Array:
+    if not trees.is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+        raise ValueError(f"A quantile's level must lie in [0, 1], but is {q}.")
+    return jnp.asarray(q, float)
+
+
+def normalise(log_weights: Float[Array, "*time particles"]) -> Float[Array, "*time particles"]:
+    """Makes the weights sum to 1, if any is positive. Large offsets cost no digits."""
+    top = lax.stop_gradient(jnp.max(log_weights, axis=-1, keepdims=True))
+    shifted = log_weights - jnp.where(top == -jnp.inf, 0, top)
+    total = jnp.sum(jnp.exp(shifted), axis=-1, keepdims=True)
+    return shifted - jnp.log(jnp.where(total == 0, 1, total))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reduce(
+    fn: Callable[..., Array], particles: PyTree, log_weights: Array, *args: Array
+) -> PyTree:
+    """Calls `fn(values, weights, *args)` on each leaf, with the particle axis last in both."""
+    weights, axis = jnp.exp(log_weights), log_weights.ndim - 1
+
+    def leaf(x: Array) -> Array:
+        x = trees.as_float(x)
+        w = jnp.broadcast_to(trees.align(weights, x), x.shape).astype(x.dtype)
+        return fn(jnp.moveaxis(x, axis, -1), jnp.moveaxis(w, axis, -1), *args)
+
+    return jax.tree.map(leaf, particles)
+
+
+@jax.jit
+def _pick(particles: PyTree, weights: Array, levels: Array) -> PyTree:
+    if weights.ndim > 1:
+        return jax.vmap(_pick, (0, 0, None))(particles, weights, levels)
+    upper = _cumulative(weights)
+    drawn = trees.index(particles, jnp.searchsorted(upper, levels * upper[-1]))
+    return trees.nan_unless(upper[-1] > 0, drawn)
+
+
+def _live(x: Array, w: Array) -> Array:
+    # A particle without weight may hold anything, and 0 × inf is NaN.
+    return jnp.where(w == 0, 0, x)
+
+
+def _mean(x: Array, w: Array) -> Array:
+    total = jnp.sum(w, axis=-1)
+    mean = jnp.sum(w * _live(x, w), axis=-1) / jnp.where(total > 0, total, 1)
+    return jnp.where(total > 0, mean, jnp.nan)
+
+
+def _variance(x: Array, w: Array) -> Array:
+    return _mean(jnp.square(_live(x, w) - _mean(x, w)[..., None]), w)
+
+
+def _cumulative(w: Array) -> Array:
+    """A running sum that never falls, and rises only at a positive weight, despite rounding."""
+    return lax.cummax(jnp.where(w > 0, jnp.cumsum(w, axis=-1), 0), axis=w.ndim - 1)
+
+
+def _quantiles(x: Array, w: Array, levels: Array) -> Array:
+    def at(x: Array, w: Array, level: Array) -> Array:
+        upper = _cumulative(w) / _cumulative(w)[-1]
+        position = jnp.sum((upper < jnp.minimum(level, upper[-1])) | (upper == 0))
+        exact = lax.stop_gradient(x[jnp.minimum(position, len(x) - 1)])
+        # The window shrinks as the sample grows, which makes the derivative consistent.
+        width = jnp.minimum(0.5 * len(x) ** (-1 / 3), jnp.minimum(level, 1 - level) / 2)
+        edges = jnp.concatenate([jnp.zeros(1, w.dtype), jnp.cumsum(w) / jnp.sum(w)])
+        shares = jnp.diff(jnp.clip(edges, level - width, level + width))
+        nearby = jnp.sum(shares * (_live(x, w) - exact)) / jnp.where(width > 0, 2 * width, 1)
+        is_defined = (jnp.sum(w) > 0) & ~jnp.isnan(_live(x, w)).any()
+        return jnp.where(is_defined, exact + autodiff.derivative_of(nearby), jnp.nan)
+
+    def one(x: Array, w: Array) -> Array:
+        x, w = trees.take((x, w), jnp.argsort(lax.stop_gradient(x)))
+        return jax.vmap(lambda level: at(x, w, level))(levels.astype(x.dtype))
+
+    return jnp.vectorize(one, signature="(n),(n)->(q)")(x, w)

@@ -1,0 +1,45 @@
+"""A pickle names the module of each class in it. This keeps the released modules' names alive."""
+
+import importlib
+import sys
+
+_MOVED = {
+    "_parameters": "_model.parameters",
+    "_data": "_model.data",
+    "_weighted": "_model.weighted_sample",
+    "_gaussian_law": "_model.gaussian_law",
+    "filters._cloud": "_model.particles",
+    "_simulate": "_prediction.simulate",
+    "_forecast": "_prediction.forecast",
+    "_diagnose": "_prediction.diagnose",
+    "distributions._binomial": "distributions._counts.binomial",
+    "distributions._euler_multinomial": "distributions._counts.euler_multinomial",
+    "distributions._gamma": "distributions._counts.gamma",
+    "distributions._negative_binomial": "distributions._counts.negative_binomial",
+    "distributions._poisson": "distributions._counts.poisson",
+    "resampling._base": "resampling._interface",
+    "resampling._kernel": "resampling._regularised",
+    "gradients._base": "gradients._interface",
+    "proposals._base": "proposals._interface",
+    "proposals._at_mode": "proposals._importance.at_mode",
+    "proposals._kernel_density": "proposals._importance.kernel_density",
+    "smoothing._base": "smoothing._interface",
+    "smoothing._gaussian": "smoothing._kalman",
+    "filters._base": "filters._shared.interface",
+    "filters._state": "filters._shared.state",
+    "filters._sampling": "filters._shared.sampling",
+    "filters._particle": "filters.particle._particle_filter",
+    "filters._rao_blackwellised": "filters.particle._rao_blackwellised",
+    "filters._collapsed": "filters.particle._collapsed_model",
+    "filters._kalman": "filters.gaussian._kalman",
+    "filters._ensemble": "filters.gaussian._ensemble",
+    "inference._fit": "inference.fit._fit",
+    "inference._fit_result": "inference.fit._result",
+    "inference._iterated": "inference.iterated_filtering._if2",
+    "inference._pmmh": "inference.mcmc._pmmh",
+    "inference._pmmh_result": "inference.mcmc._result",
+    "inference._importance": "inference.importance._sample",
+}
+
+for old, new in _MOVED.items():
+    sys.modules[f"jaxpf.{old}"] = importlib.import_module(f"jaxpf.{new}")

@@ -1,0 +1,1 @@
+"""What draws from a model: simulation, forecasts and predictive checks."""

@@ -1,0 +1,160 @@
+"""Are there enough particles, and where does the model fail?"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._jax import autodiff, prng, trees
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import StateSpaceModel, Step, all_steps
+from jaxpf._model.weighted_sample import WeightedSample, normalise
+from jaxpf._prediction.forecast import NUM_GAUSSIAN_DRAWS
+from jaxpf._prediction.simulate import draw_step
+from jaxpf.filters._shared import failures
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
+from jaxpf.filters._shared.sampling import AbstractSamplingFilter, check_history
+from jaxpf.filters._shared.scan import trace
+from jaxpf.filters._shared.state import Belief
+
+_NUM_WORST = 5
+
+
+class Diagnostics(eqx.Module):
+    """What several independent runs of a filter say about it, and about the model.
+
+    Attributes:
+        log_likelihood: the logarithm of the runs' mean likelihood.
+        standard_error: of the log-likelihood of **one** run.
+        suggested_particles: the N that would bring that error to the target. 0 for a filter that
+            has no particles, and -1 if a run failed.
+        log_likelihood_increments: the mean over runs. A low one marks a surprising observation.
+        increment_errors: their standard deviation, which shows where the noise arises.
+        ess: the mean over runs, or `None` for a Kalman filter.
+        predictive_mean: of `ys[t]` given `ys[:t]`, shaped like `ys`.
+        predictive_ranks: the predictive probability below each observation, with ties split at
+            random. If the model is right they are uniform, and independent over time.
+    """
+
+    log_likelihood: Float[Array, ""]
+    standard_error: Float[Array, ""]
+    suggested_particles: Int[Array, ""]
+    log_likelihood_increments: Float[Array, " time"]
+    increment_errors: Float[Array, " time"]
+    ess: Float[Array, " time"] | None
+    predictive_mean: PyTree
+    predictive_ranks: PyTree
+
+    def summary(self) -> str:
+        ranks = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.predictive_ranks)])
+        ranks = ranks[~np.isnan(ranks)]
+        lines = [
+            f"log-likelihood {self.log_likelihood:.2f}, with a standard error of "
+            f"{self.standard_error:.2g} in one run",
+            f"suggested particles: {int(self.suggested_particles):,}",
+            f"observations inside their 90% predictive interval: "
+            f"{np.sum(np.abs(ranks - 0.5) < 0.45)} of {len(ranks)}",
+            "least likely steps:",
+        ]
+        increments = np.asarray(self.log_likelihood_increments)
+        for t in np.argsort(np.nan_to_num(increments, nan=-np.inf))[:_NUM_WORST]:
+            ess = "" if self.ess is None else f", ESS {self.ess[t]:.0f}"
+            lines.append(f"  t = {t}: {increments[t]:.2f} ± {self.increment_errors[t]:.2f}{ess}")
+        return "\n".join(lines)
+
+
+def diagnose(
+    model: StateSpaceModel,
+    ys: PyTree,
+    pf: AbstractFilter,
+    *,
+    key: PRNGKeyArray,
+    inputs: PyTree = None,
+    num_runs: int = 20,
+    target_error: float = 1.0,
+) -> Diagnostics:
+    """Runs the filter `num_runs` times, and checks each observation against its prediction.
+
+    Args:
+        target_error: the standard error of the log-likelihood that `suggested_particles` aims at.
+            About 1 suits `pmmh`. Comparing two models may need 0.1.
+    """
+    check_filter(pf)
+    _errors.check_count("num_runs", num_runs, 2)
+    if not target_error > 0:
+        raise ValueError(f"`target_error` must be positive, but is {target_error}.")
+    key, series = prepare(pf, model, ys, prng.as_key(key), inputs)
+    result, worst = _diagnose(pf, model, series, key, num_runs, target_error)
+    failures.report(model, series, *worst)
+    return result
+
+
+@eqx.filter_jit
+def _diagnose(
+    pf: AbstractFilter,
+    model: StateSpaceModel,
+    series: Series,
+    key: PRNGKeyArray,
+    num_runs: int,
+    target: float,
+) -> tuple[Diagnostics, tuple[Array, Array]]:
+    model, series = autodiff.refuse_derivative((model, series), "diagnose has no gradient.")
+    if isinstance(pf, AbstractSamplingFilter):
+        check_history(pf, model, series, "Diagnose a part of the series.")
+    keys = jax.random.split(prng.derived_key(key), num_runs + 2)
+
+    def run(key: PRNGKeyArray) -> PyTree:
+        out = trace(pf, model, series, key, lambda belief, _: getattr(belief, "ess", None))
+        return out.state.log_likelihood, out.state.failed_at, out.increments, out.records
+
+    values, failed_at, increments, ess = lax.map(run, keys[2:] if pf.is_random else keys[2:4])
+    error = jnp.std(values, ddof=1)
+    # The variance of the log-likelihood falls like 1 / N.
+    wanted = jnp.ceil(getattr(pf, "num_particles", 0) * (error / target) ** 2)
+    wanted = jnp.clip(wanted, int(pf.is_random), 2e9)
+    beliefs = trace(pf, model, series, keys[0], lambda belief, _: belief).records
+    result = Diagnostics(
+        jax.nn.logsumexp(values) - math.log(len(values)),
+        error,
+        jnp.where(jnp.isfinite(error), wanted, -1).astype(int),
+        increments.mean(axis=0),
+        increments.std(axis=0, ddof=1),
+        None if ess is None else ess.mean(axis=0),
+        *_predictive_checks(pf, model, series, beliefs, keys[1]),
+    )
+    return result, trees.index((values, failed_at), jnp.argmax(failed_at))
+
+
+def _predictive_checks(
+    pf: AbstractFilter, model: StateSpaceModel, series: Series, beliefs: Belief, key: PRNGKeyArray
+) -> tuple[PyTree, PyTree]:
+    size = getattr(pf, "num_particles", NUM_GAUSSIAN_DRAWS)
+
+    def check(belief: Belief, step: Step, y: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        belief_key, draw_key, tie_key = jax.random.split(key, 3)
+        previous, log_weights = (
+            (None, jnp.zeros(size, float)) if belief is None else belief.weighted(belief_key, size)
+        )
+        keys = jax.random.split(draw_key, size)
+        drawn = jax.vmap(lambda p, key: draw_step(model, p, step, key).y)(previous, keys)
+        predicted = WeightedSample(jax.tree.map(trees.as_float, drawn), normalise(log_weights))
+        y, leaves = jax.tree.map(trees.as_float, y), jax.tree.structure(y)
+        tie_keys = jax.tree.unflatten(leaves, list(jax.random.split(tie_key, leaves.num_leaves)))
+
+        def below(draw: Array, y: Array, key: PRNGKeyArray) -> Array:
+            tie = jax.random.uniform(key, y.shape, y.dtype)
+            return jnp.where(
+                jnp.isnan(y), jnp.nan, jnp.where(draw == y, tie, trees.as_float(draw < y))
+            )
+
+        ranks = predicted.expectation(lambda draw: jax.tree.map(below, draw, y, tie_keys))
+        return predicted.mean(), ranks
+
+    rows = all_steps(model, series), series.ys, jax.random.split(key, trees.length(series))
+    later = trees.index(beliefs, slice(-1)), *trees.index(rows, slice(1, None))
+    return trees.prepend(check(None, *trees.index(rows, 0)), lax.map(lambda r: check(*r), later))

@@ -1,0 +1,142 @@
+"""Forecasts of the states and the observations."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxpf import _differentiation, _errors
+from jaxpf._differentiation import Derivatives, Plan
+from jaxpf._jax import autodiff, prng, trees
+from jaxpf._model import conditionals, data, linear_gaussian, parameters
+from jaxpf._model.data import Series
+from jaxpf._model.gaussian_law import GaussianLaw
+from jaxpf._model.linear_gaussian import unflattener
+from jaxpf._model.state_space import StateSpaceModel, Step, check_model
+from jaxpf._model.weighted_sample import WeightedSample, normalise
+from jaxpf._prediction.simulate import continue_from
+from jaxpf.distributions._reading.kinds import shape_of
+from jaxpf.filters._shared import failures
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, key_for, prepare
+from jaxpf.filters._shared.scan import final_state
+from jaxpf.filters._shared.state import FilterState, belief_of, next_tick
+from jaxpf.filters.gaussian._kalman import AbstractKalmanFilter, GaussianBelief
+
+# How many draws stand for a Gaussian belief, where only simulation can go on from it.
+NUM_GAUSSIAN_DRAWS = 10_000
+
+
+class Forecast(eqx.Module):
+    """The laws at the next `horizon` times. Index 0 is one step after the last observation.
+
+    Each is a weighted sample of whole paths, with leaves `[horizon, N, ...]`. From a Kalman filter
+    each is a `GaussianLaw`, unless the model has `observation_memory`.
+    """
+
+    states: PyTree
+    observations: PyTree
+
+
+def forecast(
+    model: StateSpaceModel,
+    ys: PyTree | FilterState,
+    pf: AbstractFilter,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: PyTree = None,
+    horizon: int,
+    future_inputs: PyTree = None,
+) -> Forecast:
+    """Filters the data, and carries the result `horizon` steps on.
+
+    Args:
+        ys: the data, or the state of `pf` after them, from `init`, `step` or `result.state`.
+        inputs: one row for each row of `ys`.
+        future_inputs: at least `horizon` rows, starting one step after the data.
+    """
+    check_filter(pf)
+    check_model(model)
+    _errors.check_count("horizon", horizon)
+    future_inputs = _future(future_inputs, inputs, horizon)
+    is_exact = isinstance(pf, AbstractKalmanFilter) and not model.observation_memory
+    key = key_for(pf, key) if is_exact else prng.as_key(key)
+    if isinstance(ys, FilterState):
+        if inputs is not None:
+            raise ValueError("A filter state has seen its inputs. Pass only `future_inputs`.")
+        pf.check_state(ys)
+        state = ys
+    else:
+        key, series = prepare(pf, model, ys, key, inputs)
+        state = final_state(pf, model, series, key)
+        failures.report(model, series, state.log_likelihood, state.failed_at)
+    steps = Step(state.t.astype(int) + 1 + jnp.arange(horizon), future_inputs)
+    result = _exact(pf, model, state, steps) if is_exact else _sampled(pf, model, state, steps, key)
+    if not trees.is_traced(result) and trees.any_nan(result.observations.mean()):
+        _errors.warn(
+            "The forecast is NaN: the filter had failed, or the model gave NaN after the data. "
+            "Look for a NaN in `future_inputs`, a negative rate, or an overflow."
+        )
+    return result
+
+
+def _future(future_inputs: PyTree, inputs: PyTree, horizon: int) -> PyTree:
+    future = data.as_arrays(future_inputs, "future_inputs")
+    lengths = [len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(future)]
+    if (shortest := min(lengths, default=horizon if inputs is None else 0)) < horizon:
+        raise ValueError(
+            f"`future_inputs` is too short: it has {shortest} rows, and the horizon is {horizon}. "
+            "Give one row for each step after the data."
+        )
+    return trees.index(future, slice(horizon))
+
+
+@eqx.filter_jit
+def _exact(pf: AbstractFilter, model: StateSpaceModel, state: FilterState, steps: Step) -> Forecast:
+    model = parameters.hold_frozen(model)
+
+    def body(belief: GaussianBelief, step: Step) -> tuple[GaussianBelief, Forecast]:
+        # With the observation missing, the filter's step only predicts.
+        law = conditionals.observation(model, belief.mean, step)
+        like = law.join(list(map(shape_of, law.parts)))
+        missing = jax.tree.map(lambda y: jnp.full(y.shape, jnp.nan, float), like)
+        tick = next_tick(state, Series(missing, None))._replace(step=step)
+        belief, _, linear = pf.advance(model, belief, tick, Derivatives("value", Plan()))
+        mean, covariance = linear_gaussian.predict(linear.predicted, linear.observation)
+        y = unflattener(like)(mean)
+        return belief, Forecast(belief.filtered(), GaussianLaw(y, covariance))
+
+    return trees.nan_unless(state.failed_at < 0, lax.scan(body, belief_of(state), steps)[1])
+
+
+@eqx.filter_jit
+def _sampled(
+    pf: AbstractFilter, model: StateSpaceModel, state: FilterState, steps: Step, key: PRNGKeyArray
+) -> Forecast:
+    # Folding keeps these draws apart from the filter's, which had the same key.
+    key = jax.random.fold_in(prng.derived_key(key), 1)
+    belief_key, path_key = jax.random.split(key)
+    particles, log_weights = belief_of(state).weighted(belief_key, NUM_GAUSSIAN_DRAWS)
+    model, size = parameters.hold_frozen(model), len(log_weights)
+    first, horizon = next_tick(state, Series(None, None)).step, len(steps.t)
+    what = f"Forecasting {size:,} paths for {horizon:,} steps"
+    limit = getattr(pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
+    remedy = "Use fewer particles, or a shorter horizon."
+    _errors.check_size(what, horizon * trees.num_bytes((particles, log_weights)), limit, remedy)
+
+    def paths(keys: PRNGKeyArray) -> PyTree:
+        return jax.vmap(
+            lambda particle, keys: continue_from(model, particle, first, steps.input, keys),
+            out_axes=1,
+        )(particles, keys)
+
+    drawn, ys, scores = _differentiation.refusing_jumps(
+        paths, jax.random.split(path_key, (size, horizon)), "This forecast"
+    )
+    # A discrete draw moves with the parameters through its weight. A faulty one spoils the step.
+    scores = jnp.cumsum(scores, axis=0)
+    scores = jnp.where(jnp.isnan(scores), jnp.nan, autodiff.derivative_of(scores))
+    is_dead = (log_weights == -jnp.inf)[None]
+    log_weights = normalise(jnp.where(is_dead, -jnp.inf, log_weights[None] + scores))
+    log_weights = trees.nan_unless(state.failed_at < 0, log_weights)
+    return Forecast(WeightedSample(drawn.state, log_weights), WeightedSample(ys, log_weights))

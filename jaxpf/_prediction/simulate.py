@@ -1,0 +1,137 @@
+"""Drawing states and observations from a model."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._jax import marked_draws, prng, trees
+from jaxpf._model import conditionals, data, parameters
+from jaxpf._model.particles import Particle
+from jaxpf._model.state_space import (
+    Observation,
+    StateSpaceModel,
+    Step,
+    blank_memory,
+    check_model,
+    remember,
+)
+
+_MAX_GUESSED_SIZE = 32
+
+
+class Draw(NamedTuple):
+    particle: Particle
+    y: Observation
+    score: Float[Array, ""]
+    """The log-probability of the discrete draws. NaN if any draw was invalid."""
+
+
+def simulate(
+    model: StateSpaceModel,
+    num_steps: int,
+    *,
+    key: PRNGKeyArray,
+    inputs: PyTree = None,
+    like: PyTree = None,
+) -> tuple[PyTree, PyTree]:
+    """Draws one series `(xs, ys)`, with leaves `[num_steps, ...]`.
+
+    Args:
+        like: one observation, of any value. Only a model with `observation_memory` can need it,
+            when its observation is neither a scalar nor a short vector.
+    """
+    check_model(model)
+    _errors.check_count("num_steps", num_steps)
+    inputs = data.as_inputs(inputs, (num_steps,), "the simulation")
+    like = data.as_arrays(like, "like")
+    xs, ys, is_faulty = _simulate(model, num_steps, prng.as_key(key), inputs, like)
+    if not trees.is_traced(is_faulty) and is_faulty.any():
+        raise ValueError(
+            f"{type(model).__name__} drew NaN, or a count with invalid parameters, at step "
+            f"{int(is_faulty.argmax())}. Look for a negative rate, an overflow, or a NaN input."
+        )
+    return xs, ys
+
+
+def draw_step(
+    model: StateSpaceModel, previous: Particle | None, step: Step, key: PRNGKeyArray
+) -> Draw:
+    """The state that follows `previous`, and its observation."""
+    parent = previous and previous.as_parent()
+    state_key, observation_key = jax.random.split(key)
+
+    def draw() -> tuple[Particle, PyTree]:
+        state = conditionals.prior(model, parent, step).draw(state_key)
+        particle = conditionals.child(model, parent, state)
+        return particle, conditionals.observation(model, particle, step).draw(observation_key)
+
+    (particle, y), score = marked_draws.with_score(draw, scored=True)
+    is_faulty = trees.any_nan((particle.state, y)) | ~jnp.isfinite(score)
+    return Draw(particle, y, jnp.where(is_faulty, jnp.nan, score))
+
+
+def continue_from(
+    model: StateSpaceModel, previous: Particle, first: Step, inputs: PyTree, keys: PRNGKeyArray
+) -> Draw:
+    """Draws one step for each key, starting at the time and with the past of `first`."""
+
+    def body(carry: PyTree, row: PyTree) -> tuple[PyTree, Draw]:
+        (previous, t, past), (input, key) = carry, row
+        new = draw_step(model, previous, Step(t, input, None, past), key)
+        y = past if past is None else jax.tree.map(lambda y, p: y.astype(p.dtype), new.y, past)
+        kept = new._replace(particle=Particle(new.particle.state, None))
+        return (new.particle, t + 1, remember(past, y)), kept
+
+    return lax.scan(body, (previous, first.t, first.past_observations), (inputs, keys))[1]
+
+
+@eqx.filter_jit
+def _simulate(
+    model: StateSpaceModel, num_steps: int, key: PRNGKeyArray, inputs: PyTree, like: PyTree
+) -> tuple[PyTree, PyTree, Array]:
+    keys = jax.random.split(prng.derived_key(key), num_steps)
+    model, input = parameters.hold_frozen(model), trees.index(inputs, 0)
+    past = _blank_observations(model, input, keys[0], like)
+    first = draw_step(model, None, Step(jnp.zeros((), int), input, None, past), keys[0])
+    second = Step(jnp.ones((), int), None, None, remember(past, first.y))
+    rest = continue_from(
+        model, first.particle, second, *trees.index((inputs, keys), slice(1, None))
+    )
+    particles, ys, scores = trees.prepend(
+        first._replace(particle=Particle(first.particle.state, None)), rest
+    )
+    is_faulty = jnp.isnan(scores) | ~parameters.is_valid(model)
+    return *trees.nan_unless(~is_faulty, (particles.state, ys)), is_faulty
+
+
+def _blank_observations(
+    model: StateSpaceModel, input: PyTree, key: PRNGKeyArray, like: PyTree
+) -> PyTree:
+    """The model needs past observations to describe one, so seek a shape that returns itself."""
+    if not model.observation_memory:
+        return None
+
+    def observed(y: PyTree) -> PyTree:
+        step = Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))
+        shapes = jax.eval_shape(lambda: draw_step(model, None, step, key).y)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+    shapes = [(), *((size,) for size in range(1, _MAX_GUESSED_SIZE + 1))]
+    errors = []
+    for guess in [jnp.zeros(shape, float) for shape in shapes] if like is None else [like]:
+        try:
+            y = observed(guess)
+            if trees.describe(observed(y)) == trees.describe(y):
+                return blank_memory(y, model.observation_memory)
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            errors.append(error)
+    raise ValueError(
+        f"{type(model).__name__} has observation_memory, and fails on each shape of observation "
+        "that was tried. Pass one observation as `like=`."
+    ) from next(iter(errors), None)

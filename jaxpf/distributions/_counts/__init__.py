@@ -1,0 +1,1 @@
+"""The count laws and their samplers, with the gamma law that mixes them."""

@@ -1,0 +1,81 @@
+"""The negative binomial distribution."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+from numpyro.distributions import constraints
+
+from jaxpf.distributions._counts.gamma_draw import standard_gamma
+from jaxpf.distributions._counts.interface import CountDistribution, restrict
+from jaxpf.distributions._counts.poisson import poisson_from_words
+from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
+from jaxpf.distributions._counts.saddle_point import (
+    deviance,
+    log_or_minus_inf,
+    poisson_log_mass,
+    stirling_error,
+)
+
+# Indistinguishable from infinity, but with a square that float32 can hold.
+_MAX_CONCENTRATION = 1e18
+
+
+class NegativeBinomial(CountDistribution):
+    """A count with this `mean`, and variance `mean + mean² / concentration`.
+
+    The usual model for reported cases. It is a Poisson count whose rate is gamma distributed, and
+    becomes `Poisson(mean)` as the concentration goes to infinity. Draws share `Poisson`'s error.
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "mean": constraints.nonnegative,
+        "concentration": constraints.positive,
+    }
+    pytree_data_fields = ("_mean", "concentration")
+    _support = constraints.nonnegative_integer
+
+    def __init__(self, mean: ArrayLike, concentration: ArrayLike, *, validate_args: bool = False):
+        self._mean, self.concentration = align(*as_floats(mean, concentration))
+        shape = jnp.broadcast_shapes(self._mean.shape, self.concentration.shape)
+        super().__init__(shape, validate_args=validate_args)
+
+    def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "..."]:
+        gamma_key, poisson_key = jax.random.split(key)
+        shape = self.shape(sample_shape)
+        words = jax.random.bits(poisson_key, shape, jnp.uint32)
+        words, mean, r = align(words, *lax.stop_gradient((self._mean, self.concentration)))
+        r = jnp.minimum(r, _MAX_CONCENTRATION)
+        rate = mean * (standard_gamma(gamma_key, r, shape) / r)
+        return poisson_from_words(words, jnp.where(mean >= 0, rate, jnp.nan))
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
+        return _log_prob(*align(as_count(value), self._mean, self.concentration))
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return jnp.broadcast_arrays(self._mean, self.concentration)[0]
+
+    @property
+    def variance(self) -> Float[Array, "*batch"]:
+        return self._mean * (1 + self._mean / self.concentration)
+
+
+@jax.jit
+def _log_prob(value: Real[Array, "..."], mean: Array, r: Array) -> Float[Array, "..."]:
+    """A binomial mass in disguise: `value` successes and `r` failures, at odds `mean / r`."""
+    defined = (mean >= 0) & (r > 0) & ~jnp.isnan(value)
+    possible = is_count(value) & jnp.isfinite(mean)
+    count = Whole.of(jnp.where(is_count(value), value, 0), mean.dtype)
+    k, r = count.rounded, jnp.minimum(r, _MAX_CONCENTRATION)
+    mean = jnp.where(jnp.isfinite(mean), mean, 1.0)
+
+    excess = count.excess_over(mean) / (1 + mean / r)
+    log_growth = jnp.log1p(k / r)
+    log_ratio = jnp.log1p(mean / r) - log_growth
+    log_mass = (
+        poisson_log_mass(k, excess, log_or_minus_inf(mean) - log_ratio)
+        - deviance(r, -excess, log_ratio)
+        + (stirling_error(r + k) - stirling_error(r) - log_growth / 2)
+    )
+    return restrict(log_mass, possible, defined)

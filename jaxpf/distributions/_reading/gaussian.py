@@ -1,0 +1,93 @@
+"""Normal distributions, which get cheaper draws, exact marginals, and room for zero variance."""
+
+import math
+
+import jax.numpy as jnp
+import numpyro.distributions as nd
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxpf._jax import trees
+from jaxpf.distributions._reading.kinds import Distribution, core
+
+
+def is_gaussian(d: Distribution) -> bool:
+    # Not `isinstance`: a subclass may be anything.
+    return type(core(d)) in (nd.Normal, nd.MultivariateNormal)
+
+
+def from_noise(d: Distribution, noise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A draw from a Gaussian, given standard normals."""
+    d = core(d)
+    if type(d) is nd.Normal:
+        return _like(d.loc, noise) + _like(d.scale, noise) * noise
+    return _like(d.loc, noise) + _apply(d.scale_tril, noise)
+
+
+def normal_log_prob(d: Distribution, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`Normal.log_prob`, in a form where XLA cancels the logarithm of a scale that is an `exp`."""
+    loc, scale = _like(d.loc, value), _like(d.scale, value)
+    return -0.5 * (jnp.square((value - loc) / scale) + math.log(2 * math.pi)) - jnp.log(scale)
+
+
+def log_prob(d: Distribution, value: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """`MultivariateNormal.log_prob`, as a product: faster than a solve for each particle."""
+    return _log_prob(d.scale_tril, value - _like(d.loc, value), value.shape[-1])
+
+
+def marginal_log_prob(
+    d: Distribution, value: Float[Array, "*batch n"], missing: Bool[Array, "*batch n"]
+) -> Float[Array, "*batch"]:
+    """The log-density of the components of a multivariate normal that are not missing."""
+    covariance = jnp.broadcast_to(d.covariance_matrix, (*value.shape, value.shape[-1]))
+    factor = jnp.linalg.cholesky(decouple(covariance, missing))
+    residual = jnp.where(missing, 0, value - _like(d.loc, value))
+    return _log_prob(factor, residual, jnp.sum(~missing, axis=-1).astype(value.dtype))
+
+
+def decouple(covariance: Float[Array, "*b n n"], missing: Bool[Array, "*b n"]) -> Array:
+    """Makes the missing components independent standard normals."""
+    identity = _like(jnp.eye(missing.shape[-1], dtype=covariance.dtype), covariance)
+    return jnp.where(missing[..., :, None] | missing[..., None, :], identity, covariance)
+
+
+def spread(d: Distribution) -> Array:
+    """The scales of a Gaussian. It has a density where they are not zero."""
+    d = core(d)
+    if type(d) is nd.Normal:
+        return trees.as_float(d.scale)
+    return jnp.diagonal(d.scale_tril, axis1=-2, axis2=-1)
+
+
+def split_singular(
+    d: Distribution, shape: tuple[int, ...]
+) -> tuple[Distribution, Bool[Array, "*shape"]]:
+    """Where a Gaussian has no density, and a Gaussian that agrees with it everywhere else."""
+    zero, d = spread(d) == 0, core(d)
+    if type(d) is nd.Normal:
+        regular = nd.Normal(d.loc, jnp.where(zero, 1, trees.as_float(d.scale)), validate_args=False)
+        return regular, jnp.broadcast_to(zero, shape)
+    zero = zero.any(axis=-1, keepdims=True)
+    identity = _like(jnp.eye(shape[-1], dtype=d.scale_tril.dtype), d.scale_tril)
+    factor = jnp.where(zero[..., None], identity, d.scale_tril)
+    regular = nd.MultivariateNormal(d.loc, scale_tril=factor, validate_args=False)
+    return regular, jnp.broadcast_to(zero, shape)
+
+
+def _log_prob(factor: Array, residual: Array, size: Array | int) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    white = _apply(solve_triangular(factor, identity, lower=True), residual)
+    half_log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factor, axis1=-2, axis2=-1))), axis=-1)
+    squares = jnp.sum(white * white, axis=-1)
+    return -0.5 * (squares + size * math.log(2 * math.pi)) - _like(half_log_det, squares)
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    matrix = _like(matrix, vector[..., None])
+    return jnp.einsum("...j,...ij->...i", vector, matrix, precision="highest")
+
+
+def _like(value: PyTree, other: Array) -> Array:
+    """`value` as a float, with leading axes added up to the rank of `other`."""
+    value = trees.as_float(value)
+    return value.reshape((1,) * (other.ndim - value.ndim) + value.shape)

@@ -1,0 +1,1 @@
+"""What all filters share: their methods, their state, and the one scan."""

@@ -1,0 +1,148 @@
+"""The methods that all filters share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxpf._jax import prng
+from jaxpf._model import data
+from jaxpf._model.data import Raw, Series
+from jaxpf._model.state_space import StateSpaceModel, check_model
+from jaxpf._model.tick import Tick
+from jaxpf.filters._shared import failures, scan
+from jaxpf.filters._shared.state import Belief, FilterState, belief_of
+
+Key = PRNGKeyArray | None
+Summary = Callable[[PyTree], PyTree] | None
+
+
+class AbstractFilter(scan.Recursion):
+    """A filter holds settings and no data. Every verb takes any filter that makes sense."""
+
+    _belief_type: ClassVar[type]
+    _result_type: ClassVar[type]
+    is_random: ClassVar[bool] = True
+
+    def log_likelihood(
+        self,
+        model: StateSpaceModel,
+        ys: PyTree,
+        *,
+        key: Key = None,
+        inputs: PyTree = None,
+    ) -> Float[Array, ""]:
+        """`log p(ys)`, in memory that does not grow with the length of the series.
+
+        If the filter fails, this is `-inf` or NaN, its gradient is 0, and a bare call warns.
+        """
+        key, series = prepare(self, model, ys, key, inputs)
+        value, failed_at = scan.log_likelihood(self, model, series, key)
+        failures.report(model, series, value, failed_at)
+        return value
+
+    def run(
+        self,
+        model: StateSpaceModel,
+        ys: PyTree,
+        *,
+        key: Key = None,
+        inputs: PyTree = None,
+        summary: Summary = None,
+    ) -> Any:
+        """Filters the series, and keeps the law of the state at every step.
+
+        Args:
+            summary: keep only `summary(filtered)` for each step, as `result.summary`. For example,
+                `lambda filtered: filtered.mean()`.
+        """
+        key, series = prepare(self, model, ys, key, inputs)
+        result = self._run(model, series, key, summary)
+        failures.report(model, series, result.log_likelihood, result.failed_at)
+        return result
+
+    def init(
+        self,
+        model: StateSpaceModel,
+        y: PyTree,
+        *,
+        key: Key = None,
+        input: PyTree = None,
+    ) -> FilterState:
+        """Filters the first observation. With `step`, it gives what `run` gives for this key."""
+        return self._online(model, y, input, key_for(self, key))
+
+    def step(
+        self, model: StateSpaceModel, state: FilterState, y: PyTree, *, input: PyTree = None
+    ) -> FilterState:
+        """Filters the next observation. The state carries the key."""
+        self.check_state(state)
+        return self._online(model, y, input, state)
+
+    def check_state(self, state: FilterState) -> None:
+        if not isinstance(state, FilterState):
+            raise TypeError(f"`state` must come from `init` or `step`, not be a {type(state)}.")
+        if not isinstance(belief_of(state), self._belief_type):
+            raise ValueError(f"This state was not made by a {type(self).__name__}.")
+
+    def _check_run(self, model: StateSpaceModel, series: Series) -> None:
+        """Raises if a whole history would be too large."""
+
+    @eqx.filter_jit
+    def _run(
+        self, model: StateSpaceModel, series: Series, key: PRNGKeyArray, summary: Summary
+    ) -> PyTree:
+        def record(belief: Belief, extra: PyTree) -> PyTree:
+            law = belief.filtered()
+            return getattr(belief, "ess", None), summary(law) if summary else law
+
+        if summary is None:
+            self._check_run(model, series)
+        state, increments, (ess, kept) = scan.trace(self, model, series, key, record)
+        plan = self.plan(model, Tick.first(model, series))
+        outcome = {
+            "log_likelihood": state.log_likelihood,
+            "log_likelihood_increments": increments,
+            "ess": ess,
+            "failed_at": state.failed_at,
+            "summary": kept if summary else None,
+            "state": state,
+            "gradient": plan.estimator if plan.is_usable else None,
+        }
+        found = outcome if summary else vars(kept) | outcome
+        names = [field.name for field in dataclasses.fields(self._result_type)]
+        return self._result_type(**{name: found.get(name) for name in names})
+
+    def _online(
+        self, model: StateSpaceModel, y: Raw, input: Raw, state: FilterState | PRNGKeyArray
+    ) -> FilterState:
+        check_model(model)
+        row = Series(data.as_arrays(y, "y"), data.as_arrays(input, "input"))
+        if not jax.tree.leaves(row.ys):
+            raise ValueError("`y` is empty. If it is missing, pass NaN in an observation's shape.")
+        failures.check_counts(model, y, row, 0)
+        new = scan.next_state(self, model, row, state)
+        failures.report_step(model, row, new)
+        return new
+
+
+def check_filter(pf: object) -> None:
+    if not isinstance(pf, AbstractFilter):
+        raise TypeError(f"`pf` must be a filter, such as jaxpf.ParticleFilter(1000), not {pf!r}.")
+
+
+def prepare(
+    pf: AbstractFilter, model: StateSpaceModel, ys: Raw, key: Key, inputs: Raw, axes: int = 1
+) -> tuple[PRNGKeyArray, Series]:
+    """Checks and cleans what a user passed to a verb."""
+    check_model(model)
+    series = data.as_series(ys, inputs, axes)
+    failures.check_counts(model, ys, series, axes)
+    return key_for(pf, key), series
+
+
+def key_for(pf: AbstractFilter, key: Key) -> PRNGKeyArray:
+    return jax.random.key(0) if key is None and not pf.is_random else prng.as_key(key)

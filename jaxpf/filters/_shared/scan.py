@@ -1,0 +1,141 @@
+"""The one scan, which takes any filter's recursion through a series."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxpf._differentiation import Derivatives, Mode, Plan, differentiable
+from jaxpf._jax import prng, trees
+from jaxpf._jax.prng import Words
+from jaxpf._model import data, parameters
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import Tick
+from jaxpf.filters._shared import state as states
+from jaxpf.filters._shared.state import Belief, FilterState, belief_of
+
+# Enough particles to keep the cores busy, and few enough to stay in the cache.
+_PARTICLES_IN_CHUNK = 2**16
+_MIN_CHUNK = 4
+
+Recorder = Callable[[Belief, PyTree], PyTree] | None
+
+
+class Recursion(eqx.Module):
+    """What the package needs of a filter. Users are promised none of it."""
+
+    @abc.abstractmethod
+    def advance(
+        self, model: StateSpaceModel, belief: Belief, tick: Tick, derivatives: Derivatives
+    ) -> tuple[Belief, Float[Array, ""], PyTree]:
+        """One step: the new belief, the log-likelihood increment, and what a smoother may need.
+
+        `belief` is `None` at the first step.
+        """
+
+    def plan(self, model: StateSpaceModel, tick: Tick) -> Plan:
+        """How to differentiate this model. By default, by plain autodiff."""
+        return Plan()
+
+
+class Trace(NamedTuple):
+    """A whole run: the final state, and what was recorded at each step."""
+
+    state: FilterState
+    increments: Float[Array, " time"]
+    records: PyTree
+
+
+@eqx.filter_jit
+def log_likelihood(
+    pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The log-likelihood and `failed_at`, for arguments that `prepare` has seen."""
+    args = (pf, model, series, prng.key_words(key), None)
+    return differentiable(_series, args, is_scalar=True, chunk=chunk_size(pf))
+
+
+def trace(
+    pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray, record: Recorder
+) -> Trace:
+    """Runs the filter, and keeps `record(belief, extra)` for every step."""
+    args = (pf, model, series, prng.key_words(key), record)
+    return differentiable(_series, args, is_scalar=False, chunk=chunk_size(pf))[0]
+
+
+@eqx.filter_jit
+def final_state(
+    pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+) -> FilterState:
+    return trace(pf, model, series, key, lambda belief, extra: None).state
+
+
+@eqx.filter_jit
+def next_state(
+    pf: Recursion, model: StateSpaceModel, row: Series, state: FilterState | PRNGKeyArray
+) -> FilterState:
+    """Filters one observation, from the state before it or, at the start, from a key."""
+    if not isinstance(state, FilterState):
+        state = states.before_start(prng.key_words(state), row.ys, model.observation_memory)
+    state, y = states.with_matching_memory(state, row.ys)
+    args = (pf, model, Series(y, row.inputs), state)
+    return differentiable(_single, args, is_scalar=False, chunk=chunk_size(pf))[0]
+
+
+def chunk_size(pf: Recursion) -> int | None:
+    """How many members of a batch to run at a time on a CPU, or `None` for all."""
+    if not hasattr(pf, "resampler"):
+        return None
+    chunk = _PARTICLES_IN_CHUNK // getattr(pf, "num_particles", 1)
+    return chunk if chunk >= _MIN_CHUNK else 1
+
+
+def _series(
+    mode: Mode,
+    pf: Recursion,
+    model: StateSpaceModel,
+    series: Series,
+    words: Words,
+    record: Recorder,
+) -> tuple[PyTree, Int[Array, ""]]:
+    """The trace, or with nothing to record the log-likelihood, and `failed_at`."""
+    plan = Plan() if mode == "value" else pf.plan(model, Tick.first(model, series))
+    pf, model, series = plan.guard(pf, model, series)
+    derivatives, last_seen = Derivatives(mode, plan), data.last_observed(series.ys)
+
+    def body(state: FilterState, row: Series, is_first: bool = False) -> tuple[FilterState, PyTree]:
+        tick = states.next_tick(state, row, state.t >= last_seen.astype(state.t.dtype))
+        is_unused = tick.is_padding & (
+            record is None or trees.any_nan((row.inputs, belief_of(state)))
+        )
+        own, belief = derivatives.unless_padding((model, belief_of(state)), is_unused)
+        belief, increment, extra = pf.advance(own, belief, tick, derivatives)
+        if is_first:
+            belief, increment = _fail_if_invalid(model, (belief, increment))
+        state = states.after(state, tick.y, belief, increment)
+        return state, record and (state.log_likelihood_increment, record(belief, extra))
+
+    first_row = trees.index(series, 0)
+    start = states.before_start(words, first_row.ys, model.observation_memory)
+    state, kept = derivatives.scan(body, *body(start, first_row, True), series)
+    out = state.log_likelihood if record is None else Trace(state, *kept)
+    return plan.guard_output(out), state.failed_at
+
+
+def _single(
+    mode: Mode, pf: Recursion, model: StateSpaceModel, row: Series, state: FilterState
+) -> tuple[FilterState, Int[Array, ""]]:
+    plan = Plan() if mode == "value" else pf.plan(model, states.next_tick(state, row))
+    pf, model, row = plan.guard(pf, model, row)
+    tick = states.next_tick(state, row)
+    belief, increment, _ = pf.advance(model, belief_of(state), tick, Derivatives(mode, plan))
+    state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
+    return plan.guard_output(state), state.failed_at
+
+
+def _fail_if_invalid(model: StateSpaceModel, tree: PyTree) -> PyTree:
+    """A traced parameter outside its constraint cannot raise, so it fails the run."""
+    return trees.nan_unless(parameters.is_valid(model), tree)

@@ -1,0 +1,91 @@
+"""What every filter carries from one observation to the next."""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxpf._jax import trees
+from jaxpf._jax.prng import Words
+from jaxpf._model import state_space
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import Step
+from jaxpf._model.tick import Tick
+
+Belief: TypeAlias = Any
+"""What a filter knows of the state. Each has its own class, with `filtered` and `weighted`."""
+
+
+class FilterState(eqx.Module):
+    """A filter, just after the observation at time `t`.
+
+    Its size never changes, and its leaves are plain arrays, so `equinox.tree_serialise_leaves`
+    saves it. To load it, pass any state from the same filter and model as the template.
+
+    Attributes:
+        t: the index of the latest observation.
+        log_likelihood_increment: `log p(ys[t] | ys[:t])`.
+        failed_at: the first step at which no particle survived or a weight was NaN, else -1.
+    """
+
+    # Saved states are read back by position: never reorder these, or the fields of a belief.
+    t: Int[Array, ""]
+    log_likelihood_increment: Float[Array, ""]
+    failed_at: Int[Array, ""]
+    _total: Float[Array, ""]
+    _lost_digits: Float[Array, ""]
+    _words: Words
+    _past_observations: PyTree
+    _belief: Belief
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """Of all the observations so far."""
+        return self._total - self._lost_digits
+
+    @property
+    def filtered(self) -> Any:
+        """The law of `xs[t]` given `ys[:t+1]`, with `mean()`, `variance()` and `quantile(q)`."""
+        return self._belief.filtered()
+
+
+def before_start(words: Words, y: PyTree, memory: int) -> FilterState:
+    zero, minus_one = jnp.zeros((), float), jnp.full((), -1, np.int32)
+    past = state_space.blank_memory(y, memory)
+    return FilterState(minus_one, zero, minus_one, zero, zero, words, past, None)
+
+
+def belief_of(state: FilterState) -> Belief:
+    return state._belief
+
+
+def next_tick(state: FilterState, row: Series, is_padding: ArrayLike = False) -> Tick:
+    step = Step((state.t + 1).astype(int), row.inputs, None, state._past_observations)
+    return Tick(row.ys, step, state._words, jnp.asarray(is_padding))
+
+
+def after(
+    state: FilterState, y: PyTree, belief: Belief, increment: Float[Array, ""]
+) -> FilterState:
+    """Books one step. The first failure stands, and later steps add nothing to it."""
+    t, has_failed = state.t + 1, state.failed_at >= 0
+    increment = jnp.where(has_failed, 0, increment)
+    failed_at = jnp.where(jnp.isfinite(increment), state.failed_at, t)
+    # Kahan's compensated sum keeps float32's digits over millions of steps.
+    corrected = increment - state._lost_digits
+    total = state._total + corrected
+    lost = jnp.where(failed_at >= 0, 0, (total - state._total) - corrected)
+    past = state_space.remember(state._past_observations, y)
+    return FilterState(t, increment, failed_at, total, lost, state._words, past, belief)
+
+
+def with_matching_memory(state: FilterState, y: PyTree) -> tuple[FilterState, PyTree]:
+    """Counts that arrive one by one may be integers, until one is missing and so a float."""
+    past = state._past_observations
+    if past is None or trees.describe(trees.index(past, 0)) == trees.describe(y):
+        return state, y
+    past, y = jax.tree.map(trees.as_float, (past, y))
+    return eqx.tree_at(lambda s: s._past_observations, state, past), y

@@ -1,0 +1,1 @@
+"""The filters that condition as a Gaussian does."""

@@ -1,0 +1,81 @@
+"""The ensemble Kalman filter."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpf import _errors
+from jaxpf._differentiation import Derivatives, Plan, plain_plan
+from jaxpf._jax import prng, trees
+from jaxpf._model import conditionals, data, linear_gaussian
+from jaxpf._model.linear_gaussian import Moments, flatten, product, square_root, unflattener
+from jaxpf._model.particles import Cloud, Parents, Particle
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import RESAMPLING_STREAM, Tick
+from jaxpf.distributions._reading import gaussian
+from jaxpf.filters._shared.sampling import AbstractSamplingFilter
+from jaxpf.filters.particle._move import draw_noise, predict
+
+
+class EnsembleKalmanFilter(AbstractSamplingFilter):
+    """Moves equally weighted particles towards each observation (Evensen, 1994).
+
+    It needs only draws of the transition, and the mean and covariance of the observation. It copes
+    with many dimensions, but converges to the right answer only for a linear Gaussian model. Its
+    likelihood is a Gaussian approximation, and is not unbiased.
+
+    Attributes:
+        num_particles: N, at least 2.
+        max_bytes: as for `ParticleFilter`.
+    """
+
+    def __check_init__(self) -> None:
+        _errors.check_count("num_particles", self.num_particles, 2)
+
+    def advance(
+        self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
+    ) -> tuple[Cloud, Float[Array, ""], None]:
+        parents = Parents.equal(belief and belief.as_parents().particles, self.num_particles)
+        noise = draw_noise(model, parents, tick)
+        particles, faults = predict(model, parents, noise, tick)
+        if not all(map(eqx.is_inexact_array, jax.tree.leaves(particles))):
+            raise ValueError(
+                f"EnsembleKalmanFilter shifts particles, and {type(model).__name__} has a discrete "
+                "state. Use ParticleFilter."
+            )
+        particles, increment = self._update(model, particles, tick)
+        increment = jnp.where(data.is_missing(tick.y), 0, increment)
+        increment += jnp.where(tick.is_padding, 0, jnp.sum(faults))
+        return Cloud.of(particles, jnp.zeros(self.num_particles, float)), increment, None
+
+    def _update(
+        self, model: StateSpaceModel, particles: Particle, tick: Tick
+    ) -> tuple[Particle, Float[Array, ""]]:
+        def observe(particle: Particle) -> Moments:
+            law = conditionals.observation(model, particle, tick.step)
+            law.split(tick.y, "each observation")
+            return linear_gaussian.law_moments(law)
+
+        def centred(rows: Array) -> Array:
+            return rows - rows.mean(axis=0, keepdims=True)
+
+        y, points = flatten(tick.y), jax.vmap(flatten)(particles)
+        missing, (means, covariances) = jnp.isnan(y), jax.vmap(observe)(particles)
+        residuals = jnp.where(missing[None], 0, jnp.where(missing, 0, y)[None] - means)
+        noise = gaussian.decouple(covariances.mean(axis=0), missing)
+        spread = -centred(residuals).T / (self.num_particles - 1)
+        covariance = noise - product(spread, centred(residuals))
+        cross = product(spread, centred(points))
+        gain, increment = linear_gaussian.innovate(
+            residuals.mean(axis=0), covariance, cross, missing
+        )
+
+        # Each particle sees its own noisy copy of the observation, which keeps the spread right.
+        errors = prng.normals(tick.stream(RESAMPLING_STREAM), residuals.shape, tick.step.t)
+        residuals += product(errors, square_root(noise).T)
+        unflatten = unflattener(trees.index(particles, 0))
+        return jax.vmap(unflatten)(points + product(residuals, gain.T)), increment
+
+    def plan(self, model: StateSpaceModel, tick: Tick) -> Plan:
+        return plain_plan(model, tick)

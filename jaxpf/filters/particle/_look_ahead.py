@@ -1,0 +1,49 @@
+"""The auxiliary filter: resampling favours the parents likely to explain the observation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpf._jax import autodiff, trees
+from jaxpf._model.particles import Cloud, LogWeights, Parents
+from jaxpf._model.state_space import StateSpaceModel, with_past
+from jaxpf._model.tick import Tick
+
+
+class Favoured(NamedTuple):
+    cloud: Cloud
+    """What to resample."""
+    undo: Callable[[Parents], Parents]
+    """Takes the favour out of the offspring's weights again."""
+
+
+def look_ahead(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> Favoured:
+    guesses = tick.proposal and _guesses(*autodiff.stop_gradient((model, cloud, tick)))
+    if guesses is None:
+        return Favoured(cloud, lambda parents: parents)
+    favoured = Cloud.of((cloud.particles, guesses), cloud.relative_log_weights() + guesses)
+
+    def undo(drawn: Parents) -> Parents:
+        particles, guesses = drawn.particles
+        gain = favoured.top + favoured.log_total - cloud.log_total
+        return Parents(
+            particles, drawn.log_weights - guesses, drawn.log_total - gain, drawn.ancestors
+        )
+
+    return Favoured(favoured, undo)
+
+
+def _guesses(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> LogWeights | None:
+    guesses = jax.vmap(
+        lambda p: tick.proposal.look_ahead(model, p.state, tick.y, with_past(tick.step, p.past))
+    )(cloud.particles)
+    if guesses is None:
+        return None
+    guesses = lax.stop_gradient(guesses).astype(float).reshape(cloud.size, -1).sum(1)
+    # Any finite guess leaves the estimate unbiased, so the least one replaces an unusable one.
+    is_usable = jnp.isfinite(guesses) & ~trees.any_nan(tick.y)
+    least = jnp.min(jnp.where(is_usable, guesses, jnp.inf))
+    return jnp.where(is_usable, guesses, jnp.where(is_usable.any(), least, 0))

@@ -1,0 +1,74 @@
+"""Predict and weight: each parent gets one child, which the observation then weights."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxpf._differentiation import Derivatives
+from jaxpf._jax import trees
+from jaxpf._model import conditionals
+from jaxpf._model.particles import LogWeights, Parents, Particle
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import FIRST_PART_STREAM, Tick
+from jaxpf.distributions._reading import draws
+from jaxpf.distributions._reading.factorised import Law, inspect, total
+from jaxpf.proposals._interface import source
+
+
+def predict_and_weight(
+    model: StateSpaceModel, parents: Parents, tick: Tick, derivatives: Derivatives
+) -> tuple[Particle, LogWeights]:
+    def using(tick: Tick) -> tuple[Particle, LogWeights]:
+        noise = draw_noise(model, parents, tick)
+        return derivatives.through(_move, model, parents, noise, tick)
+
+    if tick.proposal is None:
+        return using(tick)
+    plain = tick._replace(proposal=None)
+    return lax.cond(trees.any_nan(tick.y), lambda: using(plain), lambda: using(tick))
+
+
+def _move(
+    model: StateSpaceModel, parents: Parents, noise: list[Array], tick: Tick
+) -> tuple[Particle, LogWeights]:
+    particles, log_ratios = predict(model, parents, noise, tick)
+    predicted = parents.log_weights + jnp.where(tick.is_padding, 0, log_ratios)
+    weighted = predicted + conditionals.log_likelihoods(model, particles, tick.y, tick.step)
+    # A particle without weight stays so, whatever the model now makes of it.
+    is_dead = (parents.log_weights == -jnp.inf) | (predicted == -jnp.inf)
+    return particles, jnp.where(is_dead, -jnp.inf, weighted)
+
+
+def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[Array]:
+    """For each part of the state: a batch of standard normals, or else of keys."""
+
+    def supplies(law: Law) -> list[draws.Supply]:
+        law.require("sample")
+        return list(map(draws.supply_for, law.parts))
+
+    found = inspect(lambda: source(model, trees.index(parents.particles, 0), tick), supplies)
+    size, t = len(parents.log_weights), tick.step.t
+    return [supply(tick.stream(FIRST_PART_STREAM + i), size, t) for i, supply in enumerate(found)]
+
+
+def predict(
+    model: StateSpaceModel, parents: Parents, noise: list[Array], tick: Tick
+) -> tuple[Particle, LogWeights]:
+    """The children, and the log-ratio of the prior to their source: NaN for a faulty draw."""
+
+    def one(parent: Particle | None, noise: list[Array]) -> tuple[Particle, Float[Array, ""]]:
+        law = source(model, parent, tick)
+        pairs = zip(law.parts, noise, strict=True)
+        pieces, faults = zip(
+            *(draws.from_noise(*pair, scored=False) for pair in pairs), strict=True
+        )
+        state = law.join(pieces)
+        child = conditionals.child(model, parent, state)
+        log_ratio = jnp.where(trees.any_nan(state), jnp.nan, total(faults))
+        if tick.proposal is not None:
+            prior = conditionals.prior(model, parent, tick.step)
+            log_ratio += prior.log_density(state) - law.log_density(state)
+        return child, log_ratio
+
+    return jax.vmap(one)(parents.particles, noise)

@@ -1,0 +1,149 @@
+"""The first stage of `fit`: steps of an optax optimiser."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxpf._jax import trees
+from jaxpf.inference._shared.objective import SEARCH, Objective
+from jaxpf.inference._shared.progress_loop import Loop
+from jaxpf.inference._shared.unconstrained_space import Point, Space
+
+_STEPS_BETWEEN_PILOTS = 40
+
+
+Optimizer: TypeAlias = Any
+"""One of optax's, or one of those below."""
+
+
+class Search(NamedTuple):
+    """Checkpoints store these fields by name."""
+
+    step: Int[Array, ""]
+    point: Point
+    last_sound: Point
+    average: Point
+    """Over the last quarter of a noisy search. Before that, and without noise, the latest point."""
+    optimizer_state: PyTree
+    choice: Int[Array, ""]
+    num_skipped: Int[Array, ""]
+    history: Float[Array, " steps"]
+    trajectory: Float[Array, "steps parameters"] | None
+
+
+class SignSteps(eqx.Module):
+    """Rprop (Riedmiller and Braun, 1993), with a limit that grows with an unconstrained value.
+
+    Each coordinate moves by its own step, which grows while the gradient keeps its sign and shrinks
+    when it flips. So nothing depends on the scale of the data, the parameters or the gradient.
+    """
+
+    space: Space
+
+    def init(self, tree: PyTree) -> tuple[Point, Point]:
+        point = ravel_pytree(tree)[0]
+        is_sized = self.space.is_plain() & (point != 0)
+        return 0.05 * jnp.where(is_sized, jnp.abs(point), 1), jnp.zeros_like(point)
+
+    def update(
+        self, gradient: PyTree, state: PyTree, tree: PyTree, **_: object
+    ) -> tuple[PyTree, PyTree]:
+        (sizes, before), (point, unflatten) = state, ravel_pytree(tree)
+        signs = jnp.sign(ravel_pytree(gradient)[0])
+        sizes *= jnp.where(signs * before > 0, 1.2, jnp.where(signs * before < 0, 0.75, 1))
+        sizes = jnp.minimum(sizes, 0.25 * self.space.scale(point))
+        return unflatten(-signs * sizes), (sizes, signs)
+
+
+class DecayingAdam(eqx.Module):
+    """For a model with many parameters, such as a neural network."""
+
+    num_steps: int
+
+    def init(self, tree: PyTree) -> PyTree:
+        return self._optimizer().init(tree)
+
+    def update(
+        self, gradient: PyTree, state: PyTree, tree: PyTree, **_: object
+    ) -> tuple[PyTree, PyTree]:
+        return self._optimizer().update(gradient, state, tree)
+
+    def _optimizer(self) -> optax.GradientTransformation:
+        # Unit gradients, so that the large ones of a poor start do not slow all later steps.
+        rate = optax.cosine_decay_schedule(0.03, self.num_steps, 0.03)
+        return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
+
+
+@eqx.filter_jit
+def start(space: Space, optimizer: Optimizer, num_steps: int, keeps_trajectory: bool) -> Search:
+    point, zero = space.start(), jnp.zeros((), np.int32)
+    trajectory = (
+        jnp.full((num_steps, len(point)), jnp.nan, point.dtype) if keeps_trajectory else None
+    )
+    state = jax.tree.map(
+        lambda x: jnp.asarray(x).astype(jnp.result_type(x)), optimizer.init(space.tree())
+    )
+    history = jnp.full(num_steps, jnp.nan, float)
+    return Search(zero, point, point, point, state, zero, zero, history, trajectory)
+
+
+def advance(loop: Loop, objective: Objective, optimizer: Optimizer, search: Search) -> Search:
+    if len(objective.filters) > 1:
+        is_due = (search.step % _STEPS_BETWEEN_PILOTS == 0) | (
+            search.step == len(search.history) - 1
+        )
+        choice = loop.cond(
+            is_due, lambda: objective.pilot(loop, search.point, search.step), lambda: search.choice
+        )
+        search = search._replace(choice=choice)
+    ticket = jnp.array([SEARCH, search.step], np.int32)
+    found = objective.gradient(search.point, ticket, search.choice)
+    return _update(objective, optimizer, search, ticket, *found)
+
+
+@eqx.filter_jit
+def _update(
+    objective: Objective,
+    optimizer: Optimizer,
+    search: Search,
+    ticket: Array,
+    value: Float[Array, ""],
+    log_likelihood: Float[Array, ""],
+    gradient: Point,
+) -> Search:
+    tree, descent = objective.space.tree(search.point), objective.space.tree(-gradient)
+    if isinstance(optimizer, optax.GradientTransformation):
+        optimizer = optax.with_extra_args_support(optimizer)
+    updates, state = optimizer.update(
+        *(descent, search.optimizer_state, tree),
+        value=-value,
+        grad=descent,
+        value_fn=lambda tree: -objective.value(ravel_pytree(tree)[0], ticket)[0],
+    )
+    moved = ravel_pytree(optax.apply_updates(tree, updates))[0]
+    is_sound = trees.all_finite((value, gradient, moved))
+    # The fault may lie in this point and not in the noise, so go halfway back to a sound one.
+    point = jnp.where(is_sound, moved, (search.point + search.last_sound) / 2)
+    last_sound = jnp.where(is_sound, search.point, search.last_sound)
+
+    is_noisy = objective.is_random or objective.batch_size is not None
+    count = jnp.maximum(search.step + 1 - len(search.history) * 3 // 4, 1) if is_noisy else 1
+    weight = jnp.asarray(count).astype(point.dtype) ** -1
+    kept = search.trajectory
+    return Search(
+        search.step + 1,
+        point,
+        last_sound,
+        (1 - weight) * search.average + weight * last_sound,
+        trees.where(is_sound, state, search.optimizer_state),
+        search.choice,
+        search.num_skipped + (~is_sound).astype(np.int32),
+        search.history.at[search.step].set(log_likelihood),
+        None if kept is None else kept.at[search.step].set(search.point),
+    )

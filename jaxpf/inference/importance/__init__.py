@@ -1,0 +1,1 @@
+"""Posteriors with no time in them."""

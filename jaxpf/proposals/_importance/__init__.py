@@ -1,0 +1,1 @@
+"""The proposals of `importance_sample`, which are fitted to a static posterior."""

@@ -1,0 +1,70 @@
+"""What a smoothing method is given, and what it must provide."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxpf._model.state_space import StateSpaceModel, Step
+from jaxpf._model.weighted_sample import WeightedSample
+from jaxpf.gradients import AbstractGradient
+
+
+class History(NamedTuple):
+    """A run of a particle filter. Every array has time first.
+
+    Attributes:
+        particles: leaves `[T, N, ...]`.
+        past_states: each particle's own `step.past_states`, or `None`.
+        log_weights: normalised.
+        ancestors: the index at `t-1` of each particle's parent. `None` if the resampler has none.
+        steps: what the model was told at each time, but for `past_states`.
+    """
+
+    model: StateSpaceModel
+    ys: PyTree
+    steps: Step
+    particles: PyTree
+    past_states: PyTree
+    log_weights: Float[Array, "time particles"]
+    ancestors: Int[Array, "time particles"] | None
+
+    def lineage(self) -> Int[Array, "time particles"]:
+        """`ancestors`, or an error if there are none."""
+        if self.ancestors is None:
+            raise ValueError(
+                "This resampler makes new particles, so there are no ancestors to trace. Use "
+                "BackwardSampling(exact=True), or a resampler that picks indices."
+            )
+        return self.ancestors
+
+
+class SmoothingResult(WeightedSample):
+    """The law of each state given all the data, as a weighted sample with leaves `[T, M, ...]`.
+
+    Attributes:
+        distinct_ancestors: how many different filter particles the sample rests on at each time.
+            Where it is small, the sample is degenerate, however large M is.
+        log_likelihood, failed_at: of the filter's run.
+        method: the method that ran.
+    """
+
+    distinct_ancestors: Int[Array, " time"]
+    log_likelihood: Float[Array, ""]
+    failed_at: Int[Array, ""]
+    method: "AbstractSmoother"
+
+
+class AbstractSmoother(eqx.Module):
+    """Chooses, at each time, among the filter's particles."""
+
+    @abc.abstractmethod
+    def select(
+        self, key: PRNGKeyArray, history: History
+    ) -> tuple[Int[Array, "time paths"], Float[Array, "time paths"]]:
+        """The indices of the chosen particles, and their normalised log-weights."""
+
+    def gradient_for(self, gradient: AbstractGradient | None) -> AbstractGradient | None:
+        """The estimator that the filter must use, for this method's derivatives to be right."""
+        return gradient

@@ -1,0 +1,93 @@
+"""PMMH, against quadrature."""
+
+import os
+import signal
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxpf
+from jaxpf import distributions as dist
+from jaxpf.inference._shared import progress_loop
+from tests import checks, exact
+from tests.checks import KEY
+from tests.models import YS, M, variant
+
+KALMAN = jaxpf.KalmanFilter()
+PRIOR = {"a": dist.Uniform(-1, 1), "q": dist.LogNormal(0, 0.5)}
+
+
+def by_quadrature(upper=1.0):
+    """The posterior means of a, q, a², q², and of the state at time 1 and its square."""
+    slopes = -1 + (upper + 1) * (np.arange(30) + 0.5) / 30
+    points = [(a, q) for a in slopes for q in np.exp(np.linspace(-2.5, 2.5, 30))]
+    runs = [exact.autoregression(YS, a, q, 1) for a, q in points]
+    (a, q), x = np.transpose(points), np.array([run.means[1, 0] for run in runs])
+    weights = special.softmax([run[0] for run in runs] + stats.norm.logpdf(np.log(q), 0, 0.5))
+    return np.array([a, q, a**2, q**2, x, x**2 + [run.variances[1, 0] for run in runs]]) @ weights
+
+
+def batch_means(*draws):
+    return np.stack([np.reshape(x, (40, -1)).mean(axis=1) for x in draws], axis=1)
+
+
+@pytest.mark.parametrize("pf", [KALMAN, jaxpf.ParticleFilter(20)])
+def test_pmmh_samples_the_exact_posterior(pf):
+    result = jaxpf.pmmh(M(), YS, pf, key=KEY, prior=PRIOR, num_samples=10_000, num_paths=4000)
+    a, q, x = result.samples.a, result.samples.q, result.paths.particles[1]
+    assert a.shape == result.samples.r.shape == (4, 10_000)
+    assert np.all(result.samples.r == 1)
+    checks.assert_close(
+        batch_means(a, q, a**2, q**2, x, x**2),
+        by_quadrature(),
+        [0.01, 0.015, 0.01, 0.05, 0.02, 0.08],
+    )
+    assert result.r_hat.q < 1.02
+    assert 1000 < result.ess.q < 40_000
+    assert "R-hat" in result.summary()
+    np.testing.assert_array_equal(result.to_arviz().posterior["q"], q)
+
+
+def test_a_proposal_with_no_likelihood_is_rejected():
+    model = variant(observation=lambda s, x, step: dist.Normal(x + 0 * jnp.sqrt(0.6 - s.a), s.r))
+    samples = jaxpf.pmmh(model, YS, KALMAN, key=KEY, prior=PRIOR, num_samples=10_000).samples
+    assert samples.a.max() <= 0.6
+    checks.assert_close(batch_means(samples.a, samples.q), by_quadrature(0.6)[:2], 0.01)
+
+
+@pytest.mark.parametrize(
+    "prior, cause",
+    [
+        ({}, "must name a parameter"),
+        ({"sigma": dist.Uniform(0, 1)}, "'sigma', which is not a parameter"),
+        ({"a": dist.Uniform(0.7, 1)}, "M.a starts at 0.5, which is outside its prior"),
+        ({"a": dist.Normal(jnp.zeros(3))}, "shape"),
+        ({"a": 0.3}, "density"),
+    ],
+)
+def test_a_bad_prior(prior, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        jaxpf.pmmh(M(), YS, KALMAN, key=KEY, prior=prior, num_samples=10)
+
+
+def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
+    repeat = progress_loop._repeat
+
+    def pressed(body, state, size):
+        if state.step > 600:
+            os.kill(os.getpid(), signal.SIGINT)
+        return repeat(body, state, size)
+
+    def sample():
+        return jaxpf.pmmh(M(), YS, KALMAN, key=KEY, prior=PRIOR, num_samples=10_000)
+
+    whole = sample()
+    monkeypatch.setattr(progress_loop, "_repeat", pressed)
+    with pytest.warns(RuntimeWarning, match="interrupted"):
+        partial = sample()
+    size = partial.samples.a.shape[1]
+    assert partial.interrupted
+    assert 100 < size < 10_000
+    checks.assert_same(partial.samples.a, whole.samples.a[:, :size])
