@@ -217,7 +217,7 @@ def test_an_interrupted_fit_keeps_its_work_and_resumes(stage, after, tmp_path, m
         pf = jaxpf.ParticleFilter(300, gradient=jaxpf.gradients.Marginal())
         return jaxpf.fit(M(0.1), SERIES[0], pf, **{"key": KEY, "frozen": ["q", "r"]} | extra)
 
-    path, module = tmp_path / "fit.npz", getattr(jaxpf.inference, stage)
+    path, module = tmp_path / "fit.npz", getattr(jaxpf.inference.fit, stage)
     with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="interrupted"):
         patch.setattr(module, "advance", Interrupting(module.advance, after))
         partial = fit(checkpoint=path)
