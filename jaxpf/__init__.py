@@ -12,10 +12,12 @@ from jaxpf import (
     resampling,
     smoothing,
 )
-from jaxpf._model.data import pad
+from jaxpf._model.continuous_time import ContinuousTimeModel, Substep
 from jaxpf._model.gaussian_law import GaussianLaw
+from jaxpf._model.padding import pad
 from jaxpf._model.parameters import constrain, parameter, unconstrain
 from jaxpf._model.state_space import StateSpaceModel, Step
+from jaxpf._model.timeline import Timeline
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf._prediction.diagnose import diagnose
 from jaxpf._prediction.forecast import forecast
@@ -32,6 +34,7 @@ from jaxpf.inference.mcmc._pmmh import pmmh
 from jaxpf.smoothing._smooth import smooth
 
 __all__ = [
+    "ContinuousTimeModel",
     "EnsembleKalmanFilter",
     "ExtendedKalmanFilter",
     "FilterState",
@@ -41,6 +44,8 @@ __all__ = [
     "RaoBlackwellisedFilter",
     "StateSpaceModel",
     "Step",
+    "Substep",
+    "Timeline",
     "WeightedSample",
     "constrain",
     "constraints",

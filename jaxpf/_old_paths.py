@@ -5,7 +5,7 @@ import sys
 
 _MOVED = {
     "_parameters": "_model.parameters",
-    "_data": "_model.data",
+    "_data": "_model.padding",
     "_weighted": "_model.weighted_sample",
     "_gaussian_law": "_model.gaussian_law",
     "filters._cloud": "_model.particles",

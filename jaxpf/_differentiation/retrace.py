@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxpf._differentiation.backward_pass import SAVED
 from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax.vectorise import over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import LogWeights, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel, Step
@@ -54,7 +55,9 @@ def with_derivatives(
         (model, tick), own = _with_stand_ins(alive, (model, tick), own)
     treatments = plan.initial if is_first else plan.transition
     retrace = functools.partial(_retrace, model, tick, treatments)
-    retraced, predicted, is_singular = jax.vmap(retrace)(*own)
+    retraced, predicted, is_singular = over_particles(
+        retrace, *own[:2], noise=own[2], reverse=reverse
+    )
 
     def log_density_from(others: Particle) -> LogWeights:
         found = _guarded(_other_log_densities, (model, tick.step), (others, own[1]), reverse)

@@ -1,14 +1,15 @@
 """What the jaxpr readers share. It relies only on parameters that every supported JAX has."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array
 
 # JAX has renamed and merged the classes behind these between the versions that are supported.
 Program: TypeAlias = Any
 Atom: TypeAlias = Any
+T = TypeVar("T")
 
 # Primitives that just call their `jaxpr` on their operands.
 CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"})
@@ -50,3 +51,67 @@ def bind(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
     params: Any = eqn.primitive.get_bind_params(eqn.params)
     out = eqn.primitive.bind(*operands, **params)
     return list(out) if eqn.primitive.multiple_results else [out]
+
+
+def scan_options(eqn: JaxprEqn) -> dict[str, Any]:
+    return {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+
+
+def is_plain_cond(eqn: JaxprEqn) -> bool:
+    """Whether this branches on a value, and not on the platform."""
+    return eqn.primitive.name == "cond" and not eqn.params.get("branches_platforms")
+
+
+def primitives_in(program: Program) -> Iterator[str]:
+    for eqn in opened(program).eqns:
+        yield eqn.primitive.name
+        for inner in jaxprs_in_params(eqn.params):
+            yield from primitives_in(inner)
+
+
+def bound(program: Program, operands: Sequence[T]) -> dict[Atom, T]:
+    """The values of a program's constants and arguments."""
+    jaxpr = opened(program)
+    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    return values | dict(zip(jaxpr.invars, operands, strict=True))
+
+
+def read(values: dict[Atom, T], atoms: Sequence[Atom]) -> list[T]:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+
+def evaluate(eqns: Sequence[JaxprEqn], values: dict[Atom, Array]) -> dict[Atom, Array]:
+    """`values`, with those of the equations added."""
+    values = dict(values)
+    for eqn in eqns:
+        values.update(zip(eqn.outvars, bind(eqn, read(values, eqn.invars)), strict=True))
+    return values
+
+
+def variables(atoms: Iterable[Atom]) -> list[Atom]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def free_variables(eqns: Sequence[JaxprEqn]) -> list[Atom]:
+    """What the equations read and do not make, in order."""
+    made = {v for eqn in eqns for v in eqn.outvars}
+    return list(dict.fromkeys(v for eqn in eqns for v in variables(eqn.invars) if v not in made))
+
+
+def downstream(eqns: Sequence[JaxprEqn], seeds: Iterable[Atom]) -> set[Atom]:
+    """The seeds, and every variable that is computed from one."""
+    reached = set(seeds)
+    for eqn in eqns:
+        if not reached.isdisjoint(variables(eqn.invars)):
+            reached.update(eqn.outvars)
+    return reached
+
+
+def upstream(eqns: Sequence[JaxprEqn], wanted: Iterable[Atom]) -> list[JaxprEqn]:
+    """The equations that the wanted variables are computed by."""
+    needed, kept = set(variables(wanted)), []
+    for eqn in reversed(eqns):
+        if not needed.isdisjoint(eqn.outvars):
+            needed.update(variables(eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]

@@ -6,26 +6,28 @@ costs nothing at run time. `with_score` replays the trace and adds them all up, 
 branches too. An integer cannot be NaN, so the same replay reports draws with invalid parameters.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._jax import autodiff, trees
 from jaxpf._jax.jaxprs import (
     CALLS,
-    Atom,
     Program,
     bind,
     body_of,
+    bound,
     contains,
     name_of,
     opened,
+    read,
     scan_layout,
+    scan_options,
 )
 
 T = TypeVar("T")
@@ -60,24 +62,16 @@ def with_score(fn: Callable[[], T], *, scored: bool) -> tuple[T, Score]:
 
 
 def _replay(closed: Program, operands: list[Array], scored: bool) -> tuple[list[Array], Score]:
-    jaxpr = opened(closed)
-    values: dict[Atom, Array] = dict(
-        zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-    )
-    values.update(zip(jaxpr.invars, operands, strict=True))
-
-    def read(atoms: Sequence[Atom]) -> list[Array]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
+    jaxpr, values = opened(closed), bound(closed, operands)
     total = jnp.zeros((), float)
     for eqn in jaxpr.eqns:
         if contains(eqn, DRAW):
-            outputs, score = _replay_equation(eqn, read(eqn.invars), scored)
+            outputs, score = _replay_equation(eqn, read(values, eqn.invars), scored)
             total = total + score
         else:
-            outputs = bind(eqn, read(eqn.invars))
+            outputs = bind(eqn, read(values, eqn.invars))
         values.update(zip(eqn.outvars, outputs, strict=True))
-    return read(jaxpr.outvars), total
+    return read(values, jaxpr.outvars), total
 
 
 def _replay_equation(
@@ -115,10 +109,7 @@ def _replay_scan(eqn: JaxprEqn, operands: list[Array], scored: bool) -> tuple[li
         return (outputs[:num_carried], carry[1] + score), outputs[num_carried:]
 
     (carried, total), stacked = lax.scan(
-        body,
-        (rest[:num_carried], jnp.zeros((), float)),
-        rest[num_carried:],
-        **{name: eqn.params[name] for name in ("length", "reverse", "unroll")},
+        body, (rest[:num_carried], jnp.zeros((), float)), rest[num_carried:], **scan_options(eqn)
     )
     return [*carried, *stacked], total
 

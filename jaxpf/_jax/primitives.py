@@ -13,21 +13,33 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 
-def elementwise(name: str, value: Callable[..., Array], tangent: Callable[..., Array]) -> Primitive:
-    """A primitive on arrays of one shape and dtype, which moves with the first of them.
+def elementwise(
+    name: str,
+    value: Callable[..., Array],
+    *rules: Callable[..., Array],
+    on_cpu: Callable[..., Array] | None = None,
+) -> Primitive:
+    """A primitive on arrays of one shape and dtype, which moves with those that have a rule.
 
-    Its value is `value(*arrays, **params)`, and its tangent `tangent(dx, out, *arrays, **params)`.
+    Its value is `value(*arrays, **params)`. Each rule gives one array's term of the tangent, as
+    `rule(dx, out, *arrays, **params)`.
     """
     primitive = Primitive(f"jaxpf_{name}")
     primitive.def_impl(value)
     primitive.def_abstract_eval(lambda first, *rest, **params: first)
     mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
+    if on_cpu is not None:
+        mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
 
     def jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Any]:
         out = primitive.bind(*primals, **params)
-        if isinstance(tangents[0], ad.Zero):
-            return out, tangents[0]
-        return out, tangent(tangents[0], out, *primals, **params)
+        moving = [
+            (rule, dx)
+            for rule, dx in zip(rules, tangents, strict=False)
+            if not isinstance(dx, ad.Zero)
+        ]
+        terms = [rule(dx, out, *primals, **params) for rule, dx in moving]
+        return out, sum(terms[1:], terms[0]) if terms else tangents[0]
 
     def batch(axis_data: Array, arrays: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
         if len(set(axes)) == 1:

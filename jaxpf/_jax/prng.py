@@ -6,6 +6,7 @@ and owns one word of the counter, so a draw is a single unrolled Threefry-2x32-2
 Dror and Shaw, 2011), at its full round count.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +46,7 @@ def threefry(
     return x0, x1
 
 
-def _counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+def counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
 
 
@@ -55,8 +56,8 @@ def _seed(seed: Array) -> UInt32[Array, "3"]:
 
 def _split(key: UInt32[Array, "3"], shape: tuple[int, ...]) -> UInt32[Array, "... 3"]:
     # NumPy counters let XLA see that the new key words are the same for every particle.
-    counters = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape) + _SPLIT
-    k0, k1 = threefry(key[0], key[1], jnp.zeros(shape, np.uint32), jnp.asarray(counters))
+    numbers = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape) + _SPLIT
+    k0, k1 = threefry(key[0], key[1], jnp.zeros(shape, np.uint32), jnp.asarray(numbers))
     return jnp.stack([k0, k1, jnp.broadcast_to(key[2], shape)], axis=-1)
 
 
@@ -66,7 +67,12 @@ def _fold_in(key: UInt32[Array, "3"], data: Any) -> UInt32[Array, "3"]:
 
 
 def _random_bits(key: UInt32[Array, "3"], bit_width: int, shape: tuple[int, ...]) -> Array:
-    high, low = threefry(key[0], key[1], jnp.broadcast_to(key[2], shape), _counters(shape))
+    return _bits(key, key[2], bit_width, counters(shape))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _bits(key: UInt32[Array, "3"], number: UInt32[Array, ""], bit_width: int, at: Array) -> Array:
+    high, low = threefry(key[0], key[1], jnp.broadcast_to(number, at.shape), at)
     if bit_width == 64:
         return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
     return (high ^ low).astype(f"uint{bit_width}")
@@ -86,7 +92,33 @@ _COUNTED = jax.extend.random.define_prng_impl(
 def particle_keys(words: Words, num: int) -> PRNGKeyArray:
     """`num` independent keys that share two key words."""
     k0, k1 = (jnp.broadcast_to(word, (num,)) for word in words)
-    return jax.random.wrap_key_data(jnp.stack([k0, k1, _counters((num,))], axis=-1), impl=_COUNTED)
+    return jax.random.wrap_key_data(jnp.stack([k0, k1, counters((num,))], axis=-1), impl=_COUNTED)
+
+
+def is_particle_key(value: object) -> bool:
+    return str(getattr(value, "dtype", None)) == "key<pf>"
+
+
+def particle_numbers(keys: PRNGKeyArray) -> UInt32[Array, " n"]:
+    return jax.random.key_data(keys)[:, 2]
+
+
+def common_key(keys: PRNGKeyArray) -> PRNGKeyArray:
+    """What the particles' keys share. Splitting and folding it commute with `numbered`."""
+    return particle_keys(jax.random.key_data(keys)[0, :2], 1)[0]
+
+
+def numbered(common: PRNGKeyArray, number: UInt32[Array, ""]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(
+        jax.random.key_data(common).at[..., 2].set(number), impl=_COUNTED
+    )
+
+
+def particle_bits(
+    common: PRNGKeyArray, number: UInt32[Array, ""], bit_width: int, at: ArrayLike
+) -> Array:
+    """The random bits of `numbered(common, number)`, at the given positions."""
+    return _bits(jax.random.key_data(common), number, bit_width, at)
 
 
 def accepts_particle_keys(sample: Callable[[PRNGKeyArray], PyTree]) -> bool:
@@ -129,7 +161,7 @@ def key_words(key: PRNGKeyArray | None) -> Words:
     data = jax.random.key_data(key)
     if data.shape != (2,):
         return jax.random.bits(key, (2,), np.uint32)
-    high, low = threefry(data[0], data[1], jnp.full(2, _PARITY), _counters((2,)))
+    high, low = threefry(data[0], data[1], jnp.full(2, _PARITY), counters((2,)))
     return high ^ low
 
 
@@ -149,7 +181,7 @@ def normals(words: Words, shape: tuple[int, ...], t: Int[Array, ""]) -> Float[Ar
     half = (size + 1) // 2
 
     def pairs() -> Array:
-        a, b = threefry(words[0], words[1], jnp.zeros(half, np.uint32), _counters((half,)))
+        a, b = threefry(words[0], words[1], jnp.zeros(half, np.uint32), counters((half,)))
         uniform = ((a >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
         radius = jnp.sqrt(-2 * jnp.log(uniform))
         cos, sin = _unit_circle(b.astype(np.int32))

@@ -8,7 +8,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 T = TypeVar("T")
 
@@ -86,6 +86,15 @@ def stored(t: Int[Array, ""], fn: Callable[[], T]) -> T:
     """
     blank = jax.eval_shape(fn)
     return lax.cond(t >= 0, fn, lambda: jax.tree.map(jnp.zeros_like, blank))
+
+
+def computed_once(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """`x`, kept from being recomputed by everything that uses it.
+
+    XLA's CPU compiler copies a chain of cheap operations into each consumer, however long. In JAX
+    0.10 it ignores the barrier, but does stop at a division that it cannot remove.
+    """
+    return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), x, 1.0))
 
 
 def put(tree: T, where: PyTree, values: T) -> T:

@@ -1,7 +1,6 @@
 """Turns data as people hold it into arrays with time first, or says what is wrong with it."""
 
 import sys
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -67,43 +66,13 @@ def last_observed(ys: PyTree) -> Int[Array, ""]:
     return jnp.max(jnp.where(jax.vmap(is_missing)(ys), -1, jnp.arange(trees.length(ys))))
 
 
-def pad(series: Sequence[Raw], *, inputs: Sequence[Raw] | None = None) -> PyTree:
-    """Stacks series of unequal length into one batch, for `vmap` or `fit(batched=True)`.
-
-    Observations are padded with NaN, and inputs with their last row. Padding changes neither the
-    log-likelihood nor its gradient.
-
-    Returns:
-        `ys` with leaves `[datasets, longest, ...]`, or `(ys, inputs)` if inputs are given.
-    """
-    if len(series) == 0 or (inputs is not None and len(inputs) != len(series)):
-        raise ValueError("pad() needs at least one series, and as many inputs as series.")
-    pairs = [as_series(ys, None if inputs is None else inputs[i]) for i, ys in enumerate(series)]
-    if len({trees.describe(trees.index(jax.tree.map(trees.as_float, p), 0)) for p in pairs}) > 1:
-        raise ValueError("The series given to pad() differ in more than their length.")
-    longest = max(trees.length(ys) for ys, _ in pairs)
-
-    def widths(leaf: Array) -> list[tuple[int, int]]:
-        return [(0, longest - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
-
-    def with_nan(*leaves: Array) -> Array:
-        floats = [_exact_float(leaf, "series") for leaf in leaves]
-        return jnp.stack([jnp.pad(x, widths(x), constant_values=jnp.nan) for x in floats])
-
-    def with_last(*leaves: Array) -> Array:
-        return jnp.stack([jnp.pad(x, widths(x), mode="edge") for x in leaves])
-
-    ys = jax.tree.map(with_nan, *(ys for ys, _ in pairs))
-    return ys if inputs is None else (ys, jax.tree.map(with_last, *(us for _, us in pairs)))
-
-
 def largest_rounded_count(ys: Raw) -> float | None:
     """The largest whole number held as a float64 that the default floating type would round."""
     largest = None
     for leaf in jax.tree.leaves(ys, is_leaf=_is_sequence):
         if isinstance(leaf, jax.Array) or trees.is_traced(leaf):
             continue
-        values = _to_numpy(leaf, "ys")[0]
+        values = to_numpy(leaf, "ys")[0]
         if values.dtype.kind == "f":
             rounded = values[_would_round(values) & (values == np.round(values))]
             largest = max(largest or 0, np.abs(rounded).max()) if rounded.size else largest
@@ -131,7 +100,7 @@ def _is_number(item: Raw) -> bool:
 def _as_array(leaf: Raw, name: str) -> Array:
     if trees.is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
         return _canonical(jnp.asarray(leaf))
-    values, is_count = _to_numpy(leaf, name)
+    values, is_count = to_numpy(leaf, name)
     if np.isinf(values).any():
         raise ValueError(
             f"`{name}` holds an infinity at index {np.argwhere(np.isinf(values))[0].tolist()}. "
@@ -140,7 +109,7 @@ def _as_array(leaf: Raw, name: str) -> Array:
     if _is_jax(leaf):
         return _canonical(leaf)
     if values.dtype.kind == "f" and is_count:
-        return _exact_float(values, name)
+        return exact_float(values, name)
     target = jnp.result_type(float if values.dtype.kind == "f" else int)
     limits = np.finfo(target) if values.dtype.kind == "f" else np.iinfo(target)
     if values.dtype.kind != "b" and ((values > limits.max) | (values < limits.min)).any():
@@ -162,7 +131,7 @@ def _would_round(values: np.ndarray) -> np.ndarray:
         return np.isfinite(values) & (values.astype(jnp.result_type(float)) != values)
 
 
-def _exact_float(values: Raw, name: str) -> Array:
+def exact_float(values: Raw, name: str) -> Array:
     """Casts counts to floats, which alone can hold NaN."""
     if not trees.is_traced(values) and _would_round(np.asarray(values, np.float64)).any():
         raise ValueError(
@@ -172,7 +141,7 @@ def _exact_float(values: Raw, name: str) -> Array:
     return jnp.asarray(values, float)
 
 
-def _to_numpy(leaf: Raw, name: str) -> tuple[np.ndarray, bool]:
+def to_numpy(leaf: Raw, name: str) -> tuple[np.ndarray, bool]:
     """The values, with NaN for whatever is missing, and whether the others are integers."""
     pandas: Any = sys.modules.get("pandas")  # Data can be pandas only if someone has imported it.
     absent = np.ma.getmaskarray(leaf) if issubclass(type(leaf), np.ma.MaskedArray) else None

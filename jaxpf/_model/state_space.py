@@ -118,12 +118,17 @@ def all_steps(model: StateSpaceModel, series: Series) -> Step:
     return Step(times, inputs, None, past)
 
 
-def check_same_state(model: StateSpaceModel, before: State, after: State) -> None:
+def check_same_state(
+    model: StateSpaceModel,
+    before: State,
+    after: State,
+    methods: tuple[str, str] = ("initial", "transition"),
+) -> None:
     """Raises unless `transition` kept the structure, shapes and dtypes of one particle's state."""
     if trees.describe(before) != trees.describe(after):
         name = model_name(model)
         raise ValueError(
-            f"{name}.initial gives a state of {trees.describe(before)}, but {name}.transition "
-            f"turns it into {trees.describe(after)}. Both must give the same structure, shape and "
-            "dtype."
+            f"{name}.{methods[0]} gives a state of {trees.describe(before)}, but "
+            f"{name}.{methods[1]} turns it into {trees.describe(after)}. Both must give the same "
+            "structure, shape and dtype."
         )

@@ -6,9 +6,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, UInt32
 from numpyro.distributions import constraints
 
+from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.interface import CountDistribution, as_integer, restrict
 from jaxpf.distributions._counts.inversion import invert
-from jaxpf.distributions._counts.noise import computed_once
 from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
 from jaxpf.distributions._counts.saddle_point import log_or_minus_inf, log_peak, poisson_log_mass
 

@@ -5,6 +5,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, UInt
 
+from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.saddle_point import polynomial
 
 # A minimax fit of -ndtri(t) / (1 - 2t) in w = -log(4t(1 - t)), within 2e-7 for t >= 2^-33.
@@ -28,12 +29,3 @@ def normal_quantile(below: Float[Array, "*batch"], above: Float[Array, "*batch"]
     """The standard normal quantile to single precision, at a third of the cost of `ndtri`."""
     w = -jnp.log(4 * below * above)
     return (below - above) * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w)
-
-
-def computed_once(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """`x`, kept from being recomputed by everything that uses it.
-
-    XLA's CPU compiler copies a chain of cheap operations into each consumer, however long. In JAX
-    0.10 it ignores the barrier, but does stop at a division that it cannot remove.
-    """
-    return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), x, 1.0))

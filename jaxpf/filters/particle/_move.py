@@ -1,12 +1,12 @@
 """Predict and weight: each parent gets one child, which the observation then weights."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
+from jaxpf._jax.vectorise import over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import LogWeights, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
@@ -71,4 +71,4 @@ def predict(
             log_ratio += prior.log_density(state) - law.log_density(state)
         return child, log_ratio
 
-    return jax.vmap(one)(parents.particles, noise)
+    return over_particles(one, parents.particles, noise=noise)

@@ -1,0 +1,81 @@
+"""The two rewrites, one after the other, for the code that they can serve."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, PyTree
+
+from jaxpf._jax import prng, trees
+from jaxpf._jax.jaxprs import Program, opened, primitives_in
+from jaxpf._jax.vectorise.loops import Batch
+from jaxpf._jax.vectorise.simplify import KeysEscape, Simplifier
+
+T = TypeVar("T")
+
+
+def over_particles(
+    fn: Callable[..., T], *args: PyTree, noise: list[Array], reverse: bool = False
+) -> T:
+    """`jax.vmap(fn)(*args, noise)`.
+
+    Args:
+        noise: arrays of numbers or of keys. Any from `particle_keys` count the particles alike.
+        reverse: whether to prepare for a backward pass.
+    """
+    if not any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in noise):
+        return jax.vmap(fn)(*args, noise)
+    leaves = jax.tree.leaves((args, noise))
+    program, consts, shapes = _traced(fn, *trees.index((*args, noise), 0))
+    batch = Batch(len(noise[0]), reverse)
+    try:
+        outputs = _rewritten(batch, program, consts, leaves, len(leaves) - len(noise))
+    except KeysEscape:
+        outputs = jax.vmap(lambda *xs: jax.core.eval_jaxpr(program, [], *consts, *xs))(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _rewritten(
+    batch: Batch, program: Program, consts: list[Array], leaves: list[Array], first_noise: int
+) -> list[Array]:
+    # Equinox's loops, and so diffrax's, watch what `vmap` batches. An effect must keep its order.
+    if program.effects or any(name.startswith("unvmap") for name in primitives_in(program)):
+        raise KeysEscape
+    if any(
+        map(
+            prng.is_particle_key,
+            [*consts, *leaves[:first_noise], *(v.aval for v in program.outvars)],
+        )
+    ):
+        raise KeysEscape
+    keys = [x for x in leaves if prng.is_particle_key(x)]
+    numbers = prng.particle_numbers(keys[0]) if keys else jnp.zeros(batch.size, np.uint32)
+    varies = [False] * len(consts) + [not prng.is_particle_key(x) for x in leaves] + [True]
+    values = [
+        *consts,
+        *(prng.common_key(x) if prng.is_particle_key(x) else x for x in leaves),
+        numbers,
+    ]
+
+    def simplified(*one: Array) -> list[Array]:
+        return Simplifier(one[-1]).whole(program, one[:-1])
+
+    flat, more, _ = _traced(
+        simplified, *(x[0] if v else x for x, v in zip(values, varies, strict=True))
+    )
+    return batch.program(flat, [*more, *values], [False] * len(more) + varies)
+
+
+def _traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:
+    """The live part of `fn`, which takes what it closes over first, those values, and its shapes."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    consts = list(closed.consts)
+    program = opened(
+        jax.make_jaxpr(lambda c, xs: jax.core.eval_jaxpr(closed.jaxpr, c, *xs))(
+            consts, jax.tree.leaves(args)
+        )
+    )
+    return dce_jaxpr(program, [True] * len(program.outvars), instantiate=True)[0], consts, shapes
