@@ -69,3 +69,21 @@ class Epidemic(jaxpf.StateSpaceModel):
 class EpidemicOnJaxRandom(Epidemic):
     def binomial(self, key, count, probability):
         return jax.random.binomial(key, count, probability).astype(int)
+
+
+class Regression(jaxpf.StateSpaceModel):
+    """An autoregression that 20 inputs drive: 23 parameters."""
+
+    a: jax.Array = jaxpf.parameter(default=0.9)
+    q: jax.Array = jaxpf.parameter(constraints.positive, default=0.5)
+    r: jax.Array = jaxpf.parameter(constraints.positive, default=1.0)
+    effects: jax.Array = jaxpf.parameter(default=(0.1,) * 20)
+
+    def initial(self, step):
+        return dist.Normal(0.0, 1.0)
+
+    def transition(self, x, step):
+        return dist.Normal(self.a * x + self.effects @ step.input, self.q)
+
+    def observation(self, x, step):
+        return dist.Normal(x, self.r)

@@ -1,5 +1,12 @@
-"""A scan whose reverse-mode memory grows like the square root of its length."""
+"""A scan for reverse mode, whose backward pass differentiates no filtering.
 
+The plain filter runs first, and keeps each step's outcome. The steps are then replayed with those
+outcomes given, so that the replay has only derivatives to pass on: for a particle filter, those of
+each step's densities and draws. A long series is taken in blocks of about √T steps, each filtered
+again on the way back, so that memory grows like √T.
+"""
+
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,40 +14,67 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxpf._jax import autodiff, trees
 
-Carry = TypeVar("Carry")
+T = TypeVar("T")
+Outcome = tuple[T, PyTree]
+"""A step's carry, and whatever else it gives."""
 
-# Name of the arrays that a step saves for the backward pass, where it recomputes all the rest.
-SAVED = "jaxpf_saved"
-# Up to this size, saving the carry at every step costs less than a second forward pass.
-_BYTES_FOR_EVERY_STEP = 16 * 2**20
+# Up to this size, keeping every step costs less than a second forward pass.
+_BYTES_FOR_EVERY_STEP = 2**26
 
 
-def checkpointed_scan(
-    body: Callable[[Carry, PyTree], tuple[Carry, PyTree]], carry: Carry, xs: PyTree
-) -> tuple[Carry, PyTree]:
-    checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    policy = jax.checkpoint_policies.save_only_these_names(SAVED)
-    length = trees.length(xs)
-    if length * trees.num_bytes(carry) <= _BYTES_FOR_EVERY_STEP or length < 4:
-        return lax.scan(checkpoint(body, prevent_cse=False, policy=policy), carry, xs)
-
-    inner = math.isqrt(length - 1) + 1
-    outer = -(-length // inner)
+def replayed_scan(
+    plain: Callable[[T, PyTree], Outcome[T]],
+    replay: Callable[[T, PyTree, Outcome[T]], Outcome[T]],
+    record: Callable[[T, PyTree], PyTree],
+    first: Outcome[T],
+    rows: PyTree,
+) -> tuple[T, PyTree]:
+    """The last carry, and `record` of each outcome, for the rows that follow `first`."""
+    checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    length = trees.length(rows)
+    is_short = length * trees.num_bytes(first) <= _BYTES_FOR_EVERY_STEP or length < 4
+    size = length if is_short else _block_size(length)
+    num_blocks = -(-length // size) if length else 1
     # The last block is filled up with repeats of the last step, whose results are dropped.
-    steps = jnp.arange(outer * inner).reshape(outer, inner)
-    blocks = trees.index(xs, jnp.minimum(steps, length - 1)), steps < length
+    is_full = num_blocks * size == length
 
-    def step(carry: Carry, row: tuple[PyTree, Bool[Array, ""]]) -> tuple[Carry, PyTree]:
-        x, is_real = row
-        new, out = body(autodiff.differentiate_if(is_real, carry), x)
-        return trees.where(is_real, new, carry), out
+    def block(carry: T, start: Int[Array, ""]) -> tuple[T, PyTree]:
+        def row_at(i: Int[Array, ""]) -> tuple[PyTree, Bool[ArrayLike, ""]]:
+            return trees.index(
+                rows, jnp.minimum(start + i, length - 1)
+            ), is_full or start + i < length
 
-    def block(carry: Carry, rows: PyTree) -> tuple[Carry, PyTree]:
-        return lax.scan(checkpoint(step, prevent_cse=False, policy=policy), carry, rows)
+        def forward(carry: T, i: Int[Array, ""]) -> tuple[T, Outcome[T]]:
+            row, is_real = autodiff.stop_gradient(row_at(i - 1))
+            new, extra = autodiff.stop_gradient(plain(carry, row))
+            new = new if is_full else trees.where(is_real, new, carry)
+            return new, (new, extra)
 
-    carry, outs = lax.scan(checkpoint(block, prevent_cse=False), carry, blocks)
-    return carry, jax.tree.map(lambda x: x.reshape(outer * inner, *x.shape[2:])[:length], outs)
+        before = autodiff.stop_gradient((carry, first[1]))
+        last, known = trees.scan_in_place(forward, before[0], before, jnp.arange(size + 1))
+
+        def backward(slopes: T, i: Int[Array, ""]) -> tuple[T, PyTree]:
+            (row, is_real), outcome = row_at(i), trees.index(known, i + 1)
+            carry = autodiff.with_derivatives_of(slopes, trees.index(known[0], i))
+            given = carry if is_full else autodiff.differentiate_if(is_real, carry)
+            new, extra = autodiff.with_derivatives_of(replay(given, row, outcome), outcome)
+            return new if is_full else trees.where(is_real, new, carry), record(new, extra)
+
+        # No value of this carry is ever read, so the compiler neither computes nor saves it.
+        slopes, kept = lax.scan(checkpoint(backward), carry, jnp.arange(size))
+        return autodiff.with_derivatives_of(slopes, last), kept
+
+    if is_short:
+        return block(first[0], jnp.zeros((), int))
+    carry, kept = lax.scan(checkpoint(block), first[0], jnp.arange(num_blocks) * size)
+    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], kept)
+
+
+def _block_size(length: int) -> int:
+    """Near √length, and with as few steps to fill up as may be."""
+    root = math.isqrt(length - 1) + 1
+    return min(range(root // 2 + 1, root + 1), key=lambda size: (-length % size, -size))

@@ -1,6 +1,7 @@
 """The derivative rules of a run, as a filter calls them. In the mode "value" none does anything."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -8,11 +9,11 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxpf._differentiation import retrace
-from jaxpf._differentiation.backward_pass import checkpointed_scan
+from jaxpf._differentiation.backward_pass import Outcome, replayed_scan
 from jaxpf._differentiation.plan import Plan
 from jaxpf._differentiation.twin import Mode
 from jaxpf._jax import autodiff, trees
-from jaxpf._model.particles import Cloud, LogWeights, Particle
+from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Particle
 
 T = TypeVar("T")
 
@@ -20,19 +21,36 @@ T = TypeVar("T")
 class Derivatives(NamedTuple):
     mode: Mode
     plan: Plan
+    known: tuple[PyTree, PyTree] | None = None
+    """In a replay, the belief that this step came to, and its extra output: the ancestors."""
 
     def unless_padding(self, tree: T, is_padding: Bool[Array, ""]) -> T:
         """Padding may hold anything, and a zero cotangent times NaN is NaN."""
         return autodiff.differentiate_if(~is_padding, tree) if self.mode == "reverse" else tree
 
     def scan(
-        self, body: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, first: PyTree, rows: PyTree
+        self,
+        step: Callable[..., Outcome[T]],
+        given: PyTree,
+        record: Callable[[T, PyTree], PyTree],
+        first: Outcome[T],
+        rows: PyTree,
     ) -> tuple[T, PyTree]:
-        """Scans over all rows but the first, whose output is `first`."""
+        """Takes `step(derivatives, given, carry, row, known)` over all rows but the first."""
         if self.mode != "reverse":
-            return trees.scan_in_place(body, carry, first, rows)
-        carry, rest = checkpointed_scan(body, carry, trees.index(rows, slice(1, None)))
-        return carry, trees.prepend(first, rest)
+
+            def body(carry: T, row: PyTree) -> tuple[T, PyTree]:
+                outcome = step(self, given, carry, row)
+                return outcome[0], record(*outcome)
+
+            return trees.scan_in_place(body, first[0], record(*first), rows)
+        plain = functools.partial(step, Derivatives("value", Plan()), autodiff.stop_gradient(given))
+        replay = functools.partial(step, self, given)
+        carry, rest = replayed_scan(plain, replay, record, first, trees.index(rows, slice(1, None)))
+        return carry, trees.prepend(record(*first), rest)
+
+    def ancestors(self, pick: Callable[[], Ancestors]) -> Ancestors:
+        return pick() if self.known is None else self.known[1]
 
     def normalised(self, cloud: Cloud) -> Cloud:
         """The cloud, with the derivative of its total moved into its weights."""
@@ -53,6 +71,9 @@ class Derivatives(NamedTuple):
         """`move(model, parents, noise, tick)`, with the derivatives of the plan."""
         if self.mode == "value":
             return move(*args)
-        # The outputs too, for a traced value that the model closes over.
-        moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
+        if self.known is None:
+            # The outputs too, for a traced value that the model closes over.
+            moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
+        else:
+            moved = self.known[0].particles, self.known[0].raw_log_weights
         return retrace.with_derivatives(self.plan, self.mode == "reverse", moved, *args)

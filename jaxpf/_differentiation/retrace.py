@@ -13,10 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxpf._differentiation.backward_pass import SAVED
 from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._jax import autodiff, prng, trees
 from jaxpf._jax.vectorise import over_particles
@@ -46,9 +44,7 @@ def with_derivatives(
     tick: Tick,
 ) -> tuple[Particle, LogWeights]:
     (particles, log_weights), is_first = moved, parents.particles is None
-    states, log_weights = jax.tree.map(
-        lambda x: checkpoint_name(x, SAVED), (particles.state, log_weights)
-    )
+    states = particles.state
     alive = (log_weights > -jnp.inf) & (log_weights >= jnp.max(log_weights) - _NEGLIGIBLE)
     own: PyTree = (parents.particles, states, noise)
     if reverse:
@@ -132,6 +128,8 @@ def _with_stand_ins(usable: Bool[Array, " n"], shared: T, batch: PyTree) -> tupl
     Masking the output is not enough in reverse mode, where the zero cotangent of an unusable
     member still meets its NaN derivative.
     """
-    donor = jnp.max(jnp.where(usable, lax.iota(jnp.int32, len(usable)), -1))
+    # A CPU reduces floats several times as fast as integers.
+    numbers = lax.iota(jnp.float32 if len(usable) <= 2**24 else jnp.int32, len(usable))
+    donor = jnp.max(jnp.where(usable, numbers, -1)).astype(jnp.int32)
     stand_in = autodiff.stop_gradient(jax.tree.map(lambda x: x[donor][None], batch))
     return autodiff.differentiate_if(donor >= 0, shared), trees.where(usable, batch, stand_in)

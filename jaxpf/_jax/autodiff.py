@@ -32,6 +32,13 @@ def derivative_of(value: Array) -> Array:
     return _DERIVATIVE_OF.bind(value)
 
 
+def with_derivatives_of(twin: T, tree: T) -> T:
+    """The values of `tree`, which has no derivatives, with those of `twin`."""
+    return jax.tree.map(
+        lambda x, t: x + derivative_of(t) if eqx.is_inexact_array(x) else x, tree, twin
+    )
+
+
 def refuse_derivative(tree: T, message: str) -> T:
     """Returns `tree`. Differentiating through it raises `ValueError(message)`."""
     return _map_floats(lambda x: _REFUSE.bind(x, message=message), tree)

@@ -114,7 +114,9 @@ def scan_in_place(
         carry, out = body(carry, index(rows, t))
         return (t + 1, carry, put(outs, t, out)), None
 
-    start = jnp.ones((), jnp.int32), carry, repeat(first, length(rows))
+    # Not copies of `first`, which XLA would work out again for each row.
+    blank = repeat(jax.tree.map(jnp.zeros_like, first), length(rows))
+    start = jnp.ones((), jnp.int32), carry, put(blank, 0, first)
     return lax.scan(step, start, length=length(rows) - 1)[0][1:]
 
 

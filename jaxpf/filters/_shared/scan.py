@@ -104,23 +104,32 @@ def _series(
     """The trace, or with nothing to record the log-likelihood, and `failed_at`."""
     plan = Plan() if mode == "value" else pf.plan(model, Tick.first(model, series))
     pf, model, series = plan.guard(pf, model, series)
-    derivatives, last_seen = Derivatives(mode, plan), data.last_observed(series.ys)
+    last_seen = data.last_observed(series.ys)
 
-    def body(state: FilterState, row: Series, is_first: bool = False) -> tuple[FilterState, PyTree]:
+    def step(
+        derivatives: Derivatives,
+        given: PyTree,
+        state: FilterState,
+        row: Series,
+        known: PyTree = None,
+    ) -> tuple[FilterState, PyTree]:
+        (pf, model), belief = given, belief_of(state)
         tick = states.next_tick(state, row, state.t >= last_seen.astype(state.t.dtype))
-        is_unused = tick.is_padding & (
-            record is None or trees.any_nan((row.inputs, belief_of(state)))
-        )
-        own, belief = derivatives.unless_padding((model, belief_of(state)), is_unused)
-        belief, increment, extra = pf.advance(own, belief, tick, derivatives)
-        if is_first:
-            belief, increment = _fail_if_invalid(model, (belief, increment))
-        state = states.after(state, tick.y, belief, increment)
-        return state, record and (state.log_likelihood_increment, record(belief, extra))
+        is_unused = tick.is_padding & (record is None or trees.any_nan((row.inputs, belief)))
+        model, belief = derivatives.unless_padding((model, belief), is_unused)
+        derivatives = derivatives._replace(known=known and (belief_of(known[0]), known[1]))
+        new, increment, extra = pf.advance(model, belief, tick, derivatives)
+        if belief is None:
+            new, increment = _fail_if_invalid(model, (new, increment))
+        return states.after(state, tick.y, new, increment), extra
 
-    first_row = trees.index(series, 0)
+    def keep(state: FilterState, extra: PyTree) -> PyTree:
+        return record and (state.log_likelihood_increment, record(belief_of(state), extra))
+
+    derivatives, first_row = Derivatives(mode, plan), trees.index(series, 0)
     start = states.before_start(words, first_row.ys, model.observation_memory)
-    state, kept = derivatives.scan(body, *body(start, first_row, True), series)
+    first = step(derivatives, (pf, model), start, first_row)
+    state, kept = derivatives.scan(step, (pf, model), keep, first, series)
     out = state.log_likelihood if record is None else Trace(state, *kept)
     return plan.guard_output(out), state.failed_at
 

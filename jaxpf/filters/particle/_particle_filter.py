@@ -20,7 +20,7 @@ from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import chunk_size
 from jaxpf.filters.particle._look_ahead import look_ahead
 from jaxpf.filters.particle._move import predict_and_weight
-from jaxpf.filters.particle._resample import resampled, transported
+from jaxpf.filters.particle._resample import copied, pick_ancestors, transported
 from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.proposals import AbstractProposal
 from jaxpf.resampling import AbstractResampler, AbstractTransportResampler, Systematic
@@ -106,7 +106,7 @@ class ParticleFilter(AbstractSamplingFilter):
         is_due = self._is_due(favoured.cloud.ess)
 
         def resample() -> Parents:
-            drawn = self._draw(derivatives.normalised(favoured.cloud), is_due, tick)
+            drawn = self._draw(derivatives.normalised(favoured.cloud), is_due, tick, derivatives)
             return favoured.undo(
                 drawn._replace(log_weights=derivatives.inherited(drawn.log_weights))
             )
@@ -119,14 +119,19 @@ class ParticleFilter(AbstractSamplingFilter):
         limit = self.ess_threshold * self.num_particles if self.ess_threshold < 1 else jnp.inf
         return (ess < limit) & (ess > 0)
 
-    def _draw(self, cloud: Cloud, is_due: Bool[Array, ""], tick: Tick) -> Parents:
+    def _draw(
+        self, cloud: Cloud, is_due: Bool[Array, ""], tick: Tick, derivatives: Derivatives
+    ) -> Parents:
         words = tick.stream(RESAMPLING_STREAM)
         # Every device gets all the weights, so that all pick the ancestors that one would.
         log_weights = batching.replicated(cloud.relative_log_weights(), self.sharding)
         if isinstance(self.resampler, AbstractTransportResampler):
             return transported(self.resampler, words, cloud.particles, log_weights)
-        may_skip = self.ess_threshold < 1 and chunk_size(self) != 1
-        return resampled(self.resampler, words, cloud, log_weights, is_due if may_skip else None)
+        skip = ~is_due if self.ess_threshold < 1 and chunk_size(self) != 1 else None
+        pick = functools.partial(
+            pick_ancestors, self.resampler, words, log_weights, cloud.total, skip
+        )
+        return copied(self.resampler, cloud.particles, log_weights, derivatives.ancestors(pick))
 
     @property
     def _partners(self) -> int:

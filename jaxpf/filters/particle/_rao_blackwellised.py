@@ -94,6 +94,8 @@ class RaoBlackwellisedFilter(AbstractSamplingFilter):
     ) -> tuple[_Mixture, Float[Array, ""], Ancestors]:
         # The Kalman step has the observation. The particle step only learns whether there is one.
         flag = tick._replace(y=jnp.where(data.is_missing(tick.y), jnp.nan, jnp.zeros((), float)))
+        known = derivatives.known
+        derivatives = derivatives._replace(known=known and (known[0].cloud, known[1]))
         cloud, increment, ancestors = self._inner().advance(
             self._collapse(model, tick.y), belief and belief.cloud, flag, derivatives
         )

@@ -11,21 +11,26 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxpf._jax import autodiff, batching, prng, trees
 from jaxpf._jax.prng import Words
-from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Parents
+from jaxpf._model.particles import Ancestors, LogWeights, Parents
 from jaxpf.resampling import AbstractResampler, AbstractTransportResampler
 
 
-def resampled(
+def pick_ancestors(
     resampler: AbstractResampler,
     words: Words,
-    cloud: Cloud,
     log_weights: LogWeights,
-    is_due: Bool[Array, ""] | None,
+    total: Array,
+    skip: Bool[Array, ""] | None,
+) -> Ancestors:
+    """A `vmap` takes both branches of the filter's `cond`, but its members can still `skip` this."""
+    args = autodiff.stop_gradient((resampler, words, log_weights, total))
+    return _pick(*args) if skip is None else batching.serial(_pick_unless)(skip, *args)
+
+
+def copied(
+    resampler: AbstractResampler, particles: PyTree, log_weights: LogWeights, ancestors: Ancestors
 ) -> Parents:
-    """Copies of particles. Under `vmap`, members whose `is_due` is false skip the work."""
-    args = autodiff.stop_gradient((resampler, words, log_weights, cloud.total))
-    ancestors = _pick(*args) if is_due is None else batching.serial(_pick_if)(is_due, *args)
-    offspring = Parents.equal(trees.take(cloud.particles, ancestors), cloud.size)
+    offspring = Parents.equal(trees.take(particles, ancestors), len(ancestors))
     return offspring._replace(
         log_weights=resampler.reweight(log_weights, ancestors), ancestors=ancestors
     )
@@ -59,5 +64,5 @@ def _pick(
     return ancestors.astype(np.int32)
 
 
-def _pick_if(is_due: Bool[Array, ""], *args: PyTree) -> Ancestors:
-    return lax.cond(is_due, _pick, lambda *args: lax.iota(np.int32, len(args[2])), *args)
+def _pick_unless(skip: Bool[Array, ""], *args: PyTree) -> Ancestors:
+    return lax.cond(~skip, _pick, lambda *args: lax.iota(np.int32, len(args[2])), *args)
