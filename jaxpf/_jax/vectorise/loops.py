@@ -35,6 +35,7 @@ from jaxpf._jax.jaxprs import (
     upstream,
     variables,
 )
+from jaxpf._jax.vectorise.packing import pack, unpack
 
 Values = dict[Atom, Array]
 
@@ -42,8 +43,21 @@ Values = dict[Atom, Array]
 _BYTES_AHEAD = 2**21
 # A backward pass that would save more carries than this goes back to checkpoints.
 _BYTES_OF_CARRIES = 2**26
+# Packing pays when a state has many entries, and each kernel is too short to share among threads.
+_MIN_PACKED, _MAX_PACKED = 4, 2**14
 # Only these are worth storing for each particle. Cheaper work is better left in the loop.
-_COSTLY = CALLS | {"while", "exp", "log", "log1p", "erf_inv", "optimization_barrier", "sin", "cos"}
+_COSTLY = CALLS | {
+    "while",
+    "exp",
+    "log",
+    "log1p",
+    "jaxpf_erf_inv",
+    "jaxpf_power",
+    "erf_inv",
+    "optimization_barrier",
+    "sin",
+    "cos",
+}
 
 
 class Batch(NamedTuple):
@@ -266,7 +280,14 @@ class _Loop:
             found = batch.batched(batch.run(eqns, values, varying, outputs), varying, outputs)
             return found[: len(state)], found[len(state) :]
 
-        return self._scan(substep, state, list(rows.values()), length)
+        def packed_substep(packed: list[Array], row: list[Array]) -> PyTree:
+            new, ys = substep(unpack(packed, state), row)
+            return pack(new), ys
+
+        if batch.reverse or len(state) < _MIN_PACKED or batch.size > _MAX_PACKED:
+            return self._scan(substep, state, list(rows.values()), length)
+        packed, ys = self._scan(packed_substep, pack(state), list(rows.values()), length)
+        return unpack(packed, state), ys
 
     def _scan(
         self, body: Callable[..., PyTree], state: list[Array], rows: list[Array], length: int

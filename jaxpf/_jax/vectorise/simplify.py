@@ -8,12 +8,13 @@ import functools
 import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, PyTree, UInt32
 
-from jaxpf._jax import prng, trees
+from jaxpf._jax import prng, special
 from jaxpf._jax.jaxprs import (
     CALLS,
     Program,
@@ -27,7 +28,6 @@ from jaxpf._jax.jaxprs import (
     scan_options,
 )
 from jaxpf._jax.vectorise import scalars
-from jaxpf._jax.vectorise.power import power
 from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars
 
 # A longer function, such as a count's sampler, stays a call, and so is traced only once.
@@ -123,13 +123,14 @@ class Simplifier:
 
 
 def _bind_quickly(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-    name = eqn.primitive.name
-    if (
-        name == "pow"
-        and not isinstance(eqn.invars[1], Literal)
-        and all(v.aval.dtype == np.float32 for v in eqn.invars)
-    ):
-        return [power(*operands)]
-    outputs = bind(eqn, operands)
-    # It ends a normal draw, which XLA would otherwise repeat in each consumer.
-    return [trees.computed_once(outputs[0])] if name == "erf_inv" else outputs
+    substitute = special.SUBSTITUTES.get(eqn.primitive.name)
+    # XLA has better forms of its own for the usual constant exponents.
+    is_usual = eqn.primitive.name == "pow" and getattr(eqn.invars[1], "val", None) in (
+        -1,
+        0.5,
+        2,
+        3,
+    )
+    if substitute is None or is_usual or any(v.aval.dtype != np.float32 for v in eqn.invars):
+        return bind(eqn, operands)
+    return [substitute.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, np.float32) for x in operands)))]

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, UInt32
 from numpyro.distributions import constraints
 
+from jaxpf._jax.special import polynomial
 from jaxpf.distributions._counts.binomial import binomial_from_words
 from jaxpf.distributions._counts.interface import CountDistribution, as_integer, restrict
 from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
@@ -17,7 +18,6 @@ from jaxpf.distributions._counts.saddle_point import (
     log_or_minus_inf,
     log_peak,
     poisson_log_mass,
-    polynomial,
 )
 
 

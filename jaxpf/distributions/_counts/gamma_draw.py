@@ -11,8 +11,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
 from jaxpf._jax import primitives, prng
+from jaxpf._jax.special import polynomial
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
-from jaxpf.distributions._counts.saddle_point import deviance, polynomial, stirling_error
+from jaxpf.distributions._counts.saddle_point import deviance, stirling_error
 
 
 @partial(jax.jit, static_argnames="shape")

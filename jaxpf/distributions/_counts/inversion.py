@@ -13,9 +13,9 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxpf._jax.special import polynomial
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
-from jaxpf.distributions._counts.saddle_point import polynomial
 
 _SMALL_MEAN = 8.5
 # At the largest small mean, less mass lies beyond this count than one word can resolve.

@@ -5,12 +5,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, UInt
 
+from jaxpf._jax import special
 from jaxpf._jax.trees import computed_once
-from jaxpf.distributions._counts.saddle_point import polynomial
-
-# A minimax fit of -ndtri(t) / (1 - 2t) in w = -log(4t(1 - t)), within 2e-7 for t >= 2^-33.
-_NUMERATOR = (1.25331431, 0.456119203, 0.0910062625, 0.012079919, 1.02294239e-3, 2.87698375e-5)
-_DENOMINATOR = (1.0, 0.102134485, 0.0328286112, 2.36633585e-3, 1.69723606e-4, 9.76500849e-7)
 
 
 def split_uniform(word: UInt[Array, "*batch"], dtype: DTypeLike) -> tuple[Array, Array]:
@@ -27,5 +23,4 @@ def split_uniform(word: UInt[Array, "*batch"], dtype: DTypeLike) -> tuple[Array,
 
 def normal_quantile(below: Float[Array, "*batch"], above: Float[Array, "*batch"]) -> Array:
     """The standard normal quantile to single precision, at a third of the cost of `ndtri`."""
-    w = -jnp.log(4 * below * above)
-    return (below - above) * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w)
+    return special.erf_inv_ratio(below - above, 4 * below * above)

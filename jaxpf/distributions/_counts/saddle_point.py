@@ -8,21 +8,14 @@ Each branch is given harmless arguments where it is not taken, which keeps deriv
 """
 
 import math
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpf._jax.special import polynomial
+
 LOG_TWO_PI = math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-
-
-def polynomial(coefficients: Sequence[float | Array], x: Float[Array, "*batch"]) -> Array:
-    """`coefficients[0] + coefficients[1] * x + ...`"""
-    total = jnp.zeros_like(x) + coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
 
 
 def stirling_error(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
