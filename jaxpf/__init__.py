@@ -12,6 +12,7 @@ from jaxpf import (
     resampling,
     smoothing,
 )
+from jaxpf._jax.batching import use_all_cores
 from jaxpf._model.continuous_time import ContinuousTimeModel, Substep
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.padding import pad
@@ -68,4 +69,5 @@ __all__ = [
     "smooth",
     "smoothing",
     "unconstrain",
+    "use_all_cores",
 ]

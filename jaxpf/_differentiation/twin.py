@@ -4,6 +4,7 @@ Both give the same values. A failed run has a zero gradient, so it cannot spoil 
 """
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Literal, TypeVar
 
@@ -21,6 +22,7 @@ FailedAt = Int[Array, ""]
 
 # Forward mode carries one tangent for each parameter, and needs no memory of earlier steps.
 _MAX_FORWARD = 6
+_ONE_MODE = re.compile("(forward|reverse)-mode", re.IGNORECASE)
 _RULE_LOST = (
     "JAX dropped this filter's derivative rule, which happens when it runs inside a scan that was "
     "first differentiated in something else. Use vmap in place of that scan."
@@ -81,13 +83,22 @@ def _gradient(
     call: Callable[[Mode, PyTree], PyTree], moving: PyTree, fixed: PyTree
 ) -> tuple[tuple[Float[Array, ""], FailedAt], PyTree]:
     size = sum(leaf.size for leaf in jax.tree.leaves(moving))
-    mode = "forward" if 0 < size <= _MAX_FORWARD else "reverse"
 
-    def value(moving: PyTree) -> tuple[Float[Array, ""], PyTree]:
-        out = call(mode, eqx.combine(moving, fixed))
-        return out[0], out
+    def take(mode: Mode) -> PyTree:
+        def value(moving: PyTree) -> tuple[Float[Array, ""], PyTree]:
+            out = call(mode, eqx.combine(moving, fixed))
+            return out[0], out
 
-    gradient, out = (jax.jacfwd if mode == "forward" else jax.grad)(value, has_aux=True)(moving)
+        return (jax.jacfwd if mode == "forward" else jax.grad)(value, has_aux=True)(moving)
+
+    is_few = 0 < size <= _MAX_FORWARD
+    try:
+        gradient, out = take("forward" if is_few else "reverse")
+    except (TypeError, ValueError) as error:
+        # A `custom_vjp`, as in an ODE solver, has only reverse mode, and a `while_loop` only forward.
+        if not _ONE_MODE.search(str(error)):
+            raise
+        gradient, out = take("reverse" if is_few else "forward")
     return out, jax.tree.map(
         lambda g, x: _zero_unless(out[1] < 0, g).astype(x.dtype), gradient, moving
     )

@@ -6,8 +6,9 @@ enough to keep the cores busy, and no more.
 """
 
 import functools
+import os
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,10 +23,36 @@ from jaxpf._jax import trees
 T = TypeVar("T")
 
 
+# The CPU devices that share a batch, after `use_all_cores`.
+_cores: list[Any] = []
+
+
+def use_all_cores(num_cores: int | None = None) -> None:
+    """Makes a `vmap` of any filter or of `fit` share its members among the CPU's cores.
+
+    Call it once, before JAX makes its first array: it gives JAX a CPU device for each core. With
+    an accelerator as the default device, it changes nothing else.
+
+    Args:
+        num_cores: by default, all that this process may use.
+    """
+    if num_cores is None:
+        usable = getattr(os, "sched_getaffinity", None)
+        num_cores = len(usable(0)) if usable else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", num_cores)
+    except RuntimeError as error:
+        raise RuntimeError(
+            "JAX has already started. Call jaxpf.use_all_cores() right after the imports, before "
+            "any array, key or model is made. In a notebook, restart the kernel."
+        ) from error
+    _cores[:] = jax.local_devices() if jax.default_backend() == "cpu" else []
+
+
 def is_local() -> bool:
-    """Whether no array can be spread over devices, so that a serial loop costs no traffic."""
+    """Whether no array is spread over devices, so that a serial loop costs no traffic."""
     mesh = jax.sharding.get_abstract_mesh()
-    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+    return jax.device_count() == 1 or (mesh.are_all_axes_manual if not mesh.empty else bool(_cores))
 
 
 def on_cpu(special: Callable[..., T], general: Callable[..., T], *args: PyTree) -> T:
@@ -51,10 +78,14 @@ def stage(fn: Callable[..., T], *args: PyTree) -> Callable[..., T] | None:
     jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     if trees.is_traced(jaxpr.consts):
         return None
-    flat = jax.extend.core.jaxpr_as_fun(jaxpr)
-    return lambda *args: jax.tree.unflatten(
-        jax.tree.structure(shapes), flat(*jax.tree.leaves(args))
-    )
+    flat, mesh = jax.extend.core.jaxpr_as_fun(jaxpr), jax.sharding.get_abstract_mesh()
+
+    def staged(*args: PyTree) -> T:
+        if jax.sharding.get_abstract_mesh() != mesh:  # A trace holds for one mesh only.
+            return fn(*args)
+        return jax.tree.unflatten(jax.tree.structure(shapes), flat(*jax.tree.leaves(args)))
+
+    return staged
 
 
 def in_chunks(fn: Callable[..., T], chunk: int, *args: PyTree) -> T:
@@ -70,7 +101,7 @@ def in_chunks(fn: Callable[..., T], chunk: int, *args: PyTree) -> T:
 
     @jax.custom_jvp
     def call(*args: PyTree) -> T:
-        return _looping(staged, chunk)(*args)
+        return _looping(staged, chunk, among_cores=True)(*args)
 
     # A custom batching rule cannot be transposed, so derivatives go around it.
     call.defjvp(functools.partial(_jvp, staged), symbolic_zeros=True)
@@ -111,26 +142,46 @@ def _jvp(fn: Callable[..., T], primals: PyTree, tangents: PyTree) -> tuple[T, T]
     return jax.jvp(lambda moving: fn(*eqx.combine(moving, fixed)), (moving,), (directions,))
 
 
-def _looping(fn: Callable[..., T], chunk: int) -> Callable[..., T]:
+def _looping(fn: Callable[..., T], chunk: int, among_cores: bool = False) -> Callable[..., T]:
     call = jax.custom_batching.custom_vmap(fn)
 
     @call.def_vmap
     def rule(size: int, is_batched: list[PyTree], *args: PyTree) -> tuple[T, PyTree]:
         def batch(batched: PyTree, shared: PyTree) -> T:
-            def member(own: PyTree) -> T:
-                return fn(*eqx.combine(own, shared))
-
-            vectorised = jax.vmap(member, axis_size=size)
-            if size == 0 or 1 < size <= chunk or not jax.tree.leaves(batched):
-                return vectorised(batched)
-            return on_cpu(functools.partial(_loop, member, min(chunk, size)), vectorised, batched)
+            if not size or not jax.tree.leaves(batched):
+                return jax.vmap(lambda own: fn(*eqx.combine(own, shared)), axis_size=size)(batched)
+            if (
+                among_cores
+                and min(size, len(_cores)) > 1
+                and jax.sharding.get_abstract_mesh().empty
+            ):
+                return _on_cores(functools.partial(_members, fn, chunk), batched, shared)
+            return _members(fn, chunk, batched, shared)
 
         # An outer `vmap` fills what this one leaves of the chunk.
-        outer = _looping(batch, max(chunk // max(size, 1), 1))
+        outer = _looping(batch, max(chunk // max(size, 1), 1), among_cores)
         out = outer(*eqx.partition(args, tuple(is_batched)))
         return out, jax.tree.map(lambda _: True, out)
 
     return call
+
+
+def _members(fn: Callable[..., T], chunk: int, batched: PyTree, shared: PyTree) -> T:
+    def member(own: PyTree) -> T:
+        return fn(*eqx.combine(own, shared))
+
+    size = trees.length(batched)
+    if 1 < size <= chunk:
+        return jax.vmap(member)(batched)
+    return on_cpu(functools.partial(_loop, member, min(chunk, size)), jax.vmap(member), batched)
+
+
+def _on_cores(fn: Callable[[PyTree, PyTree], T], batched: PyTree, shared: PyTree) -> T:
+    """Gives each core an equal share of the batch, the last filled up with repeats."""
+    size, mesh, spec = trees.length(batched), jax.sharding.Mesh(_cores, "cores"), jax.P("cores")
+    members = np.minimum(np.arange(size + -size % len(_cores)), size - 1)
+    spread = jax.shard_map(fn, mesh=mesh, in_specs=(spec, jax.P()), out_specs=spec, check_vma=False)
+    return trees.index(spread(trees.index(batched, members), shared), slice(size))
 
 
 def _loop(fn: Callable[[PyTree], T], chunk: int, batch: PyTree) -> T:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -15,6 +16,7 @@ from jaxpf._jax.jaxprs import Atom, bind, name_of
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 _JAX = jax.__path__[0].replace("\\", "/") + "/"
+_PLUMBING = re.compile(r"/(jax|jaxtyping|equinox|optimistix|lineax)/|/(contextlib|functools)\.py$")
 # Their log-masses branch for the sake of precision, and are smooth in their parameters.
 _COUNTS = tuple(
     f"/jaxpf/distributions/_counts/{name}.py"
@@ -55,6 +57,16 @@ def is_continuous_library_code(eqn: JaxprEqn) -> bool:
         if not (path.startswith(_JAX) or "/jaxpf/distributions/" in path):
             break
     return name_of(eqn) in _CONTINUOUS_CALLS
+
+
+def is_solver_code(eqn: JaxprEqn) -> bool:
+    """Whether diffrax itself wrote this line, and not a user's function that it calls.
+
+    Its own branches choose steps and report errors, and move a solution only within its tolerance.
+    """
+    frames = getattr(eqn.source_info.traceback, "frames", ())
+    paths = (frame.file_name.replace("\\", "/") for frame in frames)
+    return "/diffrax/" in next((p for p in paths if not _PLUMBING.search(p)), "")
 
 
 def branches_meet(eqn: JaxprEqn, producers: dict[Atom, JaxprEqn]) -> bool:

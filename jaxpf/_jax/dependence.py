@@ -15,7 +15,12 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._jax.continuity import branches_meet, is_continuous_library_code, true_tracebacks
+from jaxpf._jax.continuity import (
+    branches_meet,
+    is_continuous_library_code,
+    is_solver_code,
+    true_tracebacks,
+)
 from jaxpf._jax.jaxprs import CALLS, Atom, Program, body_of, name_of, opened, scan_layout
 from jaxpf._jax.marked_draws import DRAW
 
@@ -124,10 +129,14 @@ class _Follower:
         if primitive == "cond":
             branches = [self.jaxpr(branch, operands[1:]) for branch in eqn.params["branches"]]
             return [Flow.join([operands[0], *same]) for same in zip(*branches, strict=True)]
-        if primitive in CALLS:
+        if primitive in CALLS or (
+            primitive.startswith("custom_") and "call_jaxpr" in eqn.params and is_solver_code(eqn)
+        ):
             outputs = self.jaxpr(body_of(eqn), operands)
         else:
             outputs = [_through_primitive(eqn, out, joined) for out in eqn.outvars]
+            if not Flow.join(outputs).jumps <= joined.jumps and is_solver_code(eqn):
+                return [Flow(jumps=joined.jumps)] * len(outputs)
         is_new = not Flow.join(outputs).jumps <= joined.jumps
         if is_new and is_continuous_library_code(eqn):
             return [joined] * len(outputs)

@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 T = TypeVar("T")
+_MAX_UNROLLED = 16
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -124,9 +126,21 @@ def repeat(tree: T, size: int) -> T:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), tree)
 
 
+def fold(
+    combine: Callable[[Array, Array], Array], reduce: Callable[[Array], Array], x: Array
+) -> Array:
+    """`reduce(x)`. Under `vmap`, a few operations fuse with their terms, where a reduction does not."""
+    return (
+        functools.reduce(combine, jnp.unstack(x.ravel()))
+        if 1 < x.size <= _MAX_UNROLLED
+        else reduce(x)
+    )
+
+
 def any_nan(tree: PyTree) -> Bool[Array, ""]:
-    flags = [jnp.isnan(x).any() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
-    return jnp.any(jnp.array(flags, bool))
+    floats = filter(eqx.is_inexact_array, jax.tree.leaves(tree))
+    flags = [fold(jnp.logical_or, jnp.any, jnp.isnan(x)) for x in floats]
+    return functools.reduce(jnp.logical_or, flags, jnp.array(False))
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:

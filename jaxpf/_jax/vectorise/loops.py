@@ -4,10 +4,11 @@ Of a loop's equations, those that read only its constants run once. Those that a
 such as covariates and noise, run for many substeps at a time, in a few long kernels. The rest stay.
 """
 
+import collections
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,12 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
+from jaxpf._jax import trees
 from jaxpf._jax.jaxprs import (
     CALLS,
     Atom,
     Program,
+    bind,
     body_of,
     bound,
     contains,
@@ -36,6 +39,7 @@ from jaxpf._jax.jaxprs import (
     variables,
 )
 from jaxpf._jax.vectorise.packing import pack, unpack
+from jaxpf._jax.vectorise.sharing import keep, shared_values
 
 Values = dict[Atom, Array]
 
@@ -65,6 +69,7 @@ class Batch(NamedTuple):
 
     size: int
     reverse: bool
+    kept: Collection[Atom] = ()
 
     def program(
         self, program: Program, operands: Sequence[Array], varies: Sequence[bool]
@@ -85,6 +90,7 @@ class Batch(NamedTuple):
     ) -> Values:
         """The wanted variables. `varying` holds all that vary, in `values` and in the equations."""
         values, eqns = dict(values), upstream(eqns, wanted)
+        needed = {*variables(wanted), *(v for eqn in eqns for v in variables(eqn.invars))}
         groups = [
             list(group)
             for _, group in itertools.groupby(
@@ -94,10 +100,16 @@ class Batch(NamedTuple):
         for i, group in enumerate(groups):
             eqn = group[0]
             if _has_loop(eqn, varying):
-                rule = self._scan if eqn.primitive.name == "scan" else self._cond
-                outputs = rule(
-                    eqn, read(values, eqn.invars), [_is_in(v, varying) for v in eqn.invars]
+                operands, varies = (
+                    read(values, eqn.invars),
+                    [_is_in(v, varying) for v in eqn.invars],
                 )
+                if eqn.primitive.name == "while":
+                    outputs = self._while(eqn, operands, varies, [v in needed for v in eqn.outvars])
+                elif eqn.primitive.name == "scan":
+                    outputs = _Loop(self, eqn, varies).run(operands)
+                else:
+                    outputs = self._cond(eqn, operands, varies)
                 values.update(zip(eqn.outvars, outputs, strict=True))
             else:
                 later = {*variables(wanted), *free_variables([*itertools.chain(*groups[i + 1 :])])}
@@ -133,7 +145,11 @@ class Batch(NamedTuple):
         outputs = [v for eqn in own for v in eqn.outvars if v in wanted]
 
         def one(*members: Array) -> list[Array]:
-            return read(evaluate(own, values | dict(zip(batch, members, strict=True))), outputs)
+            found = values | dict(zip(batch, members, strict=True))
+            for eqn in own:
+                pairs = zip(eqn.outvars, bind(eqn, read(found, eqn.invars)), strict=True)
+                found.update((v, keep(x) if v in self.kept else x) for v, x in pairs)
+            return read(found, outputs)
 
         found = jax.vmap(one, axis_size=self.size)(*batch.values()) if own else []
         return values | dict(zip(outputs, found, strict=True))
@@ -145,8 +161,45 @@ class Batch(NamedTuple):
         ]
         return lax.switch(operands[0], branches)
 
-    def _scan(self, eqn: JaxprEqn, operands: list[Array], varies: list[bool]) -> list[Array]:
-        return _Loop(self, eqn, varies).run(operands)
+    def _while(
+        self, eqn: JaxprEqn, operands: list[Array], varies: list[bool], is_read: list[bool]
+    ) -> list[Array]:
+        """Runs until all particles are done, as `vmap` does, but with one count of rounds for all.
+
+        A rejection sampler then derives one key in each round, and not one for each particle.
+        """
+        test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+        first, second = eqn.params["cond_nconsts"], len(operands) - len(is_read)
+        jaxpr = opened(body)
+        carried = jaxpr.invars[second - first :]
+        seeds = [
+            *itertools.compress(jaxpr.invars, varies[first:]),
+            *itertools.compress(carried, is_read),
+        ]
+        varying = _reached(jaxpr.eqns, dict(zip(carried, jaxpr.outvars, strict=True)), seeds)
+        is_own = [v in varying for v in carried]
+
+        def goes_on(carry: list[Array]) -> Bool[Array, " n"]:
+            return self.program(test, operands[:first] + carry, varies[:first] + is_own)[0]
+
+        def advance(both: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            old, is_going = both
+            values = self.run(
+                jaxpr.eqns, bound(body, operands[first:second] + old), varying, jaxpr.outvars
+            )
+            new = [
+                trees.where(is_going, *self.batched(values, varying, [v]), x)
+                if own
+                else read(values, [v])[0]
+                for v, x, own in zip(jaxpr.outvars, old, is_own, strict=True)
+            ]
+            return new, is_going & goes_on(new)
+
+        starts = zip(operands[second:], varies[second:], is_own, strict=True)
+        start = [
+            lax.broadcast(x, (self.size,)) if own and not given else x for x, given, own in starts
+        ]
+        return lax.while_loop(lambda both: both[1].any(), advance, (start, goes_on(start)))[0]
 
 
 class _Loop:
@@ -195,10 +248,7 @@ class _Loop:
         return [*(ends[v] for v in self.carried), *(jnp.moveaxis(y, 0, 1) for y in stacked)]
 
     def _reached_from(self, seeds: Iterable[Atom]) -> set[Atom]:
-        """All that the seeds reach, in any number of substeps."""
-        reached = downstream(self.body.eqns, seeds)
-        more = {v for v, after in self.successor.items() if _is_in(after, reached)} - reached
-        return self._reached_from(reached | more) if more else reached
+        return _reached(self.body.eqns, self.successor, seeds)
 
     def _known_carries(
         self, eqns: list[JaxprEqn], constants: Values, start: Values, rows: Values
@@ -228,7 +278,9 @@ class _Loop:
         early = [eqn for eqn in eqns if not _varies(eqn, late)]
         worthwhile = [e for e in early if e.primitive.name in _COSTLY or not _varies(e, varying)]
         ahead = upstream(early, [v for eqn in worthwhile for v in eqn.outvars])
-        inside = [eqn for eqn in eqns if id(eqn) not in set(map(id, ahead))]
+        ahead = _with_tails(ahead, early, eqns, varying)
+        moved = set(map(id, ahead))
+        inside = [eqn for eqn in eqns if id(eqn) not in moved]
         made = [v for eqn in ahead for v in eqn.outvars]
         handed = [
             v
@@ -272,6 +324,9 @@ class _Loop:
                 zip(handed, jax.vmap(prepare, axis_size=length)(*rows.values()), strict=True)
             )
             eqns = inside
+        batch = batch._replace(
+            kept=shared_values([e for e in eqns if _varies(e, varying)], outputs)
+        )
         wide = batch.widened(eqns, constants, varying)
         constants, varying = constants | wide, varying | wide.keys()
 
@@ -298,13 +353,40 @@ class _Loop:
         return lax.scan(body, state, rows, **self.options | {"length": length})
 
 
+def _with_tails(
+    ahead: list[JaxprEqn], early: list[JaxprEqn], eqns: list[JaxprEqn], varying: set[Atom]
+) -> list[JaxprEqn]:
+    """Adds the early equations that store no more, being the one reader of what they replace."""
+    readers = collections.Counter(v for eqn in eqns for v in set(variables(eqn.invars)))
+    moved, made = set(map(id, ahead)), {v for eqn in ahead for v in eqn.outvars}
+    for eqn in early:
+        own = [v for v in variables(eqn.invars) if v in varying]
+        if all(v in made and readers[v] == 1 for v in own) and sum(map(_bytes, eqn.outvars)) <= sum(
+            map(_bytes, own)
+        ):
+            moved.add(id(eqn))
+            made.update(eqn.outvars)
+    return [eqn for eqn in early if id(eqn) in moved]
+
+
 def _has_loop(eqn: JaxprEqn, varying: set[Atom]) -> bool:
-    """Whether this is a loop of the particles', or a branch around one that all take alike."""
+    """Whether this is a scan, a `while` that draws, or a branch around a scan that all take alike."""
     if not _varies(eqn, varying):
         return False
     if is_plain_cond(eqn):
         return not _is_in(eqn.invars[0], varying) and contains(eqn, "scan")
+    if eqn.primitive.name == "while":
+        return contains(eqn, "xor")
     return eqn.primitive.name == "scan" and eqn.params["length"] > 0
+
+
+def _reached(
+    eqns: Sequence[JaxprEqn], successor: dict[Atom, Atom], seeds: Iterable[Atom]
+) -> set[Atom]:
+    """All that the seeds reach, in any number of turns of a loop."""
+    reached = downstream(eqns, seeds)
+    more = {v for v, after in successor.items() if _is_in(after, reached)} - reached
+    return _reached(eqns, successor, reached | more) if more else reached
 
 
 def _is_in(atom: Atom, found: set[Atom]) -> bool:

@@ -134,7 +134,9 @@ def apply(
 ) -> Sequence[Value]:
     """The equation's outputs, as scalars if it stacks or reads some and has a rule here."""
     name, shapes = eqn.primitive.name, [v.aval.shape for v in (*eqn.invars, *eqn.outvars)]
-    is_split = name in ("concatenate", "stack") or any(isinstance(x, Scalars) for x in operands)
+    is_split = name in ("broadcast_in_dim", "concatenate", "stack") or any(
+        isinstance(x, Scalars) for x in operands
+    )
     if is_split and all(is_small(shape) or not shape for shape in shapes):
         if name in _REARRANGEMENTS:
             return _rearranged(functools.partial(_REARRANGEMENTS[name], **eqn.params), operands)

@@ -31,7 +31,7 @@ from jaxpf._jax.vectorise import scalars
 from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars
 
 # A longer function, such as a count's sampler, stays a call, and so is traced only once.
-_MAX_INLINED = 100
+_MAX_INLINED = 200
 
 
 class KeysEscape(Exception):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -132,7 +133,7 @@ def _from_words(
     """Each route in turn takes a binomial share of those whom no earlier route took."""
     words, total, hazards = _by_route(words, as_integer(total)[..., None], hazards)
     hazard, probs = hazards.sum(axis=0), _probabilities(hazards)
-    _, later = lax.scan(lambda tail, p: (tail + p, tail), jnp.exp(-hazard), probs, reverse=True)
+    later = jnp.stack([*accumulate(jnp.unstack(probs)[:0:-1], initial=jnp.exp(-hazard))][::-1])
 
     def take(remaining: Array, route: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         word, prob, later = route

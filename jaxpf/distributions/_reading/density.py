@@ -1,7 +1,5 @@
 """The log-density of one value, some or all of which may be missing."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +12,6 @@ from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.kinds import Distribution, core, is_discrete, is_numpyro, shape_of
 
 _INDEXED_BY_VALUE = (nd.CategoricalProbs, nd.CategoricalLogits)
-_MAX_UNROLLED = 16
 
 
 def log_density(d: Distribution, value: PyTree) -> Float[Array, ""]:
@@ -59,10 +56,7 @@ def _drop(terms: Array, missing: Bool[Array, "..."]) -> Float[Array, ""]:
 
 
 def _sum(terms: Array) -> Float[Array, ""]:
-    """Under `vmap`, a few additions fuse with their terms, where a reduction would store them."""
-    if not 1 < terms.size <= _MAX_UNROLLED:
-        return jnp.sum(terms)
-    return functools.reduce(jnp.add, jnp.unstack(terms.ravel()))
+    return trees.fold(jnp.add, jnp.sum, terms)
 
 
 def _feasible(d: Distribution, y: Array) -> Array:

@@ -1,0 +1,57 @@
+"""Keeps a value that several outputs share, where XLA would work it out again for each.
+
+XLA's CPU kernels have one output, and it copies any chain of cheap operations into each.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+from jaxpf._jax import trees
+from jaxpf._jax.jaxprs import Atom, variables
+
+# A value is worth storing if it takes this many operations. A power takes as many by itself.
+_WORTH_KEEPING = 16
+
+
+def shared_values(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> set[Atom]:
+    """The costly floats that more than one kernel would read."""
+    sources: dict[Atom, set[int]] = {}
+    for i, eqn in enumerate(eqns):
+        found = {i}.union(*(sources.get(v, ()) for v in variables(eqn.invars)))
+        sources |= dict.fromkeys(eqn.outvars, found)
+    costs = [_WORTH_KEEPING if eqn.primitive.name == "jaxpf_power" else 1 for eqn in eqns]
+
+    readers, kept = {v: {v} for v in variables(outputs)}, set()
+    for eqn in reversed(eqns):
+        for v in eqn.outvars:
+            is_costly = sum(costs[i] for i in sources[v]) >= _WORTH_KEEPING
+            if (
+                len(readers.get(v, ())) > 1
+                and is_costly
+                and jnp.issubdtype(v.aval.dtype, jnp.floating)
+            ):
+                readers[v] = {v}
+                kept.add(v)
+            for operand in variables(eqn.invars):
+                readers.setdefault(operand, set()).update(readers.get(v, ()))
+    return kept
+
+
+def keep(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`computed_once`, and so for its tangent and its cotangent too."""
+    return _KEEP.bind(x)
+
+
+_KEEP = Primitive("jaxpf_keep")
+_KEEP.def_impl(lambda x: x)
+_KEEP.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_KEEP, mlir.lower_fun(lambda x: x, multiple_results=False))
+mlir.register_lowering(_KEEP, mlir.lower_fun(trees.computed_once, multiple_results=False), "cpu")
+ad.deflinear2(
+    _KEEP, lambda cotangent, _: [cotangent if isinstance(cotangent, ad.Zero) else keep(cotangent)]
+)
+batching.fancy_primitive_batchers[_KEEP] = lambda _, xs, axes: (keep(*xs), axes[0])
