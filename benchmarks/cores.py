@@ -1,41 +1,42 @@
-"""How many cores a batch keeps busy: under `vmap` alone, and with a CPU device for each core."""
+"""How many cores a batch keeps busy: under `vmap` alone, and after `use_all_cores`."""
 
 import functools
-import os
+import json
+import subprocess
+import sys
 import time
 
 import jax
 
-jax.config.update("jax_num_cpu_devices", os.cpu_count())
+import jaxpf
+from benchmarks import timing
+from benchmarks.race.workloads import Workload
+from benchmarks.user_models import Volatility
 
-import jaxpf  # noqa: E402
-from benchmarks import timing  # noqa: E402
-from benchmarks.race.workloads import Workload  # noqa: E402
-from benchmarks.user_models import Volatility  # noqa: E402
-
-
-def batch(workload, devices):
-    pf = jaxpf.ParticleFilter(workload.num_particles, ess_threshold=workload.threshold)
-    each = jax.vmap(lambda ys, key: pf.log_likelihood(Volatility(), ys, key=key))
-    mesh, spec = jax.sharding.Mesh(devices, "cores"), jax.P("cores")
-    spread = jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    keys = jax.random.split(jax.random.key(0), workload.num_datasets)
-    return functools.partial(jax.jit(spread), workload.data(), keys)
+SET_UPS = ["none", "`use_all_cores()`"]
 
 
-def cores_busy(call):
+def measure(threshold):
+    workload = Workload("volatility", 1000, 100, threshold, 256)
+    pf = jaxpf.ParticleFilter(workload.num_particles, ess_threshold=threshold)
+    each = jax.jit(jax.vmap(lambda ys, key: pf.log_likelihood(Volatility(), ys, key=key)))
+    call = functools.partial(each, workload.data(), jax.random.split(jax.random.key(0), 256))
+    timing.seconds(call)
     start = time.process_time()
-    seconds = sum(timing.seconds(call) for _ in range(3))
-    return (time.process_time() - start) / seconds
+    seconds = sum(timing.seconds(call) for _ in range(10))
+    busy = (time.process_time() - start) / seconds
+    return [str(workload), sys.argv[1], f"{1e8 * seconds / workload.size:.1f}", f"{busy:.2f}"]
 
 
-if __name__ == "__main__":
-    rows, devices = [], jax.devices("cpu")
-    for threshold in (1, 0.5):
-        workload = Workload("volatility", 1000, 100, threshold, 128 * len(devices))
-        calls = {size: batch(workload, devices[:size]) for size in (1, len(devices))}
-        for size, seconds in timing.alternate(calls).items():
-            speed = f"{1e9 * seconds / workload.size:.1f}"
-            rows.append([workload, size, speed, f"{cores_busy(calls[size]):.1f}"])
-    header = ["workload", "CPU devices", "ns", "cores busy"]
+if __name__ == "__main__" and sys.argv[1:]:
+    if sys.argv[1] != "none":
+        jaxpf.use_all_cores()
+    print(json.dumps([measure(1), measure(0.5)]))
+elif __name__ == "__main__":
+    # A process for each, since the set-up comes before all else.
+    command = [sys.executable, "-m", "benchmarks.cores"]
+    rows = [
+        row for each in SET_UPS for row in json.loads(subprocess.check_output([*command, each]))
+    ]
+    header = ["workload", "set-up", "ns", "cores busy"]
     timing.publish("performance.md", "cores", timing.table(header, rows))

@@ -157,5 +157,35 @@ class Plain(jaxpf.StateSpaceModel):
         return self.equations.observation(x, step)
 
 
-def as_plain(model, ys, timeline):
-    return Plain(model), ys, {"covariates": timeline.substeps.covariates, "dt": timeline.dt}
+class PlainVector(Plain):
+    """The same with a vector for the state, and with the key in the carry of a `fori_loop`."""
+
+    def initial(self, step):
+        first = jax.tree.map(lambda c: c[0], step.input["covariates"])
+        x = self.equations.start(SimpleNamespace(covariates=first))
+        return self.transition(jnp.array([x[name] for name in self.names]), step)
+
+    def transition(self, x, step):
+        def substep(i, carry):
+            key, now = jax.random.split(carry[1])
+            covariates = jax.tree.map(lambda c: c[i], step.input["covariates"])
+            sub = SimpleNamespace(covariates=covariates, dt=step.input["dt"])
+            new = self.equations.substep(dict(zip(self.names, carry[0], strict=True)), sub, now)
+            return jnp.array([new[name] for name in self.names]), key
+
+        size = len(step.input["covariates"]["pop"])
+        return dist.Simulator(
+            lambda key: jax.lax.fori_loop(0, size, substep, (x.at[-1].set(0), key))[0]
+        )
+
+    def observation(self, x, step):
+        return self.equations.observation(dict(zip(self.names, x, strict=True)), step)
+
+    @property
+    def names(self):
+        is_dacca = isinstance(self.equations, Dacca)
+        return ["S", "I", "Y", "R1", "R2", "R3", "deaths"] if is_dacca else ["S", "E", "I", "cases"]
+
+
+def as_plain(model, ys, timeline, writing=Plain):
+    return writing(model), ys, {"covariates": timeline.substeps.covariates, "dt": timeline.dt}

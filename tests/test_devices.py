@@ -74,3 +74,33 @@ def test_an_accelerator_resamples_with_no_loop_and_no_product(scheme):
     assert not any(
         op in text(p) for op in ("stablehlo.while", "dot_general") for p in ("cuda", "tpu")
     )
+
+
+def test_all_cores_give_what_one_gives():
+    program = """
+import jax, jaxpf
+jaxpf.use_all_cores(2)
+from tests import test_devices
+values, slope = test_devices.batch_of_three()
+assert len(jax.devices()) == 2
+print(*values, slope)
+"""
+    process = subprocess.Popen(
+        [sys.executable, "-c", program], cwd=ROOT, stdout=subprocess.PIPE, text=True
+    )
+    checks.assert_same(answers(process), np.append(*batch_of_three()), 1e-4)
+
+
+def batch_of_three():
+    def total(model):
+        one = jax.vmap(lambda ys: jaxpf.ParticleFilter(100).log_likelihood(model, ys, key=KEY))
+        values = one(np.stack([YS, -YS, 2 * YS]))
+        return values.sum(), values
+
+    slopes, values = jax.grad(total, has_aux=True)(M())
+    return values, slopes.a
+
+
+def test_all_cores_must_be_asked_for_first():
+    with pytest.raises(RuntimeError, match="right after the imports"):
+        jaxpf.use_all_cores(len(jax.devices()) + 1)

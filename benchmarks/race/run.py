@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import pyplot
 
 from benchmarks import environments, timing
-from benchmarks.race import callbacks, entrants
+from benchmarks.race import callbacks, entrants, published, reverse
 from benchmarks.race.workloads import WORKLOADS
 
 ENTRANTS = {
@@ -87,12 +87,25 @@ def report(results):
     draw(speeds)
 
 
+def is_chosen(name):
+    return all(word in str(name) for word in sys.argv[1:])
+
+
 if __name__ == "__main__":
+    found = {
+        name: published.race(name) for name in published.WORKLOADS if is_chosen(f"published {name}")
+    }
+    if len(found) == len(published.WORKLOADS):
+        published.report(found)
+    if is_chosen("reverse"):
+        reverse.report()
+    if is_chosen("cores"):
+        subprocess.run([sys.executable, "-m", "benchmarks.cores"], check=True)
     command = [environments.python("numpy1"), "-m", "benchmarks.race.with_particles"]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as worker:
-        chosen = [w for w in WORKLOADS if all(word in str(w) for word in sys.argv[1:])]
+        chosen = list(filter(is_chosen, WORKLOADS))
         results = {workload: race(workload, worker) for workload in chosen}
     if chosen == WORKLOADS:
         report(results)

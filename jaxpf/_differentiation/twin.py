@@ -95,7 +95,7 @@ def _gradient(
     try:
         gradient, out = take("forward" if is_few else "reverse")
     except (TypeError, ValueError) as error:
-        # A `custom_vjp`, as in an ODE solver, has only reverse mode, and a `while_loop` only forward.
+        # An ODE solver's `custom_vjp` has only reverse mode, and a `while_loop` only forward.
         if not _ONE_MODE.search(str(error)):
             raise
         gradient, out = take("reverse" if is_few else "forward")

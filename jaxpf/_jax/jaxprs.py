@@ -1,6 +1,6 @@
 """What the jaxpr readers share. It relies only on parameters that every supported JAX has."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
@@ -9,6 +9,7 @@ from jaxtyping import Array
 # JAX has renamed and merged the classes behind these between the versions that are supported.
 Program: TypeAlias = Any
 Atom: TypeAlias = Any
+Values = dict[Atom, Array]
 T = TypeVar("T")
 
 # Primitives that just call their `jaxpr` on their operands.
@@ -80,7 +81,7 @@ def read(values: dict[Atom, T], atoms: Sequence[Atom]) -> list[T]:
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
 
-def evaluate(eqns: Sequence[JaxprEqn], values: dict[Atom, Array]) -> dict[Atom, Array]:
+def evaluate(eqns: Sequence[JaxprEqn], values: Values) -> Values:
     """`values`, with those of the equations added."""
     values = dict(values)
     for eqn in eqns:
@@ -90,6 +91,19 @@ def evaluate(eqns: Sequence[JaxprEqn], values: dict[Atom, Array]) -> dict[Atom, 
 
 def variables(atoms: Iterable[Atom]) -> list[Atom]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def aval(atom: Atom) -> Any:
+    """The shape and dtype, which JAX's types do not declare."""
+    return atom.aval
+
+
+def is_among(atom: Atom, found: Collection[Atom]) -> bool:
+    return not isinstance(atom, Literal) and atom in found
+
+
+def reads_any(eqn: JaxprEqn, found: Collection[Atom]) -> bool:
+    return any(is_among(v, found) for v in eqn.invars)
 
 
 def free_variables(eqns: Sequence[JaxprEqn]) -> list[Atom]:
@@ -102,9 +116,18 @@ def downstream(eqns: Sequence[JaxprEqn], seeds: Iterable[Atom]) -> set[Atom]:
     """The seeds, and every variable that is computed from one."""
     reached = set(seeds)
     for eqn in eqns:
-        if not reached.isdisjoint(variables(eqn.invars)):
+        if reads_any(eqn, reached):
             reached.update(eqn.outvars)
     return reached
+
+
+def reached_in_loop(
+    eqns: Sequence[JaxprEqn], successor: dict[Atom, Atom], seeds: Iterable[Atom]
+) -> set[Atom]:
+    """All that the seeds reach in any number of turns, given what each carry becomes in one."""
+    reached = downstream(eqns, seeds)
+    more = {v for v, after in successor.items() if is_among(after, reached)} - reached
+    return reached_in_loop(eqns, successor, reached | more) if more else reached
 
 
 def upstream(eqns: Sequence[JaxprEqn], wanted: Iterable[Atom]) -> list[JaxprEqn]:

@@ -23,7 +23,7 @@ def polynomial(coefficients: Sequence[float | Array], x: Float[Array, "*batch"])
 
 
 def erf_inv_ratio(scale: Array, product: Array) -> Array:
-    """`scale * √2 erf_inv(u) / u`, given `(1 - u)(1 + u)`. It ends in a division, so XLA keeps it."""
+    """`scale * √2 erf_inv(u) / u`, given `(1 - u)(1 + u)`. XLA stores it, as a quotient."""
     w = -jnp.log(product)
     return scale * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w)
 
@@ -40,7 +40,7 @@ def _log_size(x: Array) -> Array:
 
 
 def _power(x: Array, a: Array) -> Array:
-    """XLA's is a scalar library call. This is within `|a log x|` roundings, and exact for a cube."""
+    """XLA's is a scalar call. This is within `|a log x|` roundings, and exact up to a cube."""
     whole, size = jnp.clip(jnp.floor(a), 0, 3), jnp.abs(x)
     result = jnp.where((a == whole) | (size == 1), 1, jnp.exp((a - whole) * _log_size(x)))
     for times in (1, 2, 3):

@@ -129,7 +129,7 @@ def repeat(tree: T, size: int) -> T:
 def fold(
     combine: Callable[[Array, Array], Array], reduce: Callable[[Array], Array], x: Array
 ) -> Array:
-    """`reduce(x)`. Under `vmap`, a few operations fuse with their terms, where a reduction does not."""
+    """`reduce(x)`. Under `vmap`, a few operations fuse, and a reduction does not."""
     return (
         functools.reduce(combine, jnp.unstack(x.ravel()))
         if 1 < x.size <= _MAX_UNROLLED

@@ -71,9 +71,9 @@ class Clock:
             return self.origin + elapsed
         return self.start + np.round(elapsed * self.unit * 1e6).astype("timedelta64[us]")
 
-    def show(self, elapsed: float) -> str:
+    def show(self, elapsed: float | Times) -> str:
         time = self.absolute(np.asarray(elapsed))
-        return np.datetime_as_string(time, "auto") if self.has_dates else f"{time:.15g}"
+        return str(np.datetime_as_string(time, "auto")) if self.has_dates else f"{time:.15g}"
 
 
 def _as_times(times: Raw, name: str) -> Times:

@@ -2,7 +2,7 @@
 
 import abc
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -46,8 +46,8 @@ class Substep(Moment):
 class ContinuousTimeModel(StateSpaceModel):
     """A model that moves in substeps, as an SDE or a count process does by Euler's method.
 
-    Write `start`, `substep` and `observation`, and pass a `Timeline` as `inputs`. It is a simulator:
-    it has no transition density, and its discrete draws are made as in `Simulator`.
+    Write `start`, `substep` and `observation`, and pass a `Timeline` as `inputs`. As for a
+    `Simulator`, there is no transition density, and discrete draws must be ones that can be scored.
 
     Set `counters`, as a class attribute, to the keys, field names or indices of the state's entries
     that add up over one interval. They restart from 0 at the start and after every observation
@@ -108,14 +108,15 @@ class ContinuousTimeModel(StateSpaceModel):
         if not isinstance(step.input, Timeline):
             raise TypeError(
                 f"{model_name(self)} is a ContinuousTimeModel, and needs its times: pass "
-                "inputs=jaxpf.Timeline(times, start=..., max_dt=...), or its rows as `future_inputs`."
+                "inputs=jaxpf.Timeline(times, start=..., max_dt=...), or rows as `future_inputs`."
             )
         return step.input
 
     def _restarted(self, x: State) -> State:
-        for name in (self.counters,) if isinstance(self.counters, str | int) else self.counters:
-            is_field = isinstance(name, str) and not isinstance(x, Mapping)
-            pick = operator.attrgetter(name) if is_field else operator.itemgetter(name)
+        names: PyTree = self.counters
+        for name in [names] if isinstance(names, str | int) else names:
+            is_field = type(name) is str and not hasattr(x, "keys")
+            pick = operator.attrgetter(str(name)) if is_field else operator.itemgetter(name)
             try:
                 if eqx.is_array(x) and not is_field:
                     zero = np.zeros(len(x), bool)
@@ -125,7 +126,8 @@ class ContinuousTimeModel(StateSpaceModel):
                     x = eqx.tree_at(pick, x, jax.tree.map(jnp.zeros_like, pick(x)))
             except (AttributeError, LookupError, TypeError) as error:
                 raise ValueError(
-                    f"{model_name(self)}.counters names {name!r}, but the state is {trees.describe(x)}."
+                    f"{model_name(self)}.counters names {name!r}, but the state is "
+                    f"{trees.describe(x)}."
                 ) from error
         return x
 

@@ -38,8 +38,8 @@ def interpolate(
             )
         if (unknown := ~np.isfinite(found).reshape(grid.size, -1).all(axis=1)).any():
             raise ValueError(
-                f"At {clock.show(grid.ravel()[unknown][0])}, {label} is missing or infinite. Fill it "
-                "in, or pass it as a Series without those rows."
+                f"At {clock.show(grid.ravel()[unknown][0])}, {label} is missing or infinite. "
+                "Fill it in, or pass it as a Series without those rows."
             )
         return found.reshape(grid.shape + found.shape[1:])
 

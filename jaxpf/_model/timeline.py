@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import clock
 from jaxpf._model.covariates import interpolate
@@ -16,12 +15,14 @@ from jaxpf._model.data import Raw
 
 _NO_TIME = (
     "In float32, these times are too large to tell one substep from the next. Use `elapsed`, the "
-    "time since the start, or pass a function of time as a covariate, which is worked out in float64."
+    "time since the start, or pass a function of time as a covariate, which is worked out in "
+    "float64."
 )
 # An interval that is a whole number of substeps, but for this much rounding, gets no more.
 _SLACK = 1e-6
 # `time` is offered if rounding moves it by less than this share of a substep.
 _TIME_ERROR = 0.1
+_MAX_SUBSTEPS = 2e8
 
 
 class Moment(eqx.Module):
@@ -95,12 +96,11 @@ class Timeline(Moment):
         gaps = np.maximum(ends - begins - own.resolution(ends), (ends - begins) / 2)
         counts = np.ceil(gaps / longest / (1 + _SLACK)).astype(np.int64)
         self.block, self.is_ragged, self.may_skip, width = _layout(counts)
-        _errors.check_size(
-            f"A timeline of {len(ends):,} intervals, with up to {counts.max():,} substeps in one,",
-            8 * len(ends) * width,
-            _errors.DEFAULT_MAX_BYTES,
-            "Raise `max_dt`, or check its unit.",
-        )
+        if len(ends) * width > _MAX_SUBSTEPS:
+            raise ValueError(
+                f"{len(ends):,} intervals with up to {counts.max():,} substeps in one are too many "
+                "to store. Raise `max_dt`, or check its unit."
+            )
         self.num_substeps = counts
         # A substep that is skipped repeats a real one, and so holds nothing that could give NaN.
         self.dt = np.where(counts > 0, (ends - begins) / np.maximum(counts, 1), longest)
@@ -141,7 +141,7 @@ def alike(timelines: Sequence[Timeline]) -> list[Timeline]:
 
 
 def _layout(counts: np.ndarray) -> tuple[int, bool, bool, int]:
-    """`block`, `is_ragged`, `may_skip`, and the substeps in a row. A block holds a usual interval."""
+    """`block`, which holds a usual interval, `is_ragged`, `may_skip`, and a row's width."""
     block = max(int(counts[counts <= 2 * np.median(counts)].max()), 1)
     width = block * max(-(-int(counts.max()) // block), 1)
     return block, bool((counts % block).any()), bool((counts <= width - block).any()), width

@@ -1,8 +1,8 @@
 """A `vmap` over particles that first rewrites their code, so that loops of substeps run fast.
 
 The rewrite knows no model, and keeps the random bits that each particle draws. `simplify` turns one
-particle's code into flat arithmetic on scalars, and `loops` runs that for all particles, with all
-that does not depend on a loop's carry moved out of the loop.
+particle's code into flat arithmetic on scalars, `batch` runs that for all particles, and `scans`
+moves out of each loop all that does not depend on its carry.
 """
 
 from jaxpf._jax.vectorise.particles import over_particles

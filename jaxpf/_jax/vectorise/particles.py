@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -11,8 +12,8 @@ from jaxtyping import Array, PyTree
 
 from jaxpf._jax import prng, trees
 from jaxpf._jax.jaxprs import Program, opened, primitives_in
-from jaxpf._jax.vectorise.loops import Batch
-from jaxpf._jax.vectorise.simplify import KeysEscape, Simplifier
+from jaxpf._jax.vectorise.batch import Batch
+from jaxpf._jax.vectorise.simplify import Simplifier, Unreadable
 
 T = TypeVar("T")
 
@@ -33,7 +34,7 @@ def over_particles(
     batch = Batch(len(noise[0]), reverse)
     try:
         outputs = _rewritten(batch, program, consts, leaves, len(leaves) - len(noise))
-    except KeysEscape:
+    except Unreadable:
         outputs = jax.vmap(lambda *xs: jax.core.eval_jaxpr(program, [], *consts, *xs))(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -43,14 +44,14 @@ def _rewritten(
 ) -> list[Array]:
     # Equinox's loops, and so diffrax's, watch what `vmap` batches. An effect must keep its order.
     if program.effects or any(name.startswith("unvmap") for name in primitives_in(program)):
-        raise KeysEscape
+        raise Unreadable
     if any(
         map(
             prng.is_particle_key,
             [*consts, *leaves[:first_noise], *(v.aval for v in program.outvars)],
         )
     ):
-        raise KeysEscape
+        raise Unreadable
     keys = [x for x in leaves if prng.is_particle_key(x)]
     numbers = prng.particle_numbers(keys[0]) if keys else jnp.zeros(batch.size, np.uint32)
     varies = [False] * len(consts) + [not prng.is_particle_key(x) for x in leaves] + [True]
@@ -70,7 +71,7 @@ def _rewritten(
 
 
 def _traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:
-    """The live part of `fn`, which takes what it closes over first, those values, and its shapes."""
+    """The live part of `fn`, the closed-over values that it takes first, and its shapes."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     consts = list(closed.consts)
     program = opened(

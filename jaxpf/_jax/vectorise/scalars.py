@@ -18,6 +18,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax import prng
+from jaxpf._jax.jaxprs import aval
 
 _MAX_SIZE = 16
 _ELEMENTWISE = frozenset(
@@ -133,10 +134,12 @@ def apply(
     eqn: JaxprEqn, operands: list[Value], bind: Callable[[list[Array]], list[Array]]
 ) -> Sequence[Value]:
     """The equation's outputs, as scalars if it stacks or reads some and has a rule here."""
-    name, shapes = eqn.primitive.name, [v.aval.shape for v in (*eqn.invars, *eqn.outvars)]
+    name, shapes = eqn.primitive.name, [aval(v).shape for v in (*eqn.invars, *eqn.outvars)]
     is_split = name in ("broadcast_in_dim", "concatenate", "stack") or any(
         isinstance(x, Scalars) for x in operands
     )
+    if is_split and name == "dot_general" and _is_short_product(eqn):
+        return [_product(eqn, *operands)]
     if is_split and all(is_small(shape) or not shape for shape in shapes):
         if name in _REARRANGEMENTS:
             return _rearranged(functools.partial(_REARRANGEMENTS[name], **eqn.params), operands)
@@ -147,6 +150,31 @@ def apply(
             columns = zip(*map(_entries, spread), strict=True)
             return [_joined([bind(list(column))[0] for column in columns], shapes[-1])]
     return bind(list(map(as_array, operands)))
+
+
+def _is_short_product(eqn: JaxprEqn) -> bool:
+    """Whether this multiplies a short vector by another, or by a small matrix."""
+    (contracted, _), (batched, _) = eqn.params["dimension_numbers"]
+    avals = [aval(v) for v in (*eqn.invars, *eqn.outvars)]
+    is_plain = len(contracted) == 1 and not batched and len({a.dtype for a in avals}) == 1
+    return (
+        is_plain
+        and avals[2].ndim <= 1
+        and all(0 < n <= _MAX_SIZE for a in avals for n in a.shape)
+        and avals[0].dtype != bool
+    )
+
+
+def _product(eqn: JaxprEqn, *operands: Value) -> Value:
+    (axes, _), shape = eqn.params["dimension_numbers"], aval(eqn.outvars[0]).shape
+
+    def factors(*positions: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(positions, axes, strict=True)
+        return list(np.broadcast_arrays(*(np.moveaxis(x, axis, -1) for x, (axis,) in pairs)))
+
+    return _reduced(
+        lax.add, jax.tree.map(lax.mul, *_rearranged(factors, list(operands))), [len(shape)]
+    )
 
 
 def _entries(value: Value) -> Sequence[Array]:

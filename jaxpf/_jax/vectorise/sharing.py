@@ -11,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
-from jaxpf._jax.jaxprs import Atom, variables
+from jaxpf._jax.jaxprs import Atom, aval, variables
 
 # A value is worth storing if it takes this many operations. A power takes as many by itself.
 _WORTH_KEEPING = 16
@@ -32,7 +32,7 @@ def shared_values(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> set[Atom
             if (
                 len(readers.get(v, ())) > 1
                 and is_costly
-                and jnp.issubdtype(v.aval.dtype, jnp.floating)
+                and jnp.issubdtype(aval(v).dtype, jnp.floating)
             ):
                 readers[v] = {v}
                 kept.add(v)

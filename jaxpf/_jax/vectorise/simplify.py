@@ -1,6 +1,6 @@
 """Rewrites one particle's code as flat arithmetic on scalars, with keys that all particles share.
 
-Calls are opened, so that `loops` can move their parts. Keys carry no particle's number until bits
+Calls are opened, so that `scans` can move their parts. Keys carry no particle's number until bits
 are drawn from them, so splitting one is done once, and not once for each particle.
 """
 
@@ -11,13 +11,14 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, PyTree, UInt32
 
 from jaxpf._jax import prng, special
 from jaxpf._jax.jaxprs import (
     CALLS,
     Program,
+    aval,
     bind,
     body_of,
     bound,
@@ -34,8 +35,8 @@ from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars
 _MAX_INLINED = 200
 
 
-class KeysEscape(Exception):
-    """A key comes out of code that cannot be read, so that its particle is no longer known."""
+class Unreadable(Exception):
+    """The code must be left to `vmap`, as when a key comes out of a call that cannot be opened."""
 
 
 class Simplifier:
@@ -53,7 +54,7 @@ class Simplifier:
         return read(values, jaxpr.outvars)
 
     def equation(self, eqn: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
-        name, has_keys = eqn.primitive.name, any(prng.is_particle_key(v.aval) for v in eqn.invars)
+        name, has_keys = eqn.primitive.name, any(prng.is_particle_key(aval(v)) for v in eqn.invars)
         if name in CALLS and (has_keys or len(opened(body_of(eqn)).eqns) <= _MAX_INLINED):
             return self.program(body_of(eqn), operands)
         if name == "scan":
@@ -62,9 +63,9 @@ class Simplifier:
             return self.cond(eqn, operands)
         if name == "while" and has_keys:
             return self.while_loop(eqn, list(map(as_array, operands)))
-        if name == "random_bits" and has_keys and not eqn.invars[0].aval.shape:
+        if name == "random_bits" and has_keys and not aval(eqn.invars[0]).shape:
             return [self.bits(operands[0], eqn.params["bit_width"], eqn.params["shape"])]
-        if has_keys or any(prng.is_particle_key(v.aval) for v in eqn.outvars):
+        if has_keys or any(prng.is_particle_key(aval(v)) for v in eqn.outvars):
             return self.with_keys(eqn, list(map(as_array, operands)))
         return scalars.apply(eqn, operands, functools.partial(_bind_quickly, eqn))
 
@@ -76,15 +77,15 @@ class Simplifier:
         return scalars.each(at, counters) if scalars.is_small(shape) else at(prng.counters(shape))
 
     def with_keys(self, eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-        """Keys may be split and rearranged as they are. Any other reader gets the particle's own."""
-        gives_keys = [prng.is_particle_key(v.aval) for v in eqn.outvars]
+        """Keys may be split and rearranged as they are. Other code gets the particle's own."""
+        gives_keys = [prng.is_particle_key(aval(v)) for v in eqn.outvars]
         if not any(gives_keys):
             return bind(
                 eqn,
                 [prng.numbered(x, self.number) if prng.is_particle_key(x) else x for x in operands],
             )
         if any(jaxprs_in_params(eqn.params)) or not any(map(prng.is_particle_key, operands)):
-            raise KeysEscape
+            raise Unreadable
         return bind(eqn, operands)
 
     def scan(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
@@ -125,12 +126,8 @@ class Simplifier:
 def _bind_quickly(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
     substitute = special.SUBSTITUTES.get(eqn.primitive.name)
     # XLA has better forms of its own for the usual constant exponents.
-    is_usual = eqn.primitive.name == "pow" and getattr(eqn.invars[1], "val", None) in (
-        -1,
-        0.5,
-        2,
-        3,
-    )
-    if substitute is None or is_usual or any(v.aval.dtype != np.float32 for v in eqn.invars):
+    exponent = eqn.invars[1] if eqn.primitive.name == "pow" else None
+    is_usual = isinstance(exponent, Literal) and np.isin(exponent.val, (-1, 0.5, 2, 3)).all()
+    if substitute is None or is_usual or any(aval(v).dtype != np.float32 for v in eqn.invars):
         return bind(eqn, operands)
     return [substitute.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, np.float32) for x in operands)))]

@@ -22,7 +22,7 @@ def pick_ancestors(
     total: Array,
     skip: Bool[Array, ""] | None,
 ) -> Ancestors:
-    """A `vmap` takes both branches of the filter's `cond`, but its members can still `skip` this."""
+    """A `vmap` takes both branches of the filter's `cond`, but a member can `skip` this."""
     args = autodiff.stop_gradient((resampler, words, log_weights, total))
     return _pick(*args) if skip is None else batching.serial(_pick_unless)(skip, *args)
 

@@ -1,0 +1,242 @@
+"""Moves out of a `scan` all that its state does not touch.
+
+Of a loop's equations, those that read only its constants run once. Those that also read its rows,
+such as covariates and noise, run ahead for many substeps at a time, in a few long kernels. The rest
+stay. Rows have the substeps along their first axis, and then any particles.
+"""
+
+import collections
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, PyTree
+
+from jaxpf._jax.jaxprs import (
+    CALLS,
+    Atom,
+    Values,
+    body_of,
+    bound,
+    downstream,
+    evaluate,
+    free_variables,
+    opened,
+    reached_in_loop,
+    read,
+    reads_any,
+    scan_layout,
+    scan_options,
+    upstream,
+    variables,
+)
+from jaxpf._jax.vectorise.packing import pack, unpack
+from jaxpf._jax.vectorise.sharing import shared_values
+
+if TYPE_CHECKING:
+    from jaxpf._jax.vectorise.batch import Batch
+
+Arrays = list[Array]
+
+# What is computed ahead stays within the cache. A larger loop is taken in blocks of substeps.
+_BYTES_AHEAD = 2**21
+# A backward pass that would save more states than this saves one for each block of √length.
+_BYTES_OF_CARRIES = 2**26
+# Packing pays when a state has many entries, and each kernel is too short to share among threads.
+_MIN_PACKED, _MAX_PACKED = 4, 2**14
+# Only these are worth storing for each particle. Cheaper work is better left in the loop.
+_COSTLY = CALLS | {
+    "while",
+    "exp",
+    "log",
+    "log1p",
+    "sin",
+    "cos",
+    "erf_inv",
+    "jaxpf_erf_inv",
+    "jaxpf_power",
+}
+
+
+class Scan:
+    """One `scan`, whose operands vary among the particles as `varies` says."""
+
+    def __init__(self, batch: "Batch", eqn: JaxprEqn, varies: list[bool]) -> None:
+        self.batch, self.program, self.options = batch, body_of(eqn), scan_options(eqn)
+        body, (first, num_carried) = opened(self.program), scan_layout(eqn)
+        self.carried, self.rows = (
+            body.invars[first:][:num_carried],
+            body.invars[first + num_carried :],
+        )
+        self.successor = dict(zip(self.carried, body.outvars, strict=False))
+        self.given = set(itertools.compress(body.invars, varies))
+        # A carry that is small and the same for all, such as a counter or a key, is known ahead.
+        large = [v for v in self.carried if _bytes(v) * self.options["length"] > _BYTES_AHEAD]
+        self.varying = reached_in_loop(body.eqns, self.successor, [*self.given, *large])
+        self.state = [v for v in self.carried if v in self.varying]
+        self.known = [v for v in self.carried if v not in self.varying]
+        self.outputs = [*(self.successor[v] for v in self.state), *body.outvars[num_carried:]]
+
+        moving = downstream(body.eqns, [*self.carried, *self.rows])
+        self.once = [eqn for eqn in body.eqns if not reads_any(eqn, moving)]
+        self.changing = [eqn for eqn in body.eqns if reads_any(eqn, moving)]
+        self.constants = [
+            v for v in (*free_variables(self.changing), *variables(body.outvars)) if v not in moving
+        ]
+        self.each = upstream(self.changing, self.outputs)
+        self.ahead, self.inside = _split(self.each, self.state, self.varying)
+        made = {v for eqn in self.ahead for v in eqn.outvars}
+        taken = dict.fromkeys([*free_variables(self.inside), *variables(self.outputs)])
+        self.handed = [v for v in taken if v in made or v in self.rows or v in self.known]
+        stored = max(
+            sum(self._size(v) for v in self.handed if v in made), *map(self._size, made), 1
+        )
+        self.most_ahead = max(_BYTES_AHEAD // stored, 1)
+
+    def run(self, operands: Arrays) -> Arrays:
+        batch, values, length = self.batch, bound(self.program, operands), self.options["length"]
+        constants = batch.run(self.once, values, self.varying, self.constants)
+        rows = {
+            v: jnp.moveaxis(values[v], 0, 1) if v in self.varying else values[v] for v in self.rows
+        }
+        known, ends = self._known_carries(constants, values, rows)
+
+        is_long = batch.reverse and length * sum(map(self._size, self.state)) > _BYTES_OF_CARRIES
+        loop = self._with_checkpoints if is_long else self._substeps
+        state, stacked = loop(
+            constants, batch.batched(values, self.given, self.state), rows | known, length
+        )
+        ends = {v: lax.broadcast(x, (batch.size,)) for v, x in ends.items()}
+        ends.update(zip(self.state, state, strict=True))
+        return [*read(ends, self.carried), *(jnp.moveaxis(y, 0, 1) for y in stacked)]
+
+    def _known_carries(
+        self, constants: Values, start: Values, rows: Values
+    ) -> tuple[Values, Values]:
+        """Their values before each substep, and after the last."""
+        if not self.known:
+            return {}, {}
+        after = [self.successor[v] for v in self.known]
+        shared = [v for v in rows if v not in self.varying]
+
+        def substep(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+            values = constants | _named([*self.known, *shared], [*carry, *row])
+            return read(evaluate(upstream(self.changing, after), values), after), carry
+
+        ends, before = lax.scan(
+            substep, read(start, self.known), read(rows, shared), **self.options
+        )
+        return _named(self.known, before), _named(self.known, ends)
+
+    def _with_checkpoints(
+        self, constants: Values, state: Arrays, rows: Values, length: int
+    ) -> PyTree:
+        """Blocks of about √length substeps, and then any that are left over."""
+        root = math.isqrt(length)
+        if (block := _largest_divisor(length, root)) > root // 2:
+            return self._blocks(constants, state, rows, length, block)
+        order, whole = -1 if self.options["reverse"] else 1, length - length % root
+        parts = []
+        for begin, end in [(0, whole), (whole, length)][::order]:
+            part = {v: x[begin:end] for v, x in rows.items()}
+            state, ys = self._blocks(constants, state, part, end - begin, min(root, end - begin))
+            parts.append(ys)
+        return state, [jnp.concatenate(ys) for ys in zip(*parts[::order], strict=True)]
+
+    def _blocks(
+        self, constants: Values, state: Arrays, rows: Values, length: int, block: int
+    ) -> PyTree:
+        def one_block(state: Arrays, part: Arrays) -> PyTree:
+            return self._substeps(constants, state, _named(rows, part), block)
+
+        parts = [x.reshape(length // block, block, *x.shape[1:]) for x in rows.values()]
+        state, ys = self._scan(one_block, state, parts, length // block)
+        return state, [y.reshape(length, *y.shape[2:]) for y in ys]
+
+    def _substeps(self, constants: Values, state: Arrays, rows: Values, length: int) -> PyTree:
+        block = _largest_divisor(length, self.most_ahead)
+        if block == 1:
+            return self._loop(self.each, constants, state, rows, length)
+        if block < length:
+            return self._blocks(constants, state, rows, length, block)
+
+        def prepare(*row: Array) -> Arrays:
+            values = constants | _named(rows, row)
+            return read(self.batch.run(self.ahead, values, self.varying, self.handed), self.handed)
+
+        handed = jax.vmap(prepare, axis_size=length)(*rows.values())
+        return self._loop(self.inside, constants, state, _named(self.handed, handed), length)
+
+    def _loop(
+        self, eqns: list[JaxprEqn], constants: Values, state: Arrays, rows: Values, length: int
+    ) -> PyTree:
+        own = [eqn for eqn in eqns if reads_any(eqn, self.varying)]
+        batch = self.batch._replace(kept=shared_values(own, self.outputs))
+        wide = batch.widened(eqns, constants, self.varying)
+        varying = self.varying | wide.keys()
+
+        def substep(state: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+            values = constants | wide | _named([*self.state, *rows], [*state, *row])
+            found = batch.batched(
+                batch.run(eqns, values, varying, self.outputs), varying, self.outputs
+            )
+            return found[: len(state)], found[len(state) :]
+
+        def packed_substep(packed: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+            new, ys = substep(unpack(packed, state), row)
+            return pack(new), ys
+
+        if batch.reverse or len(state) < _MIN_PACKED or batch.size > _MAX_PACKED:
+            return self._scan(substep, state, list(rows.values()), length)
+        packed, ys = self._scan(packed_substep, pack(state), list(rows.values()), length)
+        return unpack(packed, state), ys
+
+    def _scan(
+        self, body: Callable[..., PyTree], state: Arrays, rows: Arrays, length: int
+    ) -> PyTree:
+        if self.batch.reverse:
+            # Working a substep out again costs less than storing all its intermediate values.
+            body = jax.checkpoint(body, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+        return lax.scan(body, state, rows, length, self.options["reverse"], self.options["unroll"])
+
+    def _size(self, v: Atom) -> int:
+        return _bytes(v) * (self.batch.size if v in self.varying else 1)
+
+
+def _split(
+    eqns: list[JaxprEqn], state: list[Atom], varying: set[Atom]
+) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
+    """The equations to run ahead, and those that stay."""
+    late = downstream(eqns, state)
+    early = [eqn for eqn in eqns if not reads_any(eqn, late)]
+    worthwhile = [e for e in early if e.primitive.name in _COSTLY or not reads_any(e, varying)]
+    made = {
+        v
+        for eqn in upstream(early, [v for e in worthwhile for v in e.outvars])
+        for v in eqn.outvars
+    }
+    # Cheap work goes too if it stores no more, being the one reader of what it replaces.
+    readers = collections.Counter(v for eqn in eqns for v in set(variables(eqn.invars)))
+    for eqn in early:
+        own = [v for v in variables(eqn.invars) if v in varying]
+        is_no_larger = sum(map(_bytes, eqn.outvars)) <= sum(map(_bytes, own))
+        if is_no_larger and all(v in made and readers[v] == 1 for v in own):
+            made.update(eqn.outvars)
+    return [e for e in eqns if e.outvars[0] in made], [e for e in eqns if e.outvars[0] not in made]
+
+
+def _named(names: Iterable[Atom], arrays: Iterable[Array]) -> Values:
+    return dict(zip(names, arrays, strict=True))
+
+
+def _bytes(v: Atom) -> int:
+    return v.aval.size * v.aval.dtype.itemsize
+
+
+def _largest_divisor(number: int, most: int) -> int:
+    return max(d for d in range(1, min(number, most) + 1) if number % d == 0)

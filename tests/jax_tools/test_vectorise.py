@@ -1,0 +1,199 @@
+"""The rewrite of a simulator gives what `vmap` gives, however the simulator is written."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax, random
+from scipy import special as exact
+
+import jaxpf
+from jaxpf import distributions as dist
+from jaxpf._jax import prng, special
+from jaxpf._jax.vectorise import over_particles, scans
+from tests import checks
+from tests.checks import KEY
+from tests.models import YS, variant
+
+K = 12
+MIXING = np.float32([[0.5, 0.2, 0], [0.1, 0.6, 0.3], [0, 0.4, 0.7]])
+RAIN = jnp.linspace(0.5, 1.5, K)
+
+
+def drift(a, x, key, rain=1.0):
+    return x + 0.1 * (rain - jnp.abs(x) ** a) + 0.2 * a * random.normal(key, jnp.shape(x))
+
+
+def keys_as_rows(a, x, key):
+    def substep(x, row):
+        return {"u": drift(a, x["u"], *row), "sum": x["sum"] + x["u"]}, x["u"]
+
+    return lax.scan(substep, {"u": x, "sum": 0.0}, (random.split(key, K), RAIN))
+
+
+def key_in_the_carry(a, x, key):
+    def substep(carry, _):
+        x, key, t = carry
+        key, now = random.split(key)
+        return (drift(a, x, now, jnp.sin(a * t)), key, t + 0.5), t
+
+    (x, key, t), times = lax.scan(substep, (x, key, 0.0), length=K)
+    return x + random.uniform(key), t, times
+
+
+def counted(a, x, key):
+    return lax.fori_loop(0, K, lambda i, x: drift(a, x, random.fold_in(key, i), RAIN[i]), x)
+
+
+def vector(a, x, key):
+    def substep(x, key):
+        first, *rest = drift(a, x, key)
+        x = jnp.array([*rest, first * jnp.exp(-(x.sum() ** 2))])[::-1]
+        x = MIXING @ x @ MIXING
+        return x.at[1].add(x @ x / 90).reshape(1, 3).T[:, 0], None
+
+    return lax.scan(substep, x * jnp.arange(3.0), random.split(key, K), reverse=True)[0]
+
+
+def noise_drawn_first(a, x, key):
+    noise = random.normal(key, (K, 20))
+    return lax.scan(lambda x, e: (jnp.tanh(a * x + e), None), jnp.full(20, x), noise)[0]
+
+
+def nested(a, x, key):
+    def day(x, row):
+        key, rain = row
+        return lax.cond(rain > 1, lambda: counted(a, x, key), lambda: a * x), None
+
+    x = lax.scan(jax.checkpoint(day), x, (random.split(key, K), RAIN))[0]
+    return lax.cond(x > 1, lambda: counted(a, x, key), lambda: x)
+
+
+def counts(a, x, key):
+    def substep(x, key):
+        noise, moves, births = random.split(key, 3)
+        rate = dist.Gamma(a, a).sample(noise)
+        gone = dist.EulerMultinomial(x[0], [0.3, 0.1], 0.2).sample(moves)
+        return (x[0] - gone.sum() + dist.Poisson(3.0).sample(births), x[1] + rate), None
+
+    return lax.scan(substep, (jnp.array(40), x), random.split(key, 3))[0]
+
+
+def rejection(a, x, key):
+    """Its test holds again after it has failed, which must not restart a particle."""
+
+    def propose(carry):
+        return carry[0] + 1, random.uniform(random.fold_in(key, carry[0]))
+
+    return a * x * lax.while_loop(lambda c: c[1] < 0.3 * (c[0] % 4), propose, (1, 0.0))[1]
+
+
+def key_through_other_code(a, x, key):
+    return counted(a, x, random.wrap_key_data(random.key_data(key), impl=random.key_impl(key)))
+
+
+def key_into_other_code(a, x, key):
+    opaque = jax.custom_jvp(lambda key: random.uniform(key))
+    opaque.defjvp(lambda keys, _: (opaque(*keys), 0.0))
+    return counted(a, x, key) + opaque(key) + jax.vmap(random.normal)(random.split(key))
+
+
+WRITINGS = [
+    *(keys_as_rows, key_in_the_carry, counted, vector, noise_drawn_first, nested, counts),
+    *(rejection, key_through_other_code, key_into_other_code),
+]
+
+
+def both_ways(simulate, reverse, keys=None):
+    """The outputs and the gradient of their sum, rewritten and by `vmap`."""
+    xs = jnp.linspace(0.1, 2.0, 50)
+    keys = prng.particle_keys(prng.key_words(KEY), 50) if keys is None else keys
+
+    def total(a, xs, rewrite):
+        def one(x, noise):
+            return simulate(a, x, *noise)
+
+        out = (
+            over_particles(one, xs, noise=[keys], reverse=reverse)
+            if rewrite
+            else jax.vmap(one)(xs, [keys])
+        )
+        return sum(jnp.sum(x) for x in jax.tree.leaves(out)), out
+
+    fn = jax.jit(
+        (jax.grad if reverse else jax.jacfwd)(total, (0, 1), has_aux=True), static_argnums=2
+    )
+    return fn(1.3, xs, True), fn(1.3, xs, False)
+
+
+@pytest.mark.parametrize("simulate", WRITINGS)
+def test_each_writing_keeps_its_draws_and_its_gradient(simulate):
+    checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
+
+
+@pytest.mark.parametrize("simulate", [keys_as_rows, key_in_the_carry])
+def test_forward_mode_and_standard_keys(simulate):
+    checks.assert_same(*both_ways(simulate, reverse=False, keys=random.split(KEY, 50)), 2e-4)
+
+
+@pytest.mark.parametrize(("limit", "size"), [("AHEAD", 0), ("AHEAD", 900), ("OF_CARRIES", 0)])
+@pytest.mark.parametrize(
+    "simulate", [key_in_the_carry, pytest.param(vector, marks=pytest.mark.slow)]
+)
+def test_blocks_of_substeps_change_nothing(monkeypatch, simulate, limit, size):
+    monkeypatch.setattr(scans, f"_BYTES_{limit}", size)
+    checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
+
+
+def test_checkpoints_in_a_loop_of_prime_length(monkeypatch):
+    def backwards(a, x, key):
+        return lax.scan(
+            lambda x, key: (drift(a, x, key), x), x, random.split(key, 11), reverse=True
+        )
+
+    monkeypatch.setattr(scans, "_BYTES_OF_CARRIES", 0)
+    checks.assert_same(*both_ways(backwards, reverse=True), 2e-4)
+
+
+@pytest.mark.parametrize("num_substeps", [1000, 997])
+def test_the_memory_is_bounded_for_many_substeps_and_particles(num_substeps):
+    def transition(s, x, step):
+        def simulate(key):
+            keys = random.split(key, num_substeps)
+            return lax.scan(lambda x, key: (drift(s.a, x, key), None), x, keys)[0]
+
+        return dist.Simulator(simulate)
+
+    def in_arrays(fn):
+        compiled = jax.jit(fn).lower(variant(transition=transition)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes / 4e6
+
+    pf = jaxpf.ParticleFilter(10**6)
+    assert in_arrays(lambda m: pf.log_likelihood(m, YS, key=KEY)) < 20
+    assert in_arrays(jax.grad(lambda m: pf.run(m, YS, key=KEY).log_likelihood)) < 200
+
+
+def test_the_power_at_every_kind_of_argument():
+    x = np.float32([0, -0.0, 1, -1, 1e-12, 0.3, 7, -2, 3e6, np.inf, np.nan])[:, None]
+    a = np.float32([0, 1, 2, 3, 4, 0.5, 0.976, 2.5, -1, -0.3, np.nan])[None]
+    x, a = (np.where(np.signbit(v) & (v == 0), 0, v) for v in np.broadcast_arrays(x, a))
+    power = jax.jit(special.SUBSTITUTES["pow"].bind)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(power(x, a), np.power(x, a), rtol=5e-6, atol=1e-37)
+    whole = np.float32(np.arange(200))
+    np.testing.assert_array_equal(power(whole, np.full_like(whole, 3)), whole**3)
+
+    x, a = (v[[0, 2, 5, 6, 8], :-1] for v in (x, a))
+    slopes = [
+        jax.jit(jax.grad(lambda x, a, f=f: f(x, a).sum(), (0, 1)))(x, a) for f in (power, lax.pow)
+    ]
+    is_finite = np.isfinite(slopes[1])
+    np.testing.assert_allclose(
+        np.array(slopes[0])[is_finite], np.array(slopes[1])[is_finite], rtol=1e-5
+    )
+
+
+def test_the_inverse_error_function():
+    u = np.float32([-1, 0, 1, 1.5, 1 - 2**-24, 1e-20, *np.linspace(-0.999, 0.999, 999)])
+    found = jax.jit(special.SUBSTITUTES["erf_inv"].bind)(u)
+    np.testing.assert_allclose(found, exact.erfinv(u.astype(float)), rtol=1e-6)
