@@ -1,6 +1,7 @@
 """The bias, variance and time of each gradient estimator, against the Kalman filter's gradient."""
 
 import functools
+import sys
 import time
 
 import jax
@@ -98,6 +99,8 @@ def cost():
 
 if __name__ == "__main__":
     timing.publish("estimators.md", "cost", cost())
+    if sys.argv[1:] == ["cost"]:
+        sys.exit()
     results, tables = {}, []
     for length in (1000, 100):
         rows = []

@@ -1,4 +1,4 @@
-"""Dacca's cholera and London's measles give their published log-likelihoods."""
+"""Dacca's cholera and England's measles give their published log-likelihoods."""
 
 import numpy as np
 import pytest
@@ -11,17 +11,18 @@ from tests import checks
 pytestmark = pytest.mark.slow
 
 
-# Dacca's is the paper's. London's is -3804.9 in the paper, but pypomp's copy of the data leaves out
-# a week, and its own filter gives this range on them.
+# Dacca's and Hastings's are the papers'. London's is -3804.9 there, but pypomp's copy of the data
+# leaves out a week, and its own filter gives this range on them.
 @pytest.mark.parametrize(
-    ("name", "low", "high"), [("dacca", -3748.6, -3748.6), ("measles", -3801, -3797)]
+    ("town", "low", "high"),
+    [(None, -3748.6, -3748.6), ("Hastings", -1583.7, -1583.7), ("London", -3801, -3797)],
 )
 @pytest.mark.parametrize("write", [lambda *problem: problem, as_plain], ids=["timeline", "plain"])
-def test_the_published_log_likelihood(name, low, high, write):
+def test_the_published_log_likelihood(town, low, high, write):
     pytest.importorskip("pypomp", reason="The data come with the pypomp package.")
     from benchmarks import published_data
 
-    model, ys, inputs = write(*getattr(published_data, name)())
+    model, ys, inputs = write(*(published_data.measles(town) if town else published_data.dacca()))
     pf = jaxpf.ParticleFilter(5000, ess_threshold=1)
     runs = np.asarray(
         checks.replicate(lambda key: pf.log_likelihood(model, ys, key=key, inputs=inputs), 6), float

@@ -24,7 +24,6 @@ WORKLOADS = {
     "Dacca": (None, False),
     "Dacca, gradient": (None, True),
     "London": ("London", False),
-    "Hastings": ("Hastings", False),
 }
 
 

@@ -7,6 +7,7 @@ rule, so a second derivative would be silently wrong. A primitive keeps its rule
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -19,14 +20,14 @@ def elementwise(
     *rules: Callable[..., Array],
     on_cpu: Callable[..., Array] | None = None,
 ) -> Primitive:
-    """A primitive on arrays of one shape and dtype, which moves with those that have a rule.
+    """A primitive on arrays of one rank, which broadcast, and with the dtype of the first.
 
     Its value is `value(*arrays, **params)`. Each rule gives one array's term of the tangent, as
-    `rule(dx, out, *arrays, **params)`.
+    `rule(dx, out, *arrays, **params)`. `on_cpu` gives the same value, and sees a whole batch.
     """
     primitive = Primitive(f"jaxpf_{name}")
     primitive.def_impl(value)
-    primitive.def_abstract_eval(lambda first, *rest, **params: first)
+    primitive.def_abstract_eval(_broadcast)
     mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
     if on_cpu is not None:
         mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
@@ -39,7 +40,9 @@ def elementwise(
             if not isinstance(dx, ad.Zero)
         ]
         terms = [rule(dx, out, *primals, **params) for rule, dx in moving]
-        return out, sum(terms[1:], terms[0]) if terms else tangents[0]
+        return out, sum(terms[1:], terms[0]) if terms else ad.Zero(
+            jax.typeof(out).to_tangent_aval()
+        )
 
     def batch(axis_data: Array, arrays: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
         if len(set(axes)) == 1:
@@ -48,8 +51,13 @@ def elementwise(
             x[None] if axis is None else jnp.moveaxis(x, axis, 0)
             for x, axis in zip(arrays, axes, strict=True)
         ]
-        return primitive.bind(*jnp.broadcast_arrays(*leading), **params), 0
+        return primitive.bind(*leading, **params), 0
 
     ad.primitive_jvps[primitive] = jvp
     batching.fancy_primitive_batchers[primitive] = batch
     return primitive
+
+
+def _broadcast(first: Any, *rest: Any, **params: Any) -> Any:
+    shape = jnp.broadcast_shapes(first.shape, *(x.shape for x in rest))
+    return first if shape == first.shape else first.update(shape=shape)

@@ -2,11 +2,12 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._model import clock
@@ -25,6 +26,10 @@ _TIME_ERROR = 0.1
 _MAX_SUBSTEPS = 2e8
 
 
+Rows: TypeAlias = PyTree
+"""An array: NumPy's float64 as it is built, and JAX's inside a model."""
+
+
 class Moment(eqx.Module):
     """A point of a `Timeline`.
 
@@ -33,9 +38,9 @@ class Moment(eqx.Module):
         covariates: their values at this time.
     """
 
-    elapsed: Float[Array, "..."]
+    elapsed: Rows
     covariates: PyTree
-    origin: Float[Array, "..."] | None
+    origin: Rows | None
 
     @property
     def time(self) -> Float[Array, "..."]:
@@ -65,8 +70,8 @@ class Timeline(Moment):
     """
 
     substeps: Moment
-    dt: Float[Array, " time"]
-    num_substeps: Int[Array, " time"]
+    dt: Rows
+    num_substeps: Rows
     block: int = eqx.field(static=True)
     """Substeps are run, or skipped, in blocks of this many."""
     is_ragged: bool = eqx.field(static=True)

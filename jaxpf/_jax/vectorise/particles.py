@@ -64,10 +64,10 @@ def _rewritten(
     def simplified(*one: Array) -> list[Array]:
         return Simplifier(one[-1]).whole(program, one[:-1])
 
-    flat, more, _ = _traced(
-        simplified, *(x[0] if v else x for x, v in zip(values, varies, strict=True))
+    flat = jax.make_jaxpr(simplified)(
+        *(x[0] if v else x for x, v in zip(values, varies, strict=True))
     )
-    return batch.program(flat, [*more, *values], [False] * len(more) + varies)
+    return batch.program(flat, values, varies)
 
 
 def _traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:

@@ -60,6 +60,7 @@ _COSTLY = CALLS | {
     "erf_inv",
     "jaxpf_erf_inv",
     "jaxpf_power",
+    "jaxpf_count_offset",
 }
 
 
@@ -225,7 +226,8 @@ def _split(
     for eqn in early:
         own = [v for v in variables(eqn.invars) if v in varying]
         is_no_larger = sum(map(_bytes, eqn.outvars)) <= sum(map(_bytes, own))
-        if is_no_larger and all(v in made and readers[v] == 1 for v in own):
+        is_elementwise = eqn.primitive.name not in ("concatenate", "stack")
+        if is_elementwise and is_no_larger and all(v in made and readers[v] == 1 for v in own):
             made.update(eqn.outvars)
     return [e for e in eqns if e.outvars[0] in made], [e for e in eqns if e.outvars[0] not in made]
 

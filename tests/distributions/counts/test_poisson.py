@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.counts import draw_error
-from jaxpf.distributions._counts.poisson import Poisson
+from jaxpf.distributions._counts.poisson import Poisson, poisson_from_words
 from tests.distributions.counts import exact
 from tests.distributions.counts.exact import both_precisions, precision
 
@@ -61,3 +61,12 @@ def test_draws_follow_the_law_at_every_scale():
     assert stats.chisquare(np.bincount(draws[3] % 32)).pvalue > exact.FALSE_ALARM
     assert (draws[4] == 0).all()
     assert (draws[5:] == -1).all()
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.01, 0.25, 0.26, 8.5, 8.6, 35.9, 36.0, 500.0])
+def test_a_draw_does_not_depend_on_the_rest_of_its_batch(rate):
+    """The way of drawing is chosen for the whole batch. Words near 0 are the far tails."""
+    words = np.concatenate([np.arange(-300, 300), np.arange(0, 2**32, 2**21)]).astype(np.uint32)
+    rates = np.full(len(words), rate, np.float32)
+    mixed = poisson_from_words(np.append(words, words[:2]), np.append(rates, np.float32([1, 99])))
+    np.testing.assert_array_equal(poisson_from_words(words, rates), mixed[:-2])
