@@ -32,8 +32,9 @@ from tests.filters.particle import test_rao_blackwellised as switching
 from tests.models import YS
 
 FIXTURES = Path(__file__).parent / "fixtures"
-# What the package needs of a filter. The reference leaves these out, and promises nothing of them.
+# What the package needs of a filter or a timeline. The reference promises nothing of these.
 INTERNAL = {"advance", "check_state", "is_random", "plan"}
+INTERNAL |= {"block", "is_ragged", "may_skip", "origin", "substeps"}
 RESULTS = [
     Diagnostics,
     FitResult,
