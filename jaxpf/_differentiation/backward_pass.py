@@ -38,7 +38,7 @@ def replayed_scan(
     length = trees.length(rows)
     is_short = length * trees.num_bytes(first) <= _BYTES_FOR_EVERY_STEP or length < 4
     size = length if is_short else _block_size(length)
-    num_blocks = -(-length // size) if length else 1
+    num_blocks = -(-length // size)
     # The last block is filled up with repeats of the last step, whose results are dropped.
     is_full = num_blocks * size == length
 

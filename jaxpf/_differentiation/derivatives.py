@@ -37,6 +37,8 @@ class Derivatives(NamedTuple):
         rows: PyTree,
     ) -> tuple[T, PyTree]:
         """Takes `step(derivatives, given, carry, row, known)` over all rows but the first."""
+        if trees.length(rows) == 1:
+            return first[0], trees.repeat(record(*first), 1)
         if self.mode != "reverse":
 
             def body(carry: T, row: PyTree) -> tuple[T, PyTree]:

@@ -7,6 +7,7 @@ import pytest
 
 import jaxpf
 from jaxpf import gradients, resampling
+from jaxpf._differentiation import backward_pass
 from jaxpf.gradients import Marginal, Pathwise
 from tests import checks, exact, models
 from tests.checks import KEY
