@@ -5,8 +5,9 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import retrace
 from jaxpf._differentiation.backward_pass import Outcome, replayed_scan
@@ -14,6 +15,9 @@ from jaxpf._differentiation.plan import Plan
 from jaxpf._differentiation.twin import Mode
 from jaxpf._jax import autodiff, trees
 from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Particle
+from jaxpf._model.state_space import State
+from jaxpf.distributions import Simulator
+from jaxpf.distributions._reading import draws
 
 T = TypeVar("T")
 
@@ -35,9 +39,14 @@ class Derivatives(NamedTuple):
         record: Callable[[T, PyTree], PyTree],
         first: Outcome[T],
         rows: PyTree,
+        *,
+        is_early: bool,
     ) -> tuple[T, PyTree]:
-        """Takes `step(derivatives, given, carry, row, known)` over all rows but the first."""
-        if trees.length(rows) == 1:
+        """Takes `step(derivatives, given, carry, row, known)` over the rows that follow `first`.
+
+        `first` is the outcome of the first row, or if it `is_early`, comes before them all.
+        """
+        if trees.length(rows) == 1 and not is_early:
             return first[0], trees.repeat(record(*first), 1)
         if self.mode != "reverse":
 
@@ -45,11 +54,20 @@ class Derivatives(NamedTuple):
                 outcome = step(self, given, carry, row)
                 return outcome[0], record(*outcome)
 
+            if is_early:
+                return lax.scan(body, first[0], rows)
             return trees.scan_in_place(body, first[0], record(*first), rows)
         plain = functools.partial(step, Derivatives("value", Plan()), autodiff.stop_gradient(given))
         replay = functools.partial(step, self, given)
+        if is_early:
+            return replayed_scan(plain, replay, record, first, rows)
         carry, rest = replayed_scan(plain, replay, record, first, trees.index(rows, slice(1, None)))
         return carry, trees.prepend(record(*first), rest)
+
+    def draw(self, law: Simulator, key: PRNGKeyArray) -> tuple[State, Float[Array, ""]]:
+        """A draw, and a log-weight that has its score's derivative: 0, or NaN if it is faulty."""
+        state, score = draws.from_noise(law, key, scored=self.mode != "value")
+        return state, jnp.where(jnp.isnan(score), jnp.nan, autodiff.derivative_of(score))
 
     def ancestors(self, pick: Callable[[], Ancestors]) -> Ancestors:
         return pick() if self.known is None else self.known[1]

@@ -33,8 +33,14 @@ class Recursion(eqx.Module):
     ) -> tuple[Belief, Float[Array, ""], PyTree]:
         """One step: the new belief, the log-likelihood increment, and what a smoother may need.
 
-        `belief` is `None` at the first step.
+        `belief` is `None` at the first step, unless there is an early one.
         """
+
+    def early_belief(
+        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
+    ) -> tuple[Belief, PyTree] | None:
+        """A belief from which the first step is like any other, and a blank extra output."""
+        return None
 
     def plan(self, model: StateSpaceModel, tick: Tick) -> Plan:
         """How to differentiate this model. By default, by plain autodiff."""
@@ -128,8 +134,10 @@ def _series(
 
     derivatives, first_row = Derivatives(mode, plan), trees.index(series, 0)
     start = states.before_start(words, first_row.ys, model.observation_memory)
-    first = step(derivatives, (pf, model), start, first_row)
-    state, kept = derivatives.scan(step, (pf, model), keep, first, series)
+    start, extra = _early(pf, model, start, first_row, derivatives)
+    is_early = belief_of(start) is not None
+    first = (start, extra) if is_early else step(derivatives, (pf, model), start, first_row)
+    state, kept = derivatives.scan(step, (pf, model), keep, first, series, is_early=is_early)
     out = state.log_likelihood if record is None else Trace(state, *kept)
     return plan.guard_output(out), state.failed_at
 
@@ -139,10 +147,22 @@ def _single(
 ) -> tuple[FilterState, Int[Array, ""]]:
     plan = Plan() if mode == "value" else pf.plan(model, states.next_tick(state, row))
     pf, model, row = plan.guard(pf, model, row)
-    tick = states.next_tick(state, row)
-    belief, increment, _ = pf.advance(model, belief_of(state), tick, Derivatives(mode, plan))
+    tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
+    if belief_of(state) is None:
+        state, _ = _early(pf, model, state, row, derivatives)
+    belief, increment, _ = pf.advance(model, belief_of(state), tick, derivatives)
     state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
     return plan.guard_output(state), state.failed_at
+
+
+def _early(
+    pf: Recursion, model: StateSpaceModel, start: FilterState, row: Series, derivatives: Derivatives
+) -> tuple[FilterState, PyTree]:
+    belief, extra = pf.early_belief(model, states.next_tick(start, row), derivatives) or (
+        None,
+        None,
+    )
+    return states.with_belief(start, _fail_if_invalid(model, belief)), extra
 
 
 def _fail_if_invalid(model: StateSpaceModel, tree: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """What every filter carries from one observation to the next."""
 
+import dataclasses
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -60,6 +61,10 @@ def before_start(words: Words, y: PyTree, memory: int) -> FilterState:
 
 def belief_of(state: FilterState) -> Belief:
     return state._belief
+
+
+def with_belief(state: FilterState, belief: Belief) -> FilterState:
+    return dataclasses.replace(state, _belief=belief)
 
 
 def next_tick(state: FilterState, row: Series, is_padding: ArrayLike = False) -> Tick:

@@ -1,16 +1,20 @@
 """Predict and weight: each parent gets one child, which the observation then weights."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpf._differentiation import Derivatives
-from jaxpf._jax import trees
+from jaxpf._jax import prng, trees
 from jaxpf._jax.vectorise import over_particles
 from jaxpf._model import conditionals
-from jaxpf._model.particles import LogWeights, Parents, Particle
+from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import FIRST_PART_STREAM, Tick
+from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import draws
 from jaxpf.distributions._reading.factorised import Law, inspect, total
 from jaxpf.proposals._interface import source
@@ -38,6 +42,14 @@ def _move(
     # A particle without weight stays so, whatever the model now makes of it.
     is_dead = (parents.log_weights == -jnp.inf) | (predicted == -jnp.inf)
     return particles, jnp.where(is_dead, -jnp.inf, weighted)
+
+
+def early_cloud(law: Simulator, size: int, tick: Tick, derivatives: Derivatives) -> Cloud:
+    """Equally weighted draws from a `lead_in`."""
+    t = tick.step.t - 1
+    keys = draws.supply_for(law)(prng.substream(tick.words, FIRST_PART_STREAM, t), size, t)
+    states, log_weights = jax.vmap(functools.partial(derivatives.draw, law))(keys)
+    return Cloud.of(Particle(states, None), log_weights)
 
 
 def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[Array]:

@@ -13,13 +13,14 @@ from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, choose_plan
 from jaxpf._jax import batching
 from jaxpf._model import data
+from jaxpf._model.lead_in import lead_in
 from jaxpf._model.particles import Ancestors, Cloud, Parents
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import chunk_size
 from jaxpf.filters.particle._look_ahead import look_ahead
-from jaxpf.filters.particle._move import predict_and_weight
+from jaxpf.filters.particle._move import early_cloud, predict_and_weight
 from jaxpf.filters.particle._resample import copied, pick_ancestors, transported
 from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.proposals import AbstractProposal
@@ -90,6 +91,14 @@ class ParticleFilter(AbstractSamplingFilter):
         is_blank = data.is_missing(tick.y) & ~jnp.isnan(increment)
         return cloud, jnp.where(is_blank, 0, increment), parents.ancestors
 
+    def early_belief(
+        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
+    ) -> tuple[Cloud, Ancestors] | None:
+        if self.proposal is not None or (law := lead_in(model, tick.step)) is None:
+            return None
+        cloud = early_cloud(law, self.num_particles, tick, derivatives)
+        return cloud, cloud.kept().ancestors
+
     def plan(self, model: StateSpaceModel, tick: Tick, *, whole_paths: bool = False) -> Plan:
         estimator = self.gradient or (Pathwise() if has_own_derivative(self.resampler) else None)
         tick = tick._replace(proposal=self.proposal)
@@ -103,7 +112,7 @@ class ParticleFilter(AbstractSamplingFilter):
             return Parents.equal(None, self.num_particles)
         cloud = derivatives.normalised(cloud.as_parents())
         favoured = look_ahead(model, cloud, tick)
-        is_due = self._is_due(favoured.cloud.ess)
+        is_due = self._is_due(favoured.cloud.ess) & (tick.step.t > 0)
 
         def resample() -> Parents:
             drawn = self._draw(derivatives.normalised(favoured.cloud), is_due, tick, derivatives)
