@@ -99,6 +99,11 @@ def computed_once(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), x, 1.0))
 
 
+def before_sum(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """`x`, worked out by XLA. A CPU hands a long sum, with its terms, to a slower library."""
+    return jnp.where(jnp.isnan(x), jnp.nan, x)
+
+
 def put(tree: T, where: PyTree, values: T) -> T:
     """Sets one row along the leading axis."""
     return jax.tree.map(

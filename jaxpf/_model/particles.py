@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxpf._jax import trees
 from jaxpf._model.state_space import State, remember
 from jaxpf._model.weighted_sample import WeightedSample
 
@@ -58,7 +59,7 @@ class Cloud(eqx.Module):
     def of(cls, particles: PyTree, log_weights: LogWeights) -> "Cloud":
         top = jnp.max(lax.stop_gradient(log_weights))
         top = jnp.where(top == -jnp.inf, 0, top)
-        weights = jnp.exp(log_weights - top)
+        weights = trees.before_sum(jnp.exp(log_weights - top))
         total, squares = jnp.sum(weights), jnp.sum(weights * weights)
         ess = total * total / jnp.where(total == 0, 1, squares)
         return cls(particles, log_weights, top, total, ess)

@@ -60,7 +60,7 @@ _COSTLY = CALLS | {
     "erf_inv",
     "jaxpf_erf_inv",
     "jaxpf_power",
-    "jaxpf_count_offset",
+    "jaxpf_count",
 }
 
 
@@ -90,7 +90,7 @@ class Scan:
             v for v in (*free_variables(self.changing), *variables(body.outvars)) if v not in moving
         ]
         self.each = upstream(self.changing, self.outputs)
-        self.ahead, self.inside = _split(self.each, self.state, self.varying)
+        self.ahead, self.inside = _split(self.each, self.state, self.varying, batch.reverse)
         made = {v for eqn in self.ahead for v in eqn.outvars}
         taken = dict.fromkeys([*free_variables(self.inside), *variables(self.outputs)])
         self.handed = [v for v in taken if v in made or v in self.rows or v in self.known]
@@ -210,7 +210,7 @@ class Scan:
 
 
 def _split(
-    eqns: list[JaxprEqn], state: list[Atom], varying: set[Atom]
+    eqns: list[JaxprEqn], state: list[Atom], varying: set[Atom], reverse: bool
 ) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
     """The equations to run ahead, and those that stay."""
     late = downstream(eqns, state)
@@ -221,9 +221,10 @@ def _split(
         for eqn in upstream(early, [v for e in worthwhile for v in e.outvars])
         for v in eqn.outvars
     }
-    # Cheap work goes too if it stores no more, being the one reader of what it replaces.
+    # Cheap work goes too if it stores no more, being the one reader of what it replaces. A backward
+    # pass would store its cotangent, though.
     readers = collections.Counter(v for eqn in eqns for v in set(variables(eqn.invars)))
-    for eqn in early:
+    for eqn in [] if reverse else early:
         own = [v for v in variables(eqn.invars) if v in varying]
         is_no_larger = sum(map(_bytes, eqn.outvars)) <= sum(map(_bytes, own))
         is_elementwise = eqn.primitive.name not in ("concatenate", "stack")

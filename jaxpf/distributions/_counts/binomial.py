@@ -99,7 +99,7 @@ def binomial_from_words(
     words, total, rare, is_failure = align(
         words, as_integer(total), computed_once(rare), is_failure
     )
-    count = jnp.minimum(invert(words, *Whole.of(total, rare.dtype).times(rare), rare), total)
+    count = jnp.minimum(invert(words, rare, total), total)
     return jnp.where((total >= 0) & (rare >= 0), jnp.where(is_failure, total - count, count), -1)
 
 

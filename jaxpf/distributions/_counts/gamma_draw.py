@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
 from jaxpf._jax import primitives, prng
 from jaxpf._jax.special import polynomial
+from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
-from jaxpf.distributions._counts.saddle_point import deviance, stirling_error
+from jaxpf.distributions._counts.saddle_point import stirling_error
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -39,7 +41,8 @@ def _words(key: PRNGKeyArray, shape: tuple[int, ...], like: Array) -> UInt[Array
 
 def _log_uniform(key: PRNGKeyArray, like: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     below, above = split_uniform(_words(key, like.shape, like), like.dtype)
-    return jnp.where(below < 0.5, jnp.log(below), jnp.log1p(-above))
+    # The second term makes up for the rounding of `below`, at half the cost of a `log1p`.
+    return jnp.log(below) + jnp.where(below < 0.5, 0, (1 - below) - above)
 
 
 def _normal(word: UInt[Array, "*batch"], like: Array) -> Float[Array, "*batch"]:
@@ -47,6 +50,20 @@ def _normal(word: UInt[Array, "*batch"], like: Array) -> Float[Array, "*batch"]:
     if like.dtype == jnp.float32:
         return normal_quantile(below, above)
     return jnp.copysign(ndtri(jnp.minimum(below, above)), below - above)
+
+
+def _uniform(word: UInt[Array, "*batch"], dtype: DTypeLike) -> Float[Array, "*batch"]:
+    bits = jnp.iinfo(word.dtype).bits
+    return ((word >> 1).astype(f"int{bits}").astype(dtype) + 0.5) * 2.0 ** (1 - bits)
+
+
+def _log_remainder(t: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """`log(1 + t) - t + t^2 / 2 - t^3 / 3`."""
+    terms = 16 if t.dtype == jnp.float64 else 7
+    series = -(t**4) * polynomial([1 / (j + 4) for j in range(terms)], -t)
+    return jnp.where(
+        jnp.abs(t) < 0.1, series, jnp.log(1 + t) - t * polynomial([1, -1 / 2, 1 / 3], t)
+    )
 
 
 def _rejection_sample(key: PRNGKeyArray, a: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
@@ -59,14 +76,12 @@ def _rejection_sample(key: PRNGKeyArray, a: Float[Array, "*batch"]) -> Float[Arr
 
     def propose(attempt: Array, draw: Array) -> tuple[Array, Array]:
         words = _words(jax.random.fold_in(key, attempt), (2, *a.shape), a)
-        z, (uniform, _) = _normal(words[0], a), split_uniform(words[1], a.dtype)
+        z, uniform = _normal(words[0], a), _uniform(words[1], a.dtype)
         t = z * lax.rsqrt(d) / 3
-        # d (1 + t)^3 - d, without rounding 1 + t.
-        change = d * t * (3 + t * (3 + t))
-        proposal = jnp.where(t > -0.25, d + change, d * (1 + t) ** 3)
-        log_acceptance = z * z / 2 - deviance(d, -change, -3 * jnp.log(1 + t))
-        accepted = (t > -1) & (jnp.log(uniform) < log_acceptance)
-        return attempt + 1, jnp.where((draw == 0) & accepted, proposal, draw)
+        # d (1 + t)^3, without rounding 1 + t.
+        proposal = jnp.where(t > -0.25, d + d * t * (3 + t * (3 + t)), d * (1 + t) ** 3)
+        accepted = (t > -1) & (jnp.log(uniform) < 3 * d * _log_remainder(t))
+        return attempt + 1, computed_once(jnp.where((draw == 0) & accepted, proposal, draw))
 
     start = jnp.uint32(1), jnp.zeros_like(a)
     return lax.while_loop(lambda state: jnp.any(state[1] == 0), lambda s: propose(*s), start)[1]

@@ -18,6 +18,7 @@ from jaxpf._jax import primitives
 from jaxpf._jax.special import polynomial
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
+from jaxpf.distributions._counts.precision import Whole
 
 _SMALL_MEAN = 8.5
 # At the largest small mean, less mass lies beyond this count than one word can resolve.
@@ -42,81 +43,66 @@ _EXPANSION = (
 
 
 def invert(
-    word: UInt32[Array, "*batch"],
-    head: Float[Array, "*batch"],
-    rest: Float[Array, "*batch"],
-    p: Float[Array, "*batch"],
+    word: UInt32[Array, "*batch"], rate: Float[Array, "*batch"], trials: Int[Array, "*batch"] | None
 ) -> Int[Array, "*batch"]:
-    """The count with mean `head + rest` and success probability `p <= 1/2`, or -1 on overflow."""
-    floor, offset = jnp.floor(head), _OFFSET.bind(head, rest, p, word)
+    """Successes at probability `rate <= 1/2`, or with no trials a Poisson count. -1 on overflow."""
+    if trials is None:
+        return _COUNT.bind(jnp.ones((1,) * rate.ndim, int), rate, word, is_poisson=True)
+    return _COUNT.bind(trials, rate, word, is_poisson=False)
+
+
+def _count(
+    trials: Array, rate: Array, word: Array, *, is_poisson: bool, last: int, expands: bool
+) -> Array:
+    """By summing the masses up to `last`, unless it is 0, and by expansion, if it `expands`."""
+    p = jnp.zeros_like(rate, shape=(1,) * rate.ndim) if is_poisson else rate
+    head, rest = (rate, p) if is_poisson else Whole.of(trials, rate.dtype).times(rate)
+    mean, floor = head + rest, jnp.floor(head)
+    below, above = split_uniform(word, mean.dtype)
+    summed = _by_summing(below, above, mean, p, last) if last else -1
+    offset = _BLOCK - floor
+    if expands:
+        z, scale = normal_quantile(below, above), jnp.sqrt(mean * (1 - p))
+        offset = jnp.maximum(_by_expansion(word, z, scale, p, (head - floor) + rest), offset)
+    offset = computed_once(jnp.where(summed >= 0, summed - floor, offset))
     count = floor.astype(int) + offset.astype(int)
     return jnp.where((floor < 2.0 ** (jnp.iinfo(count).bits - 1)) & (count >= 0), count, -1)
 
 
-def _offset(head: Array, rest: Array, p: Array, word: Array, *, skips: bool = False) -> Array:
-    """The count less `floor(head)`. It `skips` each way of finding it that no draw needs."""
-    mean, floor = head + rest, jnp.floor(head)
-    below, above = split_uniform(word, mean.dtype)
-    is_small = mean <= jnp.maximum(_SMALL_MEAN, _LAST_COUNT * p)
-    summing = [
-        partial(_by_summing, below, above, mean, p, is_small, n) for n in (2 * _BLOCK, _LAST_COUNT)
-    ]
-
-    def expanding() -> Array:
-        z, scale = normal_quantile(below, above), jnp.sqrt(mean * (1 - p))
-        return _by_expansion(word, z, scale, p, (head - floor) + rest)
-
-    def unused() -> Array:
-        return jnp.full(jnp.broadcast_shapes(mean.shape, p.shape, word.shape), -1, mean.dtype)
-
-    if skips:
-        known = jnp.where(jnp.isnan(mean), 0, mean)
-        least, most = jnp.min(known, initial=jnp.inf), jnp.max(known, initial=0)
-        way = jnp.where(least >= _NEVER_LOW, 0, jnp.where(most <= _TINY_MEAN, 1, 2))
-        summed = lax.switch(way, [unused, *summing])
-        expanded = lax.cond(most > _SMALL_MEAN, expanding, unused)
-    else:
-        summed, expanded = summing[1](), expanding()
-    offset = jnp.where(summed >= 0, summed - floor, jnp.maximum(expanded, _BLOCK - floor))
-    return offset if skips else computed_once(offset)
+def _count_as_needed(trials: Array, rate: Array, word: Array, *, is_poisson: bool) -> Array:
+    """Particles mostly have like means. On an accelerator, a branch costs more than it saves."""
+    mean = trials.astype(rate.dtype) * rate
+    needs = jnp.where(mean >= _NEVER_LOW, 2, jnp.where(mean > _TINY_MEAN, 3, 1))
+    ways = [(2 * _BLOCK, False), (0, True), (_LAST_COUNT, True)]
+    return lax.switch(
+        lax.reduce_or(needs, tuple(range(needs.ndim))) - 1,
+        [partial(_count, is_poisson=is_poisson, last=n, expands=e) for n, e in ways],
+        *(trials, rate, word),
+    )
 
 
-# Particles mostly have like means. On an accelerator, a branch would cost more than it saves.
-_OFFSET = primitives.elementwise("count_offset", _offset, on_cpu=partial(_offset, skips=True))
+_COUNT = primitives.elementwise(
+    "count", partial(_count, last=_LAST_COUNT, expands=True), on_cpu=_count_as_needed
+)
 
 
-def _by_summing(
-    below: Array, above: Array, mean: Array, p: Array, is_small: Array, last: int
-) -> Array:
+def _by_summing(below: Array, above: Array, mean: Array, p: Array, last: int) -> Array:
     """The exact inverse where it is in reach, for a small mean, total or count, and else -1."""
-    first_ratio, odds = mean / (1 - p), p / (1 - p)
-
-    def masses_after(count: float | Array, mass: Array) -> list[Array]:
-        ratios = [(first_ratio - (count + j) * odds) / (count + j + 1) for j in range(_BLOCK)]
-        return [mass * product for product in accumulate(ratios, operator.mul)]
+    is_small = mean <= jnp.maximum(_SMALL_MEAN, _LAST_COUNT * p)
+    inverse = 1 / ((1 - p) * (2 - p))
+    half, odds, first_ratio = inverse * (1 - p), p * inverse * (2 - p), mean * inverse * (2 - p)
 
     def count_where(conditions: Iterable[Array]) -> Array:
         return reduce(operator.add, (condition.astype(mean.dtype) for condition in conditions))
 
     # (1 - p)^(mean / p), by a series that also holds at p = 0.
-    half = 1 / (2 - p)
-    zero_mass = jnp.exp(-mean * half * polynomial(_LOG_SERIES, (p * half) ** 2))
-
-    # Finding the block first, and then the count in it, halves the chain of dependent operations.
-    starts, blocks = range(0, last, _BLOCK), [[zero_mass]]
-    for start in starts:
-        blocks.append(masses_after(start, blocks[-1][-1]))
-    # Summing from the far end keeps the probability of a rare event accurate.
-    tails = [*accumulate((reduce(operator.add, b) for b in blocks[:0:-1]), initial=0.0)][::-1]
-    count, mass, beyond = jnp.zeros_like(mean), zero_mass, tails[1]
-    for b in range(1, len(starts)):
-        reached = above < tails[b]
-        count = jnp.where(reached, starts[b], count)
-        mass = jnp.where(reached, blocks[b][-1], mass)
-        beyond = jnp.where(reached, tails[b + 1], beyond)
-    count += count_where(above - beyond < t for t in accumulate(masses_after(count, mass)[::-1]))
-
-    low = count_where(below > total for total in accumulate([zero_mass, *blocks[1][:-1]]))
+    masses = [jnp.exp(-mean * half * polynomial(_LOG_SERIES, (p * half) ** 2))]
+    ratios = [(first_ratio + odds) * (1 / k) - odds for k in range(1, last + 1)]
+    # A block at a time, which shortens the chain of dependent operations.
+    for start in range(0, last, _BLOCK):
+        masses += [masses[-1] * x for x in accumulate(ratios[start:][:_BLOCK], operator.mul)]
+    count = count_where(above < tail for tail in accumulate(masses[:0:-1]))
+    low = count_where(below > total for total in accumulate(masses[:_BLOCK]))
     is_low = low < _BLOCK
     # Each tail is accurate when it is summed from its own end.
     count = jnp.where(is_low | (below >= 0.5), count, jnp.maximum(count, _BLOCK))

@@ -47,8 +47,7 @@ class Poisson(CountDistribution):
 def poisson_from_words(words: UInt32[Array, "*shape"], rate: Float[Array, "..."]) -> Array:
     """One draw for each random word."""
     words, rate = align(words, computed_once(rate))
-    zero = jnp.zeros_like(rate)
-    return jnp.where(rate >= 0, invert(words, rate, zero, zero), -1)
+    return jnp.where(rate >= 0, invert(words, rate, None), -1)
 
 
 @jax.jit
