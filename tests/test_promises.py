@@ -33,7 +33,7 @@ from tests.models import YS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 # What the package needs of a filter or a timeline. The reference promises nothing of these.
-INTERNAL = {"advance", "check_state", "is_random", "plan"}
+INTERNAL = {"early_belief", "advance", "check_state", "is_random", "plan"}
 INTERNAL |= {"block", "is_ragged", "may_skip", "origin", "substeps"}
 RESULTS = [
     Diagnostics,

@@ -82,7 +82,7 @@ def _retrace(
     treatments: tuple[Treatment, ...],
     parent: Particle | None,
     state: State,
-    noise: list[Array],
+    *noise: Array,
 ) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
     """One particle, its log-density as far as that is differentiated, and whether it has none."""
     prior, origin = (conditionals.prior(model, parent, tick.step), source(model, parent, tick))
@@ -107,7 +107,7 @@ def _retrace(
 
 def _other_log_densities(given: tuple[StateSpaceModel, Step], pairs: PyTree) -> LogWeights:
     model, step = given
-    value = jax.vmap(lambda p, x: conditionals.prior(model, p, step).log_density(x))(*pairs)
+    value = over_particles(lambda p, x: conditionals.prior(model, p, step).log_density(x), *pairs)
     # A parent without a density, which shows as NaN, cannot have made this particle.
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 

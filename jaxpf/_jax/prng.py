@@ -16,7 +16,7 @@ import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxpf._jax import trees
 
@@ -178,19 +178,32 @@ def normals(words: Words, shape: tuple[int, ...], t: Int[Array, ""]) -> Float[Ar
     if jnp.result_type(float) != np.float32:
         return jax.random.normal(particle_keys(words, 1)[0], shape)
     size = math.prod(shape)
-    half = (size + 1) // 2
+    z = _normal_pairs(words, ((size + 1) // 2,), t)
+    both = trees.put(trees.put(jnp.zeros((2, len(z))), 0, z.real), 1, z.imag)
+    return both.reshape(-1)[:size].reshape(shape)
+
+
+def normal_columns(
+    words: Words, num: int, size: int, t: Int[Array, ""]
+) -> list[Float[Array, " n"]]:
+    """The same, as `num` separate arrays."""
+    if num == 1 or jnp.result_type(float) != np.float32:
+        return list(jnp.unstack(normals(words, (num, size), t)))
+    rows = jnp.unstack(_normal_pairs(words, ((num + 1) // 2, size), t))
+    return [part for z in rows for part in (z.real, z.imag)][:num]
+
+
+def _normal_pairs(words: Words, shape: tuple[int, ...], t: Int[Array, ""]) -> Complex[Array, "..."]:
+    """XLA's CPU kernels have one output, so each pair is packed into one complex number."""
 
     def pairs() -> Array:
-        a, b = threefry(words[0], words[1], jnp.zeros(half, np.uint32), counters((half,)))
+        a, b = threefry(words[0], words[1], jnp.zeros(shape, np.uint32), counters(shape))
         uniform = ((a >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
         radius = jnp.sqrt(-2 * jnp.log(uniform))
         cos, sin = _unit_circle(b.astype(np.int32))
         return lax.complex(radius * cos, radius * sin)
 
-    # XLA's CPU kernels have one output, so each pair is packed into one complex number.
-    z = trees.stored(t, pairs)
-    both = jnp.where(np.array([[True], [False]]), z.real[None], z.imag[None])
-    return both.reshape(-1)[:size].reshape(shape)
+    return trees.stored(t, pairs)
 
 
 def _unit_circle(bits: Array) -> tuple[Array, Array]:

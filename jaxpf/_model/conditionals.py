@@ -1,11 +1,14 @@
 """The model's laws for one particle at one step. Every call of a user's model is made here."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
+from jaxpf._jax.vectorise import over_particles
 from jaxpf._model.particles import LogWeights, Particle
 from jaxpf._model.state_space import (
     Observation,
@@ -19,7 +22,7 @@ from jaxpf._model.state_space import (
     with_past,
 )
 from jaxpf.distributions._reading import density
-from jaxpf.distributions._reading.factorised import Law, inspect
+from jaxpf.distributions._reading.factorised import Law
 
 
 def prior(model: StateSpaceModel, parent: Particle | None, step: Step) -> Law:
@@ -45,18 +48,15 @@ def log_likelihoods(
 ) -> LogWeights:
     """Of the observation, for a batch of particles."""
 
-    def evaluate(marginalise: bool) -> LogWeights:
-        return jax.vmap(
-            lambda p: observation(model, p, step).observed_log_density(y, marginalise=marginalise)
-        )(particles)
+    def one(particle: Particle) -> Float[Array, ""]:
+        law = observation(model, particle, step)
+        whole, partly = (
+            functools.partial(law.observed_log_density, y, marginalise=m) for m in (False, True)
+        )
+        is_multivariate = any(map(density.can_marginalise, law.parts))
+        return lax.cond(trees.any_nan(y), partly, whole) if is_multivariate else whole()
 
-    is_multivariate = inspect(
-        lambda: observation(model, trees.index(particles, 0), step),
-        lambda law: any(map(density.can_marginalise, law.parts)),
-    )
-    if not is_multivariate:
-        return evaluate(False)
-    return lax.cond(trees.any_nan(y), lambda: evaluate(True), lambda: evaluate(False))
+    return over_particles(one, particles)
 
 
 def extend_path(

@@ -5,13 +5,13 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
+from jaxpf._jax.vectorise import over_particles
 from jaxpf._model.state_space import State, remember
 from jaxpf._model.weighted_sample import WeightedSample
 
@@ -77,7 +77,11 @@ class Cloud(eqx.Module):
         return self.raw_log_weights - self.top
 
     def as_parents(self) -> "Cloud":
-        return dataclasses.replace(self, particles=jax.vmap(Particle.as_parent)(self.particles))
+        if self.particles.past is None:
+            return self
+        return dataclasses.replace(
+            self, particles=over_particles(Particle.as_parent, self.particles)
+        )
 
     def kept(self) -> Parents:
         """Each particle as its own ancestor."""

@@ -10,7 +10,7 @@ from scipy import special as exact
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf._jax import prng, special
-from jaxpf._jax.vectorise import over_particles, scans
+from jaxpf._jax.vectorise import columns, over_particles, scans
 from tests import checks
 from tests.checks import KEY
 from tests.models import YS, variant
@@ -110,13 +110,13 @@ def both_ways(simulate, reverse, keys=None):
     keys = prng.particle_keys(prng.key_words(KEY), 50) if keys is None else keys
 
     def total(a, xs, rewrite):
-        def one(x, noise):
-            return simulate(a, x, *noise)
+        def one(x, key):
+            return simulate(a, x, key)
 
         out = (
-            over_particles(one, xs, noise=[keys], reverse=reverse)
+            columns.joined(over_particles(one, xs, noise=[keys], reverse=reverse))
             if rewrite
-            else jax.vmap(one)(xs, [keys])
+            else jax.vmap(one)(xs, keys)
         )
         return sum(jnp.sum(x) for x in jax.tree.leaves(out)), out
 

@@ -5,6 +5,7 @@ particle's code into flat arithmetic on scalars, `batch` runs that for all parti
 moves out of each loop all that does not depend on its carry.
 """
 
+from jaxpf._jax.vectorise import columns
 from jaxpf._jax.vectorise.particles import over_particles
 
-__all__ = ["over_particles"]
+__all__ = ["columns", "over_particles"]

@@ -1,6 +1,6 @@
 """The two rewrites, one after the other, for the code that they can serve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -12,28 +12,36 @@ from jaxtyping import Array, PyTree
 
 from jaxpf._jax import prng, trees
 from jaxpf._jax.jaxprs import Program, opened, primitives_in
+from jaxpf._jax.vectorise import columns
 from jaxpf._jax.vectorise.batch import Batch
+from jaxpf._jax.vectorise.scalars import as_scalars, is_key
 from jaxpf._jax.vectorise.simplify import Simplifier, Unreadable
 
 T = TypeVar("T")
 
 
 def over_particles(
-    fn: Callable[..., T], *args: PyTree, noise: list[Array], reverse: bool = False
+    fn: Callable[..., T], *args: PyTree, noise: Sequence[PyTree] = (), reverse: bool = False
 ) -> T:
-    """`jax.vmap(fn)(*args, noise)`.
+    """`jax.vmap(fn)(*args, *noise)`, which takes and gives short vectors as `columns`.
 
     Args:
         noise: arrays of numbers or of keys. Any from `particle_keys` count the particles alike.
         reverse: whether to prepare for a backward pass.
     """
-    if not any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in noise):
-        return jax.vmap(fn)(*args, noise)
-    leaves = jax.tree.leaves((args, noise))
-    program, consts, shapes = _traced(fn, *trees.index((*args, noise), 0))
-    batch = Batch(len(noise[0]), reverse)
+    given = columns.split((*args, *noise))
+    leaves = jax.tree.leaves(given)
+
+    def one(*own: PyTree) -> T:
+        return jax.tree.map(as_scalars, fn(*columns.joined(own)))
+
+    if not columns.has_any(given) and not any(map(is_key, leaves)):
+        return jax.vmap(one)(*given)
+    program, consts, shapes = _traced(one, *trees.index(given, 0))
+    batch = Batch(len(leaves[0]), reverse)
+    first_noise = len(jax.tree.leaves(given[: len(args)]))
     try:
-        outputs = _rewritten(batch, program, consts, leaves, len(leaves) - len(noise))
+        outputs = _rewritten(batch, program, consts, leaves, first_noise)
     except Unreadable:
         outputs = jax.vmap(lambda *xs: jax.core.eval_jaxpr(program, [], *consts, *xs))(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

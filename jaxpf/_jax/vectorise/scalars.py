@@ -17,7 +17,6 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from jaxpf._jax import prng
 from jaxpf._jax.jaxprs import aval
 
 _MAX_SIZE = 16
@@ -121,7 +120,7 @@ def as_array(value: Value) -> Array:
 
 def as_scalars(value: Value) -> Value:
     """Splits a short vector, and leaves anything else."""
-    if isinstance(value, Scalars) or not is_small(jnp.shape(value)) or prng.is_particle_key(value):
+    if isinstance(value, Scalars) or not is_small(jnp.shape(value)) or is_key(value):
         return value
     return Scalars(tuple(_entries(value)), value.shape)
 
@@ -175,6 +174,10 @@ def _product(eqn: JaxprEqn, *operands: Value) -> Value:
     return _reduced(
         lax.add, jax.tree.map(lax.mul, *_rearranged(factors, list(operands))), [len(shape)]
     )
+
+
+def is_key(value: Array) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
 
 
 def _entries(value: Value) -> Sequence[Array]:

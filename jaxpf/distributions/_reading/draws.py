@@ -1,5 +1,7 @@
 """Draws from the parts of a law for a batch of particles, each by its cheapest means."""
 
+import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,18 +11,18 @@ from jaxtyping import Array, Int, PyTree
 from jaxpf._jax import marked_draws, prng
 from jaxpf._jax.marked_draws import Score
 from jaxpf._jax.prng import Words
+from jaxpf._jax.vectorise.scalars import Scalars, Value, is_small
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import as_value
 from jaxpf.distributions._reading.kinds import Distribution
 
-Supply = Callable[[Words, int, Int[Array, ""]], Array]
+Supply = Callable[[Words, int, Int[Array, ""]], Value]
 
 
 def supply_for(part: Distribution) -> Supply:
     """What makes a part's noise, given words, N and the time: standard normals, or else keys."""
     if gaussian.is_gaussian(part):
-        shape = part.shape()
-        return lambda words, size, t: prng.normals(words, (size, *shape), t)
+        return functools.partial(_normals, part.shape())
     if prng.accepts_particle_keys(part.sample):
         return lambda words, size, t: prng.particle_keys(words, size)
     return lambda words, size, t: jax.random.split(prng.standard_key(words), size)
@@ -31,3 +33,9 @@ def from_noise(part: Distribution, noise: Array, *, scored: bool) -> tuple[PyTre
     if gaussian.is_gaussian(part):
         return gaussian.from_noise(part, noise), jnp.zeros((), float)
     return marked_draws.with_score(lambda: as_value(part.sample(noise)), scored=scored)
+
+
+def _normals(shape: tuple[int, ...], words: Words, size: int, t: Int[Array, ""]) -> Value:
+    if not is_small(shape):
+        return prng.normals(words, (size, *shape), t)
+    return Scalars(tuple(prng.normal_columns(words, math.prod(shape), size, t)), shape)

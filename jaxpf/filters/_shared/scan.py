@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxpf._differentiation import Derivatives, Mode, Plan, differentiable
 from jaxpf._jax import prng, trees
 from jaxpf._jax.prng import Words
+from jaxpf._jax.vectorise import columns
 from jaxpf._model import data, parameters
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
@@ -130,7 +131,10 @@ def _series(
         return states.after(state, tick.y, new, increment), extra
 
     def keep(state: FilterState, extra: PyTree) -> PyTree:
-        return record and (state.log_likelihood_increment, record(belief_of(state), extra))
+        return record and (
+            state.log_likelihood_increment,
+            record(columns.joined(belief_of(state)), extra),
+        )
 
     derivatives, first_row = Derivatives(mode, plan), trees.index(series, 0)
     start = states.before_start(words, first_row.ys, model.observation_memory)
@@ -138,7 +142,7 @@ def _series(
     is_early = belief_of(start) is not None
     first = (start, extra) if is_early else step(derivatives, (pf, model), start, first_row)
     state, kept = derivatives.scan(step, (pf, model), keep, first, series, is_early=is_early)
-    out = state.log_likelihood if record is None else Trace(state, *kept)
+    out = state.log_likelihood if record is None else Trace(columns.joined(state), *kept)
     return plan.guard_output(out), state.failed_at
 
 
@@ -152,7 +156,7 @@ def _single(
         state, _ = _early(pf, model, state, row, derivatives)
     belief, increment, _ = pf.advance(model, belief_of(state), tick, derivatives)
     state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
-    return plan.guard_output(state), state.failed_at
+    return plan.guard_output(columns.joined(state)), state.failed_at
 
 
 def _early(

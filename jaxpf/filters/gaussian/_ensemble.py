@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, plain_plan
 from jaxpf._jax import prng, trees
+from jaxpf._jax.vectorise import columns
 from jaxpf._model import conditionals, data, linear_gaussian
 from jaxpf._model.linear_gaussian import Moments, flatten, product, square_root, unflattener
 from jaxpf._model.particles import Cloud, Parents, Particle
@@ -38,7 +39,7 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
     ) -> tuple[Cloud, Float[Array, ""], None]:
         parents = Parents.equal(belief and belief.as_parents().particles, self.num_particles)
         noise = draw_noise(model, parents, tick)
-        particles, faults = predict(model, parents, noise, tick)
+        particles, faults = columns.joined(predict(model, parents, noise, tick))
         if not all(map(eqx.is_inexact_array, jax.tree.leaves(particles))):
             raise ValueError(
                 f"EnsembleKalmanFilter shifts particles, and {type(model).__name__} has a discrete "

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from jaxpf._jax import autodiff, trees
-from jaxpf._model.particles import Cloud, LogWeights, Parents
+from jaxpf._jax.vectorise import over_particles
+from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel, with_past
 from jaxpf._model.tick import Tick
 
@@ -37,12 +38,15 @@ def look_ahead(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> Favoured:
 
 
 def _guesses(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> LogWeights | None:
-    guesses = jax.vmap(
-        lambda p: tick.proposal.look_ahead(model, p.state, tick.y, with_past(tick.step, p.past))
-    )(cloud.particles)
+    def guess(parent: Particle) -> Float[Array, ""] | None:
+        found = tick.proposal.look_ahead(
+            model, parent.state, tick.y, with_past(tick.step, parent.past)
+        )
+        return None if found is None else jnp.sum(found).astype(float)
+
+    guesses = lax.stop_gradient(over_particles(guess, cloud.particles))
     if guesses is None:
         return None
-    guesses = lax.stop_gradient(guesses).astype(float).reshape(cloud.size, -1).sum(1)
     # Any finite guess leaves the estimate unbiased, so the least one replaces an unusable one.
     is_usable = jnp.isfinite(guesses) & ~trees.any_nan(tick.y)
     least = jnp.min(jnp.where(is_usable, guesses, jnp.inf))

@@ -2,14 +2,13 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import prng, trees
-from jaxpf._jax.vectorise import over_particles
+from jaxpf._jax.vectorise import columns, over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
@@ -48,7 +47,7 @@ def early_cloud(law: Simulator, size: int, tick: Tick, derivatives: Derivatives)
     """Equally weighted draws from a `lead_in`."""
     t = tick.step.t - 1
     keys = draws.supply_for(law)(prng.substream(tick.words, FIRST_PART_STREAM, t), size, t)
-    states, log_weights = jax.vmap(functools.partial(derivatives.draw, law))(keys)
+    states, log_weights = over_particles(functools.partial(derivatives.draw, law), noise=[keys])
     return Cloud.of(Particle(states, None), log_weights)
 
 
@@ -59,7 +58,10 @@ def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[Arr
         law.require("sample")
         return list(map(draws.supply_for, law.parts))
 
-    found = inspect(lambda: source(model, trees.index(parents.particles, 0), tick), supplies)
+    def example() -> Law:
+        return source(model, columns.joined(trees.index(parents.particles, 0)), tick)
+
+    found = inspect(example, supplies)
     size, t = len(parents.log_weights), tick.step.t
     return [supply(tick.stream(FIRST_PART_STREAM + i), size, t) for i, supply in enumerate(found)]
 
@@ -69,7 +71,7 @@ def predict(
 ) -> tuple[Particle, LogWeights]:
     """The children, and the log-ratio of the prior to their source: NaN for a faulty draw."""
 
-    def one(parent: Particle | None, noise: list[Array]) -> tuple[Particle, Float[Array, ""]]:
+    def one(parent: Particle | None, *noise: Array) -> tuple[Particle, Float[Array, ""]]:
         law = source(model, parent, tick)
         pairs = zip(law.parts, noise, strict=True)
         pieces, faults = zip(
