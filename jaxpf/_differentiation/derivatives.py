@@ -13,9 +13,11 @@ from jaxpf._differentiation import retrace
 from jaxpf._differentiation.backward_pass import Outcome, replayed_scan
 from jaxpf._differentiation.plan import Plan
 from jaxpf._differentiation.twin import Mode
+from jaxpf._differentiation.window import Window, forgetting
 from jaxpf._jax import autodiff, trees
-from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Particle
-from jaxpf._model.state_space import State
+from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Moved, Parents, Particle
+from jaxpf._model.state_space import State, StateSpaceModel
+from jaxpf._model.tick import Tick
 from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import draws
 
@@ -57,7 +59,7 @@ class Derivatives(NamedTuple):
             if is_early:
                 return lax.scan(body, first[0], rows)
             return trees.scan_in_place(body, first[0], record(*first), rows)
-        plain = functools.partial(step, Derivatives("value", Plan()), autodiff.stop_gradient(given))
+        plain = functools.partial(step, self._replace(mode="value"), autodiff.stop_gradient(given))
         replay = functools.partial(step, self, given)
         if is_early:
             return replayed_scan(plain, replay, record, first, rows)
@@ -85,15 +87,39 @@ class Derivatives(NamedTuple):
         kept = autodiff.derivative_of(self.plan.estimator.inherited(log_weights))
         return lax.stop_gradient(log_weights) + kept
 
+    def first_window(self, particles: Particle) -> Window | None:
+        return None if self.plan.lag is None else Window.first(self.plan, particles)
+
+    def forgetting(self, cloud: Cloud, tick: Tick) -> Cloud:
+        if self.plan.lag is None or cloud.window.mark is None:
+            return cloud
+        return forgetting(cloud, self.plan.lag, tick.step.t)
+
     def through(
-        self, move: Callable[..., tuple[Particle, LogWeights]], *args: PyTree
-    ) -> tuple[Particle, LogWeights]:
+        self,
+        move: Callable[..., Moved],
+        model: StateSpaceModel,
+        parents: Parents,
+        noise: list[Array],
+        tick: Tick,
+    ) -> tuple[Moved, Window | None]:
         """`move(model, parents, noise, tick)`, with the derivatives of the plan."""
+        args = model, parents, noise, tick
         if self.mode == "value":
-            return move(*args)
-        if self.known is None:
+            moved = move(*args)
+        elif self.known is None:
             # The outputs too, for a traced value that the model closes over.
             moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
         else:
             moved = self.known[0].particles, self.known[0].raw_log_weights
-        return retrace.with_derivatives(self.plan, self.mode == "reverse", moved, *args)
+        if parents.window is None:
+            window = self.first_window(moved[0])
+        else:
+            window = parents.window.advanced(self.plan, model, parents, moved, tick.step)
+        if self.mode == "value":
+            return moved, window
+        if self.known is not None:
+            window = autodiff.with_derivatives_of(window, self.known[0].window)
+        return retrace.with_derivatives(
+            self.plan, self.mode == "reverse", moved, window, *args
+        ), window

@@ -83,6 +83,21 @@ def inconsistencies(
     return {source: _message(model, source, operation) for source, operation in jumps}
 
 
+def has_slope_in_state(model: StateSpaceModel, tick: Tick, particle: Particle) -> bool:
+    """Whether JAX can differentiate both densities in the state. A callback would stop it."""
+
+    def log_density(particle: Particle) -> Float[Array, ""]:
+        law = conditionals.observation(model, particle, tick.step)
+        moved = conditionals.prior(model, particle, tick.step).log_density(particle.state)
+        return moved + law.observed_log_density(tick.y, marginalise=False)
+
+    try:
+        jax.eval_shape(lambda: eqx.filter_grad(log_density)(particle))
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
 def may_be_singular(model: StateSpaceModel, parent: Particle | None, step: Step) -> list[bool]:
     """For each part of the prior: is it a Gaussian whose scale could be zero at run time?
 

@@ -21,7 +21,8 @@ from jaxpf.distributions._reading.kinds import (
     is_numpyro,
     support_edges,
 )
-from jaxpf.gradients import AbstractGradient, Marginal, Pathwise
+from jaxpf.distributions._reading.location_scale import is_location_scale
+from jaxpf.gradients import AbstractGradient, Marginal, Pathwise, Windowed
 
 T = TypeVar("T")
 
@@ -64,6 +65,16 @@ class Plan:
     transition: tuple[Treatment, ...] = ()
     refusals: dict[str, str] = dataclasses.field(default_factory=dict)
     """An error message for each source that has no consistent gradient, by its name."""
+    followable: dict[int, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    """The shapes of the transition's held parts whose paths may be followed, by their numbers."""
+
+    @property
+    def lag(self) -> float | None:
+        return self.estimator.lag if isinstance(self.estimator, Windowed) else None
+
+    @property
+    def mixes_parents(self) -> bool:
+        return self.estimator is not None and self.estimator.num_other_parents > 0
 
     def guard(
         self, pf: T, model: StateSpaceModel, series: Series
@@ -98,15 +109,22 @@ def choose_plan(
     estimator: AbstractGradient | None,
     *,
     whole_paths: bool,
+    is_online: bool = False,
 ) -> Plan:
     """The plan for a particle filter, given its first tick.
 
     Args:
         estimator: the user's choice, or `None` for the best that is consistent.
         whole_paths: the weights must be right for each particle's ancestry, not just its state.
+        is_online: the state goes back to the user after each step, and so can carry no window.
     """
     kinds, labels = zip(*_describe(model, tick.step), strict=True)
     is_markov = model.state_memory == 0
+    windowed = (
+        estimator if isinstance(estimator, Windowed) else Windowed() if estimator is None else None
+    )
+    checked = estimator is None or estimator.check
+    estimator = None if windowed else estimator
     if whole_paths and estimator is not None and estimator.num_other_parents:
         estimator = Marginal(1, check=estimator.check)
     mixes_parents = estimator is not None and estimator.num_other_parents > 0
@@ -115,7 +133,6 @@ def choose_plan(
     for holds in _candidates(kinds, estimator):
         if mixes_parents and not all(holds[1]):
             continue
-        checked = estimator is None or estimator.check
         found = jumps.inconsistencies(model, tick, holds) if checked else {}
         if best is None or _count(found) < _count(refusals):
             best, refusals = holds, found
@@ -131,19 +148,40 @@ def choose_plan(
         estimator = Marginal(1)
     best = best or next(_candidates(kinds, estimator))
 
-    if estimator is None:
-        held = {kind for kind, is_held in zip(kinds[1], best[1], strict=True) if is_held}
-        if all(best[1]) and is_markov and not whole_paths:
-            estimator = Marginal(2)
+    followable = {}
+    if windowed:
+        num_parents = windowed.num_parents if all(best[1]) and is_markov and not whole_paths else 1
+        if all(best[1]) and tick.proposal is None:
+            followable = _followable(model, tick, best, refusals if checked else None)
+        if whole_paths or is_online or (num_parents > 1 and not followable):
+            estimator, followable = Marginal(num_parents, check=checked), {}
         else:
-            estimator = Marginal(1) if held - {_Kind.DISCRETE} else Pathwise()
+            estimator = dataclasses.replace(windowed, num_parents=num_parents)
     initial, transition = (
         tuple(map(_treatment, holds, jumps.may_be_singular(model, p, tick.step)))
         for holds, p in zip(best, (None, example_particle(model, tick.step)), strict=True)
     )
     if tick.proposal is not None and all(best[1]):
         refusals = {jumps.PROPOSAL: _UNTRAINABLE} | refusals
-    return Plan(estimator, initial, transition, refusals)
+    return Plan(estimator, initial, transition, refusals, followable)
+
+
+def _followable(
+    model: StateSpaceModel, tick: Tick, holds: Holds, refusals: dict[str, str] | None
+) -> dict[int, tuple[int, ...]]:
+    """The location-scale parts, if all that reads them is smooth. `None` takes that on trust."""
+    parent = example_particle(model, tick.step)
+    shapes = inspect(
+        lambda: conditionals.prior(model, parent, tick.step),
+        lambda law: {i: p.shape() for i, p in enumerate(law.parts) if is_location_scale(p)},
+    )
+    rest = holds[0], tuple(i not in shapes for i in range(len(holds[1])))
+    if not shapes or not jumps.has_slope_in_state(model, tick, parent):
+        return {}
+    is_smooth = (
+        refusals is None or jumps.inconsistencies(model, tick, rest).keys() <= refusals.keys()
+    )
+    return shapes if is_smooth else {}
 
 
 def _count(refusals: dict[str, str]) -> int:

@@ -16,13 +16,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf._differentiation.plan import Plan, Treatment
+from jaxpf._differentiation.window import Window
 from jaxpf._jax import autodiff, prng, trees
 from jaxpf._jax.vectorise import over_particles
 from jaxpf._model import conditionals
-from jaxpf._model.particles import LogWeights, Parents, Particle
+from jaxpf._model.particles import LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel, Step
 from jaxpf._model.tick import GRADIENT_STREAM, Tick
-from jaxpf.distributions._reading import draws, gaussian
+from jaxpf.distributions._reading import draws, gaussian, location_scale
 from jaxpf.distributions._reading.density import log_density, observed_log_density
 from jaxpf.distributions._reading.factorised import total
 from jaxpf.gradients import Move
@@ -37,12 +38,47 @@ _NEGLIGIBLE = 1e15
 def with_derivatives(
     plan: Plan,
     reverse: bool,
-    moved: tuple[Particle, LogWeights],
+    moved: Moved,
+    window: Window | None,
     model: StateSpaceModel,
     parents: Parents,
     noise: list[Array],
     tick: Tick,
-) -> tuple[Particle, LogWeights]:
+) -> Moved:
+    def attach(parents: Parents, followed: dict[int, Array]) -> Moved:
+        return _attach(plan, reverse, moved, followed, model, parents, noise, tick)
+
+    if window is None or not window.noises or parents.particles is None:
+        return attach(parents, {})
+    followed = {i: found.is_followed for i, found in window.noises.items()}
+    if Treatment.HELD_OR_PATH in plan.transition:
+        return attach(parents, followed)
+    # While no state has a derivative, none is worked out: even a zero can meet an infinite slope.
+    held = parents._replace(particles=autodiff.stop_gradient(parents.particles))
+    slopes = lax.cond(
+        window.steps_held > max(model.state_memory, 1),
+        lambda: _slopes(attach(held, {})),
+        lambda: _slopes(attach(parents, followed)),
+    )
+    return autodiff.with_derivatives_of(slopes, moved)
+
+
+def _slopes(moved: Moved) -> Moved:
+    return jax.tree.map(
+        lambda x: autodiff.derivative_of(x) if eqx.is_inexact_array(x) else x, moved
+    )
+
+
+def _attach(
+    plan: Plan,
+    reverse: bool,
+    moved: Moved,
+    followed: dict[int, Array],
+    model: StateSpaceModel,
+    parents: Parents,
+    noise: list[Array],
+    tick: Tick,
+) -> Moved:
     (particles, log_weights), is_first = moved, parents.particles is None
     states = particles.state
     alive = (log_weights > -jnp.inf) & (log_weights >= jnp.max(log_weights) - _NEGLIGIBLE)
@@ -50,7 +86,7 @@ def with_derivatives(
     if reverse:
         (model, tick), own = _with_stand_ins(alive, (model, tick), own)
     treatments = plan.initial if is_first else plan.transition
-    retrace = functools.partial(_retrace, model, tick, treatments)
+    retrace = functools.partial(_retrace, model, tick, treatments, followed)
     retraced, predicted, is_singular = over_particles(
         retrace, *own[:2], noise=own[2], reverse=reverse
     )
@@ -80,11 +116,12 @@ def _retrace(
     model: StateSpaceModel,
     tick: Tick,
     treatments: tuple[Treatment, ...],
+    followed: dict[int, Bool[Array, "..."]],
     parent: Particle | None,
     state: State,
     *noise: Array,
 ) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
-    """One particle, its log-density as far as that is differentiated, and whether it has none."""
+    """One particle, its log-density as far as that is differentiated, and if it has one parent."""
     prior, origin = (conditionals.prior(model, parent, tick.step), source(model, parent, tick))
     pieces, terms, is_singular = prior.structure.flatten_up_to(state), [], jnp.array(False)
     for i, treatment in enumerate(treatments):
@@ -94,13 +131,20 @@ def _retrace(
             terms.append(score)
             if tick.proposal is not None:
                 terms += [log_density(part, pieces[i]), -log_density(origin.parts[i], pieces[i])]
-        elif treatment is Treatment.HELD or tick.proposal is not None:
-            terms.append(log_density(part, pieces[i]))
+            continue
+        held, zero = pieces[i], None
+        if treatment is Treatment.HELD_OR_PATH and tick.proposal is None:
+            part, zero = gaussian.split_singular(part, held.shape)
+        if i in followed:
+            part, pieces[i] = location_scale.followed(part, held, followed[i])
+            is_singular |= followed[i].any()
+        if zero is None:
+            terms.append(log_density(part, held))
         else:
-            regular, zero = gaussian.split_singular(part, pieces[i].shape)
-            rest = jnp.where(zero, jnp.nan, pieces[i])
-            terms.append(observed_log_density(regular, rest, marginalise=False))
-            pieces[i] = jnp.where(zero, gaussian.from_noise(part, noise[i]), pieces[i])
+            terms.append(
+                observed_log_density(part, jnp.where(zero, jnp.nan, held), marginalise=False)
+            )
+            pieces[i] = jnp.where(zero, gaussian.from_noise(prior.parts[i], noise[i]), pieces[i])
             is_singular |= zero.any()
     return conditionals.child(model, parent, prior.join(pieces)), total(terms), is_singular
 

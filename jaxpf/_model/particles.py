@@ -30,6 +30,10 @@ class Particle(NamedTuple):
         return Particle(self.state, remember(self.past, self.state))
 
 
+Moved = tuple[Particle, LogWeights]
+"""The children of one step, with their weights after its observation."""
+
+
 class Parents(NamedTuple):
     """What a step starts from, after the decision to resample."""
 
@@ -38,6 +42,7 @@ class Parents(NamedTuple):
     log_total: Float[Array, ""]
     """What the weights are worth together, before the observation."""
     ancestors: Ancestors
+    window: PyTree = None
 
     @classmethod
     def equal(cls, particles: PyTree, size: int) -> "Parents":
@@ -54,15 +59,17 @@ class Cloud(eqx.Module):
     total: Float[Array, ""]
     """Of the weights, after `top` is taken from their logarithms."""
     ess: Float[Array, ""]
+    window: PyTree = None
+    """What a gradient carries, while a run is being differentiated."""
 
     @classmethod
-    def of(cls, particles: PyTree, log_weights: LogWeights) -> "Cloud":
+    def of(cls, particles: PyTree, log_weights: LogWeights, window: PyTree = None) -> "Cloud":
         top = jnp.max(lax.stop_gradient(log_weights))
         top = jnp.where(top == -jnp.inf, 0, top)
         weights = trees.before_sum(jnp.exp(log_weights - top))
         total, squares = jnp.sum(weights), jnp.sum(weights * weights)
         ess = total * total / jnp.where(total == 0, 1, squares)
-        return cls(particles, log_weights, top, total, ess)
+        return cls(particles, log_weights, top, total, ess, window)
 
     @property
     def size(self) -> int:

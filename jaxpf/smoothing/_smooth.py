@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._differentiation import Plan
 from jaxpf._jax import autodiff, prng, trees
 from jaxpf._model import parameters
 from jaxpf._model.data import Series
@@ -39,8 +38,7 @@ Method = AbstractSmoother | None
 class _PathFilter(ParticleFilter):
     """The same filter, with weights whose derivatives are right for each particle's ancestry."""
 
-    def plan(self, model: StateSpaceModel, tick: Tick, *, whole_paths: bool = True) -> Plan:
-        return super().plan(model, tick, whole_paths=whole_paths)
+    _needs_whole_paths = True
 
 
 def smooth(

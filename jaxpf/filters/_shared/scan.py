@@ -1,10 +1,12 @@
 """The one scan, which takes any filter's recursion through a series."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives, Mode, Plan, differentiable
@@ -13,6 +15,7 @@ from jaxpf._jax.prng import Words
 from jaxpf._jax.vectorise import columns
 from jaxpf._model import data, parameters
 from jaxpf._model.data import Series
+from jaxpf._model.particles import Cloud
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import state as states
@@ -22,6 +25,7 @@ from jaxpf.filters._shared.state import Belief, FilterState, belief_of
 _PARTICLES_IN_CHUNK = 2**16
 _MIN_CHUNK = 4
 
+T = TypeVar("T")
 Recorder = Callable[[Belief, PyTree], PyTree] | None
 
 
@@ -43,7 +47,7 @@ class Recursion(eqx.Module):
         """A belief from which the first step is like any other, and a blank extra output."""
         return None
 
-    def plan(self, model: StateSpaceModel, tick: Tick) -> Plan:
+    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
         """How to differentiate this model. By default, by plain autodiff."""
         return Plan()
 
@@ -133,7 +137,7 @@ def _series(
     def keep(state: FilterState, extra: PyTree) -> PyTree:
         return record and (
             state.log_likelihood_increment,
-            record(columns.joined(belief_of(state)), extra),
+            record(_as_shown(belief_of(state)), extra),
         )
 
     derivatives, first_row = Derivatives(mode, plan), trees.index(series, 0)
@@ -142,21 +146,35 @@ def _series(
     is_early = belief_of(start) is not None
     first = (start, extra) if is_early else step(derivatives, (pf, model), start, first_row)
     state, kept = derivatives.scan(step, (pf, model), keep, first, series, is_early=is_early)
-    out = state.log_likelihood if record is None else Trace(columns.joined(state), *kept)
+    out = state.log_likelihood if record is None else Trace(_as_shown(state), *kept)
     return plan.guard_output(out), state.failed_at
 
 
 def _single(
     mode: Mode, pf: Recursion, model: StateSpaceModel, row: Series, state: FilterState
 ) -> tuple[FilterState, Int[Array, ""]]:
-    plan = Plan() if mode == "value" else pf.plan(model, states.next_tick(state, row))
+    plan = (
+        Plan() if mode == "value" else pf.plan(model, states.next_tick(state, row), is_online=True)
+    )
     pf, model, row = plan.guard(pf, model, row)
     tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
     if belief_of(state) is None:
         state, _ = _early(pf, model, state, row, derivatives)
     belief, increment, _ = pf.advance(model, belief_of(state), tick, derivatives)
     state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
-    return plan.guard_output(columns.joined(state)), state.failed_at
+    return plan.guard_output(_as_shown(state)), state.failed_at
+
+
+def _as_shown(tree: T) -> T:
+    """With whole vectors, and without what only a gradient carries."""
+
+    def is_cloud(node: object) -> bool:
+        return isinstance(node, Cloud)
+
+    def shown(node: PyTree) -> PyTree:
+        return dataclasses.replace(node, window=None) if is_cloud(node) else node
+
+    return columns.joined(jax.tree.map(shown, tree, is_leaf=is_cloud))
 
 
 def _early(

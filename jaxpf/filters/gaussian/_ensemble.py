@@ -78,5 +78,5 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
         unflatten = unflattener(trees.index(particles, 0))
         return jax.vmap(unflatten)(points + product(residuals, gain.T)), increment
 
-    def plan(self, model: StateSpaceModel, tick: Tick) -> Plan:
+    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
         return plain_plan(model, tick)

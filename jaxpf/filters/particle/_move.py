@@ -4,13 +4,13 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import prng, trees
 from jaxpf._jax.vectorise import columns, over_particles
 from jaxpf._model import conditionals
-from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
+from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import FIRST_PART_STREAM, Tick
 from jaxpf.distributions import Simulator
@@ -21,8 +21,10 @@ from jaxpf.proposals._interface import source
 
 def predict_and_weight(
     model: StateSpaceModel, parents: Parents, tick: Tick, derivatives: Derivatives
-) -> tuple[Particle, LogWeights]:
-    def using(tick: Tick) -> tuple[Particle, LogWeights]:
+) -> tuple[Moved, PyTree]:
+    """The children, and what their gradient carries."""
+
+    def using(tick: Tick) -> tuple[Moved, PyTree]:
         noise = draw_noise(model, parents, tick)
         return derivatives.through(_move, model, parents, noise, tick)
 
@@ -48,7 +50,8 @@ def early_cloud(law: Simulator, size: int, tick: Tick, derivatives: Derivatives)
     t = tick.step.t - 1
     keys = draws.supply_for(law)(prng.substream(tick.words, FIRST_PART_STREAM, t), size, t)
     states, log_weights = over_particles(functools.partial(derivatives.draw, law), noise=[keys])
-    return Cloud.of(Particle(states, None), log_weights)
+    particles = Particle(states, None)
+    return Cloud.of(particles, log_weights, derivatives.first_window(particles))
 
 
 def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -54,6 +55,8 @@ class ParticleFilter(AbstractSamplingFilter):
     gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
     sharding: jax.sharding.NamedSharding | None = eqx.field(static=True, default=None, kw_only=True)
 
+    _needs_whole_paths: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
         _errors.check_count("num_particles", self.num_particles)
         if not isinstance(self.ess_threshold, numbers.Real) or not 0 <= self.ess_threshold <= 1:
@@ -85,8 +88,8 @@ class ParticleFilter(AbstractSamplingFilter):
     ) -> tuple[Cloud, Float[Array, ""], Ancestors]:
         tick = tick._replace(proposal=self.proposal)
         parents = self._select(model, belief, tick, derivatives)
-        moved = predict_and_weight(model, parents, tick, derivatives)
-        cloud = Cloud.of(*batching.spread(moved, self.sharding))
+        moved, window = predict_and_weight(model, parents, tick, derivatives)
+        cloud = Cloud.of(*batching.spread(moved, self.sharding), window)
         increment = cloud.top + (cloud.log_total - parents.log_total)
         is_blank = data.is_missing(tick.y) & ~jnp.isnan(increment)
         return cloud, jnp.where(is_blank, 0, increment), parents.ancestors
@@ -99,10 +102,12 @@ class ParticleFilter(AbstractSamplingFilter):
         cloud = early_cloud(law, self.num_particles, tick, derivatives)
         return cloud, cloud.kept().ancestors
 
-    def plan(self, model: StateSpaceModel, tick: Tick, *, whole_paths: bool = False) -> Plan:
+    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
         estimator = self.gradient or (Pathwise() if has_own_derivative(self.resampler) else None)
         tick = tick._replace(proposal=self.proposal)
-        return choose_plan(model, tick, estimator, whole_paths=whole_paths)
+        return choose_plan(
+            model, tick, estimator, whole_paths=self._needs_whole_paths, is_online=is_online
+        )
 
     def _select(
         self, model: StateSpaceModel, cloud: Cloud | None, tick: Tick, derivatives: Derivatives
@@ -110,7 +115,7 @@ class ParticleFilter(AbstractSamplingFilter):
         """Resamples if too few particles carry the weight, and else keeps them all."""
         if cloud is None:
             return Parents.equal(None, self.num_particles)
-        cloud = derivatives.normalised(cloud.as_parents())
+        cloud = derivatives.forgetting(derivatives.normalised(cloud.as_parents()), tick)
         favoured = look_ahead(model, cloud, tick)
         is_due = self._is_due(favoured.cloud.ess) & (tick.step.t > 0)
 
@@ -121,7 +126,8 @@ class ParticleFilter(AbstractSamplingFilter):
             )
 
         keep = functools.partial(Cloud.kept, cloud)
-        return keep() if self.ess_threshold == 0 else lax.cond(is_due, resample, keep)
+        parents = keep() if self.ess_threshold == 0 else lax.cond(is_due, resample, keep)
+        return parents._replace(window=cloud.window)
 
     def _is_due(self, ess: Float[Array, ""]) -> Bool[Array, ""]:
         # A failed filter, whose ESS is 0 or NaN, keeps its weights, and so stays failed.

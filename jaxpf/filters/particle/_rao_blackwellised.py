@@ -101,9 +101,11 @@ class RaoBlackwellisedFilter(AbstractSamplingFilter):
         )
         return _Mixture(cloud, tick.stream(DISPLAY_STREAM)), increment, ancestors
 
-    def plan(self, model: StateSpaceModel, tick: Tick) -> Plan:
+    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
         return self._inner().plan(
-            self._collapse(model, tick.y), tick._replace(y=jnp.zeros((), float))
+            self._collapse(model, tick.y),
+            tick._replace(y=jnp.zeros((), float)),
+            is_online=is_online,
         )
 
     def _collapse(self, model: StateSpaceModel, y: PyTree) -> Collapsed:

@@ -1,0 +1,136 @@
+"""Forgets the old terms of the gradient, but for what the state remembers of them.
+
+Each log-weight carries the derivatives of its ancestors'. The future depends on a particle only
+through its state, so an old term matters only through its mean given that state. From time to time,
+all that the weights had gathered by the time before is replaced by its regression on the state.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxpf._differentiation import gauges
+from jaxpf._differentiation.plan import Plan, Treatment
+from jaxpf._jax import autodiff, trees
+from jaxpf._model.linear_gaussian import product
+from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
+from jaxpf._model.state_space import StateSpaceModel, Step
+
+# Times the cube root of N: the pace between forgettings. A Gaussian filter forgets by a factor e
+# for each unit of pace, and a term is kept whole for between one and two such stretches.
+_PACE_IN_WINDOW = 0.25
+# One outlier must not count for many steps.
+_MOST_PACE = 1.0
+# A larger state, or one with too few particles for each entry, is not regressed on or forgotten.
+_MOST_ENTRIES, _PARTICLES_FOR_AN_ENTRY = 256, 4
+_MOST_ENTRIES_TO_PAIR = 6
+_RIDGE = 1e-4
+
+
+class Window(NamedTuple):
+    """What `Windowed` carries from step to step."""
+
+    mark: LogWeights | None
+    """Zeros, with the derivatives that each particle's ancestor had at the last forgetting."""
+    clock: Float[Array, ""]
+    """The pace, added up since then."""
+    noises: dict[int, gauges.Noise]
+    """For each part of the transition that may be followed."""
+    steps_held: Int[Array, ""]
+    """For how long no state has been given a derivative."""
+
+    @classmethod
+    def first(cls, plan: Plan, particles: Particle) -> "Window":
+        size = trees.length(particles)
+        entries = sum(x.size for x in jax.tree.leaves(particles)) // size
+        fits = entries <= min(_MOST_ENTRIES, size // _PARTICLES_FOR_AN_ENTRY)
+        forgets = fits and (entries > 1 or not plan.mixes_parents)
+        zero, is_held = jnp.zeros((), float), set(plan.initial) == {Treatment.HELD}
+        noises = {i: gauges.Noise.blank(shape) for i, shape in plan.followable.items()}
+        mark = jnp.zeros(size, float) if forgets else None
+        return cls(mark, zero, noises, jnp.int32(2**30 if is_held else 0))
+
+    def advanced(
+        self,
+        plan: Plan,
+        model: StateSpaceModel,
+        parents: Parents,
+        moved: tuple[Particle, LogWeights],
+        step: Step,
+    ) -> "Window":
+        sample = gauges.Sample.of(parents, moved)
+        noises = self.noises and gauges.read_noise(self.noises, model, step, sample)
+        follows = _any([noise.is_followed for noise in noises.values()])
+        new = self._replace(noises=noises, steps_held=jnp.where(follows, 0, self.steps_held + 1))
+        if self.mark is None:
+            return new
+        clock = self.clock + jnp.where(
+            sample.has_constant(), 0, jnp.minimum(sample.pace(), _MOST_PACE)
+        )
+        mark = trees.take(self.mark, parents.ancestors)
+        if not plan.mixes_parents:
+            return new._replace(mark=mark, clock=clock)
+        # Averaging over parents forgets by itself, and leaves no one ancestor to mark.
+        has_one_parent = follows | _any([noise.is_zero for noise in noises.values()])
+        return new._replace(
+            mark=mark * has_one_parent.astype(float), clock=jnp.where(has_one_parent, clock, 0)
+        )
+
+
+def forgetting(cloud: Cloud, lag: float, t: Int[Array, ""]) -> Cloud:
+    """For a cloud whose weights are normalised, in their derivatives too."""
+    window: Window = cloud.window
+    is_due = window.clock >= lag * _PACE_IN_WINDOW * cloud.size ** (1 / 3)
+    fixed = autodiff.stop_gradient(
+        (cloud.particles, cloud.relative_log_weights() - cloud.log_total)
+    )
+    carried = autodiff.derivative_of(cloud.raw_log_weights), window.mark
+    forget = jax.checkpoint(_forget)  # pyright: ignore[reportPrivateImportUsage]
+    slopes, mark = lax.cond(is_due, forget, lambda *args: args[:2], *carried, *fixed)
+    return dataclasses.replace(
+        cloud,
+        raw_log_weights=lax.stop_gradient(cloud.raw_log_weights) + autodiff.derivative_of(slopes),
+        window=window._replace(
+            mark=autodiff.derivative_of(mark), clock=jnp.where(is_due, 0, window.clock)
+        ),
+    )
+
+
+def _forget(
+    slopes: LogWeights, mark: LogWeights, particles: Particle, log_weights: LogWeights
+) -> tuple[LogWeights, LogWeights]:
+    weights = jnp.where(log_weights > -jnp.inf, jnp.exp(log_weights), 0)
+    kept = autodiff.derivative_of(slopes - mark + _regression(mark, particles, weights))
+    kept -= jnp.log1p(autodiff.derivative_of(jnp.sum(weights * jnp.exp(kept))))
+    return kept, kept
+
+
+def _regression(
+    target: Float[Array, " n"], particles: Particle, weights: Array
+) -> Float[Array, " n"]:
+    """The fitted values, less a constant, of a quadratic in the entries of the particles."""
+
+    def standardised(rows: Float[Array, "entries n"]) -> Float[Array, "entries n"]:
+        rows = jnp.where(weights[None] > 0, rows, 0)
+        rows -= rows[:, jnp.argmax(weights), None]
+        rows -= product(rows, weights)[:, None]
+        rows /= jnp.sqrt(product(rows * rows, weights))[:, None]
+        return jnp.where(jnp.isfinite(rows).all(axis=1, keepdims=True), rows, 0)
+
+    leaves = jax.tree.leaves(particles)
+    rows = standardised(jnp.concatenate([x.reshape(len(x), -1).T.astype(float) for x in leaves]))
+    pairs = np.triu_indices(len(rows))
+    products = rows[pairs[0]] * rows[pairs[1]] if len(rows) <= _MOST_ENTRIES_TO_PAIR else rows**2
+    rows = jnp.concatenate([rows, standardised(products)])
+    weighted = rows * weights[None]
+    inverse = jnp.linalg.inv(product(weighted, rows.T) + _RIDGE * jnp.eye(len(rows)))
+    return product(product(inverse, product(weighted, target)), rows)
+
+
+def _any(flags: list[PyTree]) -> Bool[Array, ""]:
+    return jnp.any(jnp.array([jnp.any(flag) for flag in flags], bool))
