@@ -17,7 +17,7 @@ from jaxpf._model.particles import LogWeights, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel, Step
 from jaxpf.distributions._reading import location_scale
 
-_NUM_READ = 128
+_NUM_READ = 32
 _STEPS_IN_MEAN = 50
 # A path starts to be followed below the first cost, and stops above the second. Paths and densities
 # break even near the second. The gap makes changes rare, since each one adds variance.
@@ -39,7 +39,7 @@ class Sample(NamedTuple):
         spaced = slice(None, None, -(-len(moved[1]) // _NUM_READ))
         everything = parents.particles, moved[0].state, parents.log_weights, moved[1]
         before, after, *log_weights = trees.index(autodiff.stop_gradient(everything), spaced)
-        return cls(*columns.joined((before, after)), *map(jax.nn.softmax, log_weights))
+        return cls(*columns.joined((before, after)), *jax.nn.softmax(jnp.stack(log_weights)))
 
     def pace(self) -> Float[Array, ""]:
         """How much the observation told: `log(N / ESS)` of this step's weights alone."""
@@ -48,12 +48,8 @@ class Sample(NamedTuple):
 
     def has_constant(self) -> Bool[Array, ""]:
         """Whether some entry of the state differs among the particles, and moved in none."""
-
-        def check(old: Array, new: Array) -> Bool[Array, ""]:
-            return jnp.any(jnp.all(old == new, axis=0) & jnp.any(new != new[:1], axis=0))
-
-        flags = jax.tree.leaves(jax.tree.map(check, self.parents.state, self.states))
-        return jnp.any(jnp.stack(flags))
+        old, new = map(trees.as_rows, (self.parents.state, self.states))
+        return jnp.any(jnp.all(old == new, axis=1) & jnp.any(new != new[:, :1], axis=1))
 
     def mean(self, x: Float[Array, "few *shape"]) -> Float[Array, "*shape"]:
         terms = trees.align(self.prior, x) * x

@@ -51,7 +51,7 @@ def with_derivatives(
     if window is None or not window.noises or parents.particles is None:
         return attach(parents, {})
     followed = {i: found.is_followed for i, found in window.noises.items()}
-    if Treatment.HELD_OR_PATH in plan.transition:
+    if reverse or Treatment.HELD_OR_PATH in plan.transition:
         return attach(parents, followed)
     # While no state has a derivative, none is worked out: even a zero can meet an infinite slope.
     held = parents._replace(particles=autodiff.stop_gradient(parents.particles))
@@ -92,7 +92,8 @@ def _attach(
     )
 
     def log_density_from(others: Particle) -> LogWeights:
-        found = _guarded(_other_log_densities, (model, tick.step), (others, own[1]), reverse)
+        evaluate = functools.partial(_other_log_densities, reverse)
+        found = _guarded(evaluate, (model, tick.step), (others, own[1]), reverse)
         return jnp.where(is_singular, -jnp.inf, found)
 
     if not is_first and plan.estimator is not None:
@@ -100,7 +101,9 @@ def _attach(
         predicted = plan.estimator.moved(prng.standard_key(tick.stream(GRADIENT_STREAM)), move)
         fault = f"{type(plan.estimator).__name__}.moved must return one number for each particle"
         chex.assert_shape(predicted, log_weights.shape, custom_message=fault)
-    weighted = predicted + conditionals.log_likelihoods(model, retraced, tick.y, tick.step)
+    weighted = predicted + conditionals.log_likelihoods(
+        model, retraced, tick.y, tick.step, reverse=reverse
+    )
 
     def attach(value: Array, twin: Array) -> Array:
         if not eqx.is_inexact_array(value):
@@ -149,9 +152,13 @@ def _retrace(
     return conditionals.child(model, parent, prior.join(pieces)), total(terms), is_singular
 
 
-def _other_log_densities(given: tuple[StateSpaceModel, Step], pairs: PyTree) -> LogWeights:
+def _other_log_densities(
+    reverse: bool, given: tuple[StateSpaceModel, Step], pairs: PyTree
+) -> LogWeights:
     model, step = given
-    value = over_particles(lambda p, x: conditionals.prior(model, p, step).log_density(x), *pairs)
+    value = over_particles(
+        lambda p, x: conditionals.prior(model, p, step).log_density(x), *pairs, reverse=reverse
+    )
     # A parent without a density, which shows as NaN, cannot have made this particle.
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 

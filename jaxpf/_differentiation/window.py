@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpf._differentiation import gauges
 from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._jax import autodiff, trees
 from jaxpf._model.linear_gaussian import product
-from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
+from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel, Step
 
 # Times the cube root of N: the pace between forgettings. A Gaussian filter forgets by a factor e
@@ -29,7 +29,7 @@ _MOST_PACE = 1.0
 # A larger state, or one with too few particles for each entry, is not regressed on or forgotten.
 _MOST_ENTRIES, _PARTICLES_FOR_AN_ENTRY = 256, 4
 _MOST_ENTRIES_TO_PAIR = 6
-_RIDGE = 1e-4
+_RIDGE, _FAR = 1e-4, 1e4
 
 
 class Window(NamedTuple):
@@ -55,31 +55,33 @@ class Window(NamedTuple):
         mark = jnp.zeros(size, float) if forgets else None
         return cls(mark, zero, noises, jnp.int32(2**30 if is_held else 0))
 
-    def advanced(
-        self,
-        plan: Plan,
-        model: StateSpaceModel,
-        parents: Parents,
-        moved: tuple[Particle, LogWeights],
-        step: Step,
+    def read(
+        self, plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, step: Step
     ) -> "Window":
+        """With the gauges of one more step."""
         sample = gauges.Sample.of(parents, moved)
         noises = self.noises and gauges.read_noise(self.noises, model, step, sample)
         follows = _any([noise.is_followed for noise in noises.values()])
         new = self._replace(noises=noises, steps_held=jnp.where(follows, 0, self.steps_held + 1))
         if self.mark is None:
             return new
-        clock = self.clock + jnp.where(
-            sample.has_constant(), 0, jnp.minimum(sample.pace(), _MOST_PACE)
+        pace = jnp.where(sample.has_constant(), 0, jnp.minimum(sample.pace(), _MOST_PACE))
+        return new._replace(clock=jnp.where(new.has_one_parent(plan), self.clock + pace, 0))
+
+    def marked(self, plan: Plan, parents: Parents) -> "Window":
+        """With the marks that the children inherit."""
+        if self.mark is None:
+            return self
+        mark = trees.take(parents.window.mark, parents.ancestors)
+        return self._replace(
+            mark=jnp.where(self.has_one_parent(plan), autodiff.derivative_of(mark), 0)
         )
-        mark = trees.take(self.mark, parents.ancestors)
+
+    def has_one_parent(self, plan: Plan) -> Bool[ArrayLike, ""]:
+        """Averaging over parents forgets by itself, and leaves no one ancestor to mark."""
         if not plan.mixes_parents:
-            return new._replace(mark=mark, clock=clock)
-        # Averaging over parents forgets by itself, and leaves no one ancestor to mark.
-        has_one_parent = follows | _any([noise.is_zero for noise in noises.values()])
-        return new._replace(
-            mark=mark * has_one_parent.astype(float), clock=jnp.where(has_one_parent, clock, 0)
-        )
+            return True
+        return (self.steps_held == 0) | _any([noise.is_zero for noise in self.noises.values()])
 
 
 def forgetting(cloud: Cloud, lag: float, t: Int[Array, ""]) -> Cloud:
@@ -104,7 +106,7 @@ def forgetting(cloud: Cloud, lag: float, t: Int[Array, ""]) -> Cloud:
 def _forget(
     slopes: LogWeights, mark: LogWeights, particles: Particle, log_weights: LogWeights
 ) -> tuple[LogWeights, LogWeights]:
-    weights = jnp.where(log_weights > -jnp.inf, jnp.exp(log_weights), 0)
+    weights = jnp.exp(log_weights)
     kept = autodiff.derivative_of(slopes - mark + _regression(mark, particles, weights))
     kept -= jnp.log1p(autodiff.derivative_of(jnp.sum(weights * jnp.exp(kept))))
     return kept, kept
@@ -113,23 +115,19 @@ def _forget(
 def _regression(
     target: Float[Array, " n"], particles: Particle, weights: Array
 ) -> Float[Array, " n"]:
-    """The fitted values, less a constant, of a quadratic in the entries of the particles."""
-
-    def standardised(rows: Float[Array, "entries n"]) -> Float[Array, "entries n"]:
-        rows = jnp.where(weights[None] > 0, rows, 0)
-        rows -= rows[:, jnp.argmax(weights), None]
-        rows -= product(rows, weights)[:, None]
-        rows /= jnp.sqrt(product(rows * rows, weights))[:, None]
-        return jnp.where(jnp.isfinite(rows).all(axis=1, keepdims=True), rows, 0)
-
-    leaves = jax.tree.leaves(particles)
-    rows = standardised(jnp.concatenate([x.reshape(len(x), -1).T.astype(float) for x in leaves]))
-    pairs = np.triu_indices(len(rows))
-    products = rows[pairs[0]] * rows[pairs[1]] if len(rows) <= _MOST_ENTRIES_TO_PAIR else rows**2
-    rows = jnp.concatenate([rows, standardised(products)])
-    weighted = rows * weights[None]
-    inverse = jnp.linalg.inv(product(weighted, rows.T) + _RIDGE * jnp.eye(len(rows)))
-    return product(product(inverse, product(weighted, target)), rows)
+    """The fitted values of a quadratic in the entries of the particles."""
+    rows = jnp.where(weights[None] > 0, trees.as_rows(particles), 0)
+    rows -= product(rows, weights)[:, None]
+    rows /= jnp.sqrt(product(rows * rows, weights))[:, None]
+    rows = jnp.where(jnp.isfinite(rows) & (weights[None] > 0), rows, 0)
+    first, second = np.triu_indices(len(rows))
+    products = rows[first] * rows[second] if len(rows) <= _MOST_ENTRIES_TO_PAIR else rows * rows
+    rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows, jnp.clip(products, -_FAR, _FAR)])
+    gram = product(rows * weights[None], rows.T)
+    factor = jnp.linalg.cholesky(gram + _RIDGE * jnp.diag(1 + jnp.diagonal(gram)))
+    return product(
+        jax.scipy.linalg.cho_solve((factor, True), product(rows, weights * target)), rows
+    )
 
 
 def _any(flags: list[PyTree]) -> Bool[Array, ""]:

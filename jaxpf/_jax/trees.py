@@ -42,6 +42,11 @@ def take(tree: T, indices: Int[Array, " n"]) -> T:
     )
 
 
+def as_rows(batch: PyTree) -> Float[Array, "entries n"]:
+    """One row of floats for each entry of a member."""
+    return jnp.concatenate([x.reshape(len(x), -1).T.astype(float) for x in jax.tree.leaves(batch)])
+
+
 def roll(tree: T, shift: Int[Array, ""]) -> T:
     """Moves the leading axis round by `0 <= shift < n` places."""
 

@@ -44,7 +44,12 @@ def child(model: StateSpaceModel, parent: Particle | None, state: State) -> Part
 
 
 def log_likelihoods(
-    model: StateSpaceModel, particles: Particle, y: Observation, step: Step
+    model: StateSpaceModel,
+    particles: Particle,
+    y: Observation,
+    step: Step,
+    *,
+    reverse: bool = False,
 ) -> LogWeights:
     """Of the observation, for a batch of particles."""
 
@@ -56,7 +61,7 @@ def log_likelihoods(
         is_multivariate = any(map(density.can_marginalise, law.parts))
         return lax.cond(trees.any_nan(y), partly, whole) if is_multivariate else whole()
 
-    return over_particles(one, particles)
+    return over_particles(one, particles, reverse=reverse)
 
 
 def extend_path(

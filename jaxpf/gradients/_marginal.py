@@ -50,6 +50,8 @@ class Marginal(AbstractGradient):
             parents, log_weights = trees.roll((move.parents, move.log_weights), shift)
             return log_weights + move.log_density_from(parents)
 
+        if len(shifts) == 1:
+            return _mixed(own, other(shifts[0]))
         # What follows has the derivatives of logsumexp over the candidates, and skips its value.
         if len(shifts) < _MAX_UNROLLED:
             candidates = [own, *map(other, shifts)]
@@ -72,6 +74,17 @@ class Marginal(AbstractGradient):
         key = prng.particle_keys(jax.random.key_data(key), 1)[0]
         bits = jax.random.bits(key, (self.num_parents - 1,), jnp.uint32)
         return (bits % size).astype(jnp.int32)
+
+
+def _mixed(own: Float[Array, " n"], other: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The derivatives of `logaddexp`, for one exponential. A share of 0 has none, not even NaN."""
+    share = 1 / (1 + jnp.exp(lax.stop_gradient(own - other)))
+    share = jnp.where(jnp.isnan(share), 0, share)
+    own, other = (
+        jnp.exp(jnp.where(share == unused, 0, autodiff.derivative_of(x)))
+        for x, unused in ((own, 1), (other, 0))
+    )
+    return jnp.log1p(autodiff.derivative_of((1 - share) * own + share * other))
 
 
 def _share(candidate: Float[Array, " n"], top: Float[Array, " n"]) -> Float[Array, " n"]:

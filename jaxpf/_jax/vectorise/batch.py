@@ -32,7 +32,7 @@ from jaxpf._jax.jaxprs import (
     variables,
 )
 from jaxpf._jax.vectorise.scans import Scan
-from jaxpf._jax.vectorise.sharing import keep
+from jaxpf._jax.vectorise.sharing import keep, summed_plainly
 
 
 class Batch(NamedTuple):
@@ -102,7 +102,7 @@ class Batch(NamedTuple):
             )
         )
         return {
-            v: lax.broadcast(values[v], (self.size,))
+            v: summed_plainly(lax.broadcast(values[v], (self.size,)))
             for v in free_variables(simple)
             if self.reverse and v in shared and not v.aval.shape and eqx.is_inexact_array(values[v])
         }

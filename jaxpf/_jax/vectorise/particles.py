@@ -11,7 +11,16 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax import prng, trees
-from jaxpf._jax.jaxprs import Program, opened, primitives_in
+from jaxpf._jax.jaxprs import (
+    Program,
+    downstream,
+    evaluate,
+    free_variables,
+    opened,
+    primitives_in,
+    reads_any,
+    variables,
+)
 from jaxpf._jax.vectorise import columns
 from jaxpf._jax.vectorise.batch import Batch
 from jaxpf._jax.vectorise.scalars import as_scalars, is_key
@@ -35,7 +44,7 @@ def over_particles(
     def one(*own: PyTree) -> T:
         return jax.tree.map(as_scalars, fn(*columns.joined(own)))
 
-    if not columns.has_any(given) and not any(map(is_key, leaves)):
+    if not (reverse or columns.has_any(given) or any(map(is_key, leaves))):
         return jax.vmap(one)(*given)
     program, consts, shapes = _traced(one, *trees.index(given, 0))
     batch = Batch(len(leaves[0]), reverse)
@@ -62,6 +71,7 @@ def _rewritten(
         raise Unreadable
     keys = [x for x in leaves if prng.is_particle_key(x)]
     numbers = prng.particle_numbers(keys[0]) if keys else jnp.zeros(batch.size, np.uint32)
+    program, consts = _without_shared_work(program, consts)
     varies = [False] * len(consts) + [not prng.is_particle_key(x) for x in leaves] + [True]
     values = [
         *consts,
@@ -70,12 +80,27 @@ def _rewritten(
     ]
 
     def simplified(*one: Array) -> list[Array]:
-        return Simplifier(one[-1]).whole(program, one[:-1])
+        return Simplifier(one[-1], batch.reverse).whole(program, one[:-1])
 
     flat = jax.make_jaxpr(simplified)(
         *(x[0] if v else x for x, v in zip(values, varies, strict=True))
     )
     return batch.program(flat, values, varies)
+
+
+def _without_shared_work(program: Program, consts: list[Array]) -> tuple[Program, list[Array]]:
+    """Does all that reads no particle, and makes its results the program's constants."""
+    own = program.invars[len(consts) :]
+    varying = downstream(program.eqns, own)
+    shared = [eqn for eqn in program.eqns if not reads_any(eqn, varying)]
+    values = evaluate(shared, dict(zip(program.invars, consts, strict=False)))
+    rest = [eqn for eqn in program.eqns if reads_any(eqn, varying)]
+    read = [
+        v
+        for v in dict.fromkeys([*free_variables(rest), *variables(program.outvars)])
+        if v in values
+    ]
+    return program.replace(invars=[*read, *own], eqns=rest), [values[v] for v in read]
 
 
 def _traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:

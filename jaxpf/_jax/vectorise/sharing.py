@@ -3,7 +3,8 @@
 XLA's CPU kernels have one output, and it copies any chain of cheap operations into each.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Primitive
@@ -43,15 +44,30 @@ def shared_values(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> set[Atom
 
 def keep(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`computed_once`, and so for its tangent and its cotangent too."""
-    return _KEEP.bind(x)
+    return _KEEP.bind(x, here=trees.computed_once, back=trees.computed_once)
 
 
+def summed_plainly(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`x`, a broadcast, with `before_sum` for its cotangent."""
+    return _KEEP.bind(x, here=_unchanged, back=trees.before_sum)
+
+
+def _unchanged(x: Array, **_: object) -> Array:
+    return x
+
+
+def _transpose(cotangent: Any, _: object, *, here: Callable, back: Callable) -> list[Any]:
+    is_zero = isinstance(cotangent, ad.Zero)
+    return [cotangent if is_zero else _KEEP.bind(cotangent, here=back, back=here)]
+
+
+# The identity, which a CPU compiles as `here`, and its transpose as `back`.
 _KEEP = Primitive("jaxpf_keep")
-_KEEP.def_impl(lambda x: x)
-_KEEP.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_KEEP, mlir.lower_fun(lambda x: x, multiple_results=False))
-mlir.register_lowering(_KEEP, mlir.lower_fun(trees.computed_once, multiple_results=False), "cpu")
-ad.deflinear2(
-    _KEEP, lambda cotangent, _: [cotangent if isinstance(cotangent, ad.Zero) else keep(cotangent)]
+_KEEP.def_impl(_unchanged)
+_KEEP.def_abstract_eval(_unchanged)
+mlir.register_lowering(_KEEP, mlir.lower_fun(_unchanged, multiple_results=False))
+mlir.register_lowering(
+    _KEEP, mlir.lower_fun(lambda x, here, back: here(x), multiple_results=False), "cpu"
 )
-batching.fancy_primitive_batchers[_KEEP] = lambda _, xs, axes: (keep(*xs), axes[0])
+ad.deflinear2(_KEEP, _transpose)
+batching.fancy_primitive_batchers[_KEEP] = lambda _, xs, axes, **p: (_KEEP.bind(*xs, **p), axes[0])

@@ -29,7 +29,7 @@ from jaxpf._jax.jaxprs import (
     scan_options,
 )
 from jaxpf._jax.vectorise import scalars
-from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars
+from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars, is_small
 
 # A longer function, such as a count's sampler, stays a call, and so is traced only once.
 _MAX_INLINED = 200
@@ -40,8 +40,8 @@ class Unreadable(Exception):
 
 
 class Simplifier:
-    def __init__(self, number: UInt32[Array, ""]) -> None:
-        self.number = number
+    def __init__(self, number: UInt32[Array, ""], reverse: bool) -> None:
+        self.number, self.reverse = number, reverse
 
     def whole(self, program: Program, operands: Sequence[Value]) -> list[Array]:
         return list(map(as_array, self.program(program, operands)))
@@ -67,6 +67,13 @@ class Simplifier:
             return [self.bits(operands[0], eqn.params["bit_width"], eqn.params["shape"])]
         if has_keys or any(prng.is_particle_key(aval(v)) for v in eqn.outvars):
             return self.with_keys(eqn, list(map(as_array, operands)))
+        if (
+            self.reverse
+            and name == "dot_general"
+            and not all(is_small(aval(v).shape) for v in eqn.invars)
+        ):
+            # Written out, each entry of a matrix would need a sum of its own over the particles.
+            return bind(eqn, list(map(as_array, operands)))
         return scalars.apply(eqn, operands, functools.partial(_bind_quickly, eqn))
 
     def bits(self, key: Value, width: int, shape: tuple[int, ...]) -> Value:
