@@ -123,7 +123,7 @@ def _regression(
     first, second = np.triu_indices(len(rows))
     products = rows[first] * rows[second] if len(rows) <= _MOST_ENTRIES_TO_PAIR else rows * rows
     rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows, jnp.clip(products, -_FAR, _FAR)])
-    gram = product(rows * weights[None], rows.T)
+    gram = product(trees.before_sum(rows * weights[None]), rows.T)
     factor = jnp.linalg.cholesky(gram + _RIDGE * jnp.diag(1 + jnp.diagonal(gram)))
     return product(
         jax.scipy.linalg.cho_solve((factor, True), product(rows, weights * target)), rows
