@@ -91,10 +91,11 @@ class Measles(jaxpf.ContinuousTimeModel):
         noise = dist.Gamma(dt / self.sigmaSE**2, dt / self.sigmaSE**2).sample(keys[0])
         force = beta * (x["I"] + self.iota) ** self.alpha / c["pop"] * noise
         entering = (1 - self.cohort) * dt + self.cohort * c["is_admission"]
-        births = dist.Poisson(c["birthrate"] * entering).sample(keys[1])
-        S = dist.EulerMultinomial(x["S"], [force, self.mu], dt).sample(keys[2])
-        E = dist.EulerMultinomial(x["E"], [self.sigma, self.mu], dt).sample(keys[3])
-        I = dist.EulerMultinomial(x["I"], [self.gamma, self.mu], dt).sample(keys[4])  # noqa: E741
+        births = dist.Poisson(c["birthrate"] * entering)
+        S = dist.EulerMultinomial(x["S"], [force, self.mu], dt)
+        E = dist.EulerMultinomial(x["E"], [self.sigma, self.mu], dt)
+        I = dist.EulerMultinomial(x["I"], [self.gamma, self.mu], dt)  # noqa: E741
+        births, S, E, I = map(self.draw, (births, S, E, I), keys[1:])  # noqa: E741
         return {
             "S": x["S"] + births - S.sum(),
             "E": x["E"] + S[0] - E.sum(),
@@ -102,9 +103,22 @@ class Measles(jaxpf.ContinuousTimeModel):
             "cases": x["cases"] + I[0],
         }
 
+    def draw(self, law, key):
+        return law.sample(key)
+
     def observation(self, x, step):
         mean = self.rho * x["cases"]
         return RoundedNormal(mean, jnp.sqrt(mean * (1 - self.rho + self.psi**2 * mean) + FLOOR))
+
+
+class MeaslesByPath(Measles):
+    """The same counts as floats, whose gradient follows their paths."""
+
+    def start(self, sub):
+        return jax.tree.map(lambda x: jnp.asarray(x, float), super().start(sub))
+
+    def draw(self, law, key):
+        return law.rsample(key)
 
 
 class FlooredNormal:
@@ -123,11 +137,13 @@ class RoundedNormal(FlooredNormal):
         return jnp.maximum(jnp.round(super().sample(key)), 0)
 
     def log_prob(self, y):
-        low, high = ((y + half - self.mean) / self.scale for half in (-0.5, 0.5))
-        # Above the mean, the upper tails keep their digits.
-        side = jnp.where(y > self.mean, -1, 1)
-        between = side * (special.ndtr(side * high) - special.ndtr(side * low))
-        return jnp.log(jnp.where(y > 0, between, special.ndtr(high)) + FLOOR)
+        # The lower tail keeps its digits, and the two are alike.
+        low, high = ((half - jnp.abs(y - self.mean)) / self.scale for half in (-0.5, 0.5))
+        between, none = (
+            special.ndtr(high) - special.ndtr(low),
+            special.ndtr((0.5 - self.mean) / self.scale),
+        )
+        return jnp.log(jnp.where(y > 0, between, none) + FLOOR)
 
 
 class Plain(jaxpf.StateSpaceModel):

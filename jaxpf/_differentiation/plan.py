@@ -151,7 +151,7 @@ def choose_plan(
     followable = {}
     if windowed:
         num_parents = windowed.num_parents if all(best[1]) and is_markov and not whole_paths else 1
-        if all(best[1]) and tick.proposal is None:
+        if all(best[1]) and tick.proposal is None and tick.steering is None:
             followable = _followable(model, tick, best, refusals if checked else None)
         if whole_paths or is_online or (num_parents > 1 and not followable):
             estimator, followable = Marginal(num_parents, check=checked), {}

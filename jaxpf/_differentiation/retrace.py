@@ -28,6 +28,7 @@ from jaxpf.distributions._reading.density import log_density, observed_log_densi
 from jaxpf.distributions._reading.factorised import total
 from jaxpf.gradients import Move
 from jaxpf.proposals._interface import source
+from jaxpf.proposals._steering import steered
 
 T = TypeVar("T")
 
@@ -127,10 +128,18 @@ def _retrace(
     """One particle, its log-density as far as that is differentiated, and if it has one parent."""
     prior, origin = (conditionals.prior(model, parent, tick.step), source(model, parent, tick))
     pieces, terms, is_singular = prior.structure.flatten_up_to(state), [], jnp.array(False)
+    normals, log_ratio = steered(model, parent, tick, noise)
+    if any(
+        t is Treatment.PATH and gaussian.is_gaussian(p)
+        for t, p in zip(treatments, prior.parts, strict=True)
+    ):
+        terms.append(log_ratio)
+    else:
+        normals = autodiff.stop_gradient(normals)
     for i, treatment in enumerate(treatments):
         part = prior.parts[i]
         if treatment is Treatment.PATH:
-            pieces[i], score = draws.from_noise(origin.parts[i], noise[i], scored=True)
+            pieces[i], score = draws.from_noise(origin.parts[i], normals[i], scored=True)
             terms.append(score)
             if tick.proposal is not None:
                 terms += [log_density(part, pieces[i]), -log_density(origin.parts[i], pieces[i])]
@@ -147,7 +156,7 @@ def _retrace(
             terms.append(
                 observed_log_density(part, jnp.where(zero, jnp.nan, held), marginalise=False)
             )
-            pieces[i] = jnp.where(zero, gaussian.from_noise(prior.parts[i], noise[i]), pieces[i])
+            pieces[i] = jnp.where(zero, gaussian.from_noise(prior.parts[i], normals[i]), pieces[i])
             is_singular |= zero.any()
     return conditionals.child(model, parent, prior.join(pieces)), total(terms), is_singular
 

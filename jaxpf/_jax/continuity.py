@@ -17,7 +17,7 @@ from jaxpf._jax.jaxprs import Atom, bind, name_of
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 _JAX = jax.__path__[0].replace("\\", "/") + "/"
 _PLUMBING = re.compile(r"/(jax|jaxtyping|equinox|optimistix|lineax)/|/(contextlib|functools)\.py$")
-# Their log-masses branch for the sake of precision, and are smooth in their parameters.
+# Their log-masses and paths branch for the sake of precision, and are smooth in their parameters.
 _COUNTS = tuple(
     f"/jaxpf/distributions/_counts/{name}.py"
     for name in ("binomial", "euler_multinomial", "negative_binomial", "poisson")
@@ -52,7 +52,7 @@ def is_continuous_library_code(eqn: JaxprEqn) -> bool:
         path = frame.file_name.replace("\\", "/")
         if path.startswith(_JAX) and path.endswith(("/scipy/special.py", "/scipy/betaln.py")):
             return True
-        if path.endswith(_COUNTS) and frame.function_name.endswith(".log_prob"):
+        if path.endswith(_COUNTS) and frame.function_name.endswith((".log_prob", "._follow")):
             return True
         if not (path.startswith(_JAX) or "/jaxpf/distributions/" in path):
             break

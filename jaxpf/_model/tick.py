@@ -22,6 +22,8 @@ class Tick(NamedTuple):
     is_padding: Bool[Array, ""]
     proposal: PyTree = None
     """What the particles are drawn from, if not the model's own law."""
+    steering: PyTree = None
+    """In its place, a proposal that changes the noise behind the model's law."""
 
     @classmethod
     def first(cls, model: StateSpaceModel, series: Series) -> "Tick":
@@ -29,6 +31,11 @@ class Tick(NamedTuple):
         y, input = trees.index(series, 0)
         step = Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))
         return cls(y, step, jnp.zeros(2, np.uint32), jnp.array(False))
+
+    def guided_by(self, proposal: PyTree) -> "Tick":
+        return self._replace(
+            **{"steering" if getattr(proposal, "steers", False) else "proposal": proposal}
+        )
 
     def stream(self, purpose: int) -> Words:
         return prng.substream(self.words, purpose, self.step.t)

@@ -1,78 +1,50 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpyro.distributions as nd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from jaxpf._model import linear_gaussian
-from jaxpf._model.conditionals import ask
-from jaxpf._model.linear_gaussian import flatten
-from jaxpf._model.state_space import (
-    Observation,
-    State,
-    StateSpaceModel,
-    Step,
-    blank_memory,
-    with_past,
-)
-from jaxpf.distributions._reading.factorised import Law
+from jaxpf._jax import small_matrices
+from jaxpf._model import conditionals, linear_gaussian
+from jaxpf._model.particles import Particle
+from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step
 from jaxpf.distributions._reading.gaussian import is_gaussian
-from jaxpf.proposals._interface import AbstractProposal
+from jaxpf.proposals._steering import AbstractSteering, Guide, Problem, pose
 
 _REMEDY = (
-    "LocallyOptimal needs a state that is one Normal or MultivariateNormal, and a linear Gaussian "
-    "observation. Leave `proposal` out, or write your own."
+    "LocallyOptimal needs an observation that is Gaussian, and linear in the state's Gaussian "
+    "parts. Use Laplace(), or leave `proposal` out."
 )
 
 
-class LocallyOptimal(AbstractProposal):
+class LocallyOptimal(AbstractSteering):
     """Draws from `p(xs[t] | xs[t-1], ys[t])`, which no proposal can better in one step.
 
-    It needs a Gaussian transition, whose mean and variance may be any functions of the previous
-    state, and a linear Gaussian observation. It pays most when observations are sharp.
+    It needs Gaussian parts in the transition, whose means and scales may be any functions of the
+    previous state, and zero too. The observation must be linear Gaussian in them. Other parts are
+    drawn as the model says. It pays most when observations are sharp.
 
     Attributes:
         auxiliary: also look ahead by the exact `p(ys[t] | xs[t-1])`: the fully adapted filter.
+            Every part must then be Gaussian or a `Delta`.
     """
 
     auxiliary: bool = eqx.field(static=True, default=False)
 
-    def initial(self, model: StateSpaceModel, y: Observation, step: Step) -> PyTree:
-        law = ask(model, "initial", step)
-        if len(law.parts) > 1 or not is_gaussian(law.parts[0]):
-            return law.join(law.parts)
-        state = law.join([jnp.zeros(law.parts[0].shape())])
-        step = with_past(step, blank_memory(state, model.state_memory))
-        return _condition(model, law, y, step)[0]
-
-    def transition(self, model: StateSpaceModel, x: State, y: Observation, step: Step) -> PyTree:
-        return _condition(model, ask(model, "transition", x, step), y, step)[0]
+    def guide(self, problem: Problem) -> Guide:
+        origin = jnp.zeros(problem.size)
+        linear_gaussian.require_linear(problem.observation, origin, _REMEDY)
+        slope, factor = problem.slope_and_factor(origin)
+        return Guide(small_matrices.solve_factored(factor, slope), factor)
 
     def look_ahead(
         self, model: StateSpaceModel, x: State, y: Observation, step: Step
     ) -> Float[Array, ""] | None:
         if not self.auxiliary:
             return None
-        return _condition(model, ask(model, "transition", x, step), y, step)[1]
-
-
-def _condition(
-    model: StateSpaceModel, law: Law, y: Observation, step: Step
-) -> tuple[PyTree, Float[Array, ""]]:
-    part = law.parts[0]
-    if len(law.parts) > 1 or not is_gaussian(part) or len(part.shape()) > 1:
-        raise ValueError(f"{law.name} is not a single normal scalar or vector. {_REMEDY}")
-
-    def observation(point: Array) -> Law:
-        x = law.join([point.reshape(part.shape())])
-        found = ask(model, "observation", x, step)
-        found.split(y, "each observation")
-        return found
-
-    prior = linear_gaussian.law_moments(law)
-    linear_gaussian.require_linear(observation, prior.mean, _REMEDY)
-    affine = linear_gaussian.linearise(observation, prior.mean)
-    (mean, covariance), log_likelihood = linear_gaussian.update(prior, affine, flatten(y))
-    factor = linear_gaussian.cholesky(covariance)
-    if part.shape():
-        return law.join([nd.MultivariateNormal(mean, scale_tril=factor)]), log_likelihood
-    return law.join([nd.Normal(mean[0], factor[0, 0])]), log_likelihood
+        parent = Particle(x, step.past_states)
+        law = conditionals.prior(model, parent, step)
+        linear_gaussian.require_gaussian(law, "Use LocallyOptimal(auxiliary=False).")
+        noise = [jnp.zeros(p.shape()) if is_gaussian(p) else jax.random.key(0) for p in law.parts]
+        problem = pose(model, parent, law, noise, y, step)
+        guide = self.guide(problem)
+        return problem.log_posterior(guide.mean) - guide.log_sharpness()

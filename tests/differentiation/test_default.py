@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf.gradients import Marginal, Pathwise
+from jaxpf.gradients import Marginal, Windowed
 from tests import checks, exact, models
 from tests.checks import KEY
 from tests.models import YS, M, variant
@@ -27,12 +27,12 @@ def check(model, truth, estimator, ys=YS, max_standard_error=0.02):
 
 
 def test_a_simulator():
-    check(models.SimulatedM(), lambda *p: exact.autoregression(YS, *p)[0], Pathwise())
+    check(models.SimulatedM(), lambda *p: exact.autoregression(YS, *p)[0], Windowed(1))
 
 
 def test_memory():
     ys = np.array([1.0, 2.0, np.nan, 0.5, -1.0])
-    check(models.SecondOrder(), lambda *p: models.second_order(ys, *p)[0], Marginal(1), ys)
+    check(models.SecondOrder(), lambda *p: models.second_order(ys, *p)[0], Windowed(1), ys)
 
 
 def test_a_discrete_state():
@@ -60,7 +60,7 @@ def test_a_deterministic_part():
         transition=lambda s, x, step: (dist.Delta(x[0] + s.a * x[1]), dist.Normal(x[1], s.q)),
         observation=lambda s, x, step: dist.Normal(x[0], s.r),
     )
-    check(model, integrated, Marginal(1))
+    check(model, integrated, Windowed(1))
 
 
 @pytest.mark.parametrize("family", ["Normal", "MultivariateNormal"])
@@ -77,7 +77,7 @@ def test_a_singular_gaussian(family):
         transition=transition,
         observation=lambda s, x, step: dist.Normal(x[0], s.r),
     )
-    check(model, integrated, Marginal(2))
+    check(model, integrated, Windowed(2))
 
 
 def test_a_support_that_moves():
@@ -88,7 +88,7 @@ def test_a_support_that_moves():
         second = np.diff(stats.norm.cdf([a * x - q, a * x + q], 2, r), axis=0)[0] / (2 * q)
         return np.log(np.trapezoid(stats.norm.pdf(x) * stats.norm.pdf(1, x, r) * second, x))
 
-    check(model, truth, Pathwise(), YS[:2])
+    check(model, truth, Windowed(1), YS[:2])
 
 
 def test_a_pytree_that_mixes_every_kind():
@@ -114,7 +114,7 @@ def test_a_pytree_that_mixes_every_kind():
             stats.bernoulli.logpmf(coins[:, 1:], a).sum(1), law.logpdf(YS - coins @ walk.T)
         )
 
-    check(model, truth, Marginal(1))
+    check(model, truth, Windowed(1))
 
 
 def test_binomial_substeps_inside_a_simulator():
@@ -137,7 +137,7 @@ def test_binomial_substeps_inside_a_simulator():
         return exact.forward(day[position[4, 2, 0]], day, likelihoods)[0]
 
     model = jaxpf.models.SIR(1.0, 0.5, population=6, initial_infected=2, num_substeps=2)
-    check(model, truth, Pathwise(), cases)
+    check(model, truth, Windowed(1), cases)
 
 
 def test_any_discrete_draw_inside_loops_and_branches():
@@ -155,7 +155,7 @@ def test_any_discrete_draw_inside_loops_and_branches():
             stats.binom.logpmf(heads, 2, a), [law.logpdf([1, 2 - h]) for h in heads]
         )
 
-    check(variant(transition=transition), truth, Pathwise(), YS[:2])
+    check(variant(transition=transition), truth, Windowed(1), YS[:2])
 
 
 class Coin(jaxpf.StateSpaceModel):

@@ -34,7 +34,7 @@ def test_a_result_agrees_with_itself():
     weights = np.exp(result.log_weights)
     assert result.particles.shape == weights.shape == (12, 200)
     assert result.failed_at == -1
-    assert result.gradient == jaxpf.gradients.Marginal(2)
+    assert result.gradient == jaxpf.gradients.Windowed(2)
     checks.assert_same(weights.sum(axis=1), np.ones(12))
     checks.assert_same(result.ess, 1 / np.sum(weights**2, axis=1))
     checks.assert_same(result.mean(), np.sum(weights * result.particles, axis=1))

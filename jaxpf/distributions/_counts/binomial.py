@@ -1,5 +1,7 @@
 """The binomial distribution."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,9 +9,21 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, UI
 from numpyro.distributions import constraints
 
 from jaxpf._jax.trees import computed_once
-from jaxpf.distributions._counts.interface import CountDistribution, as_integer, restrict
+from jaxpf.distributions._counts.interface import (
+    CountDistribution,
+    as_integer,
+    restrict,
+    slope_in_total,
+)
 from jaxpf.distributions._counts.inversion import invert
-from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
+from jaxpf.distributions._counts.precision import (
+    Whole,
+    align,
+    as_count,
+    as_floats,
+    as_total,
+    is_count,
+)
 from jaxpf.distributions._counts.saddle_point import log_or_minus_inf, log_peak, poisson_log_mass
 
 
@@ -39,7 +53,7 @@ class Binomial(CountDistribution):
         if (probs is None) == (logits is None):
             given = "neither" if probs is None else "both"
             raise ValueError(f"Binomial needs either `probs` or `logits`, but was given {given}.")
-        self.total_count = as_count(total_count)
+        self.total_count = as_total(total_count)
         self._probs = None if probs is None else as_floats(probs)[0]
         self._logits = None if logits is None else as_floats(logits)[0]
         shape = jnp.broadcast_shapes(self.total_count.shape, self.probs.shape)
@@ -47,7 +61,7 @@ class Binomial(CountDistribution):
 
     def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "..."]:
         words = jax.random.bits(key, self.shape(sample_shape), jnp.uint32)
-        return binomial_from_words(words, self.total_count, *lax.stop_gradient(self._rarer()))
+        return binomial_from_words(words, *lax.stop_gradient((self.total_count, *self._rarer())))
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         rare, is_failure = self._rarer()
@@ -55,7 +69,14 @@ class Binomial(CountDistribution):
             log_rare = log_or_minus_inf(rare)
         else:
             log_rare = jnp.where(is_failure, -self._logits, self._logits) + jnp.log1p(-rare)
-        return _log_prob(as_count(value), self.total_count, rare, log_rare, is_failure)
+        value, total = as_count(value), as_count(self.total_count)
+        log_stay = jnp.where(is_failure, log_rare, jnp.log1p(-rare))
+        log_mass = _log_prob(value, total, rare, log_rare, is_failure)
+        return operator.add(*align(log_mass, slope_in_total(self.total_count, value, log_stay)))
+
+    def _follow(self, key: PRNGKeyArray, counts: Float[Array, "..."], largest: int) -> Array:
+        counts, total = align(counts, self.total_count.astype(counts.dtype))
+        return super()._follow(key, jnp.where(total < largest, counts, jnp.nan), largest)
 
     def _rarer(self) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
         """The probability of the rarer outcome, and whether that outcome is failure."""

@@ -1,6 +1,7 @@
 """The move of a compartment model over one short step."""
 
 import math
+import operator
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
@@ -13,13 +14,28 @@ from numpyro.distributions import constraints
 
 from jaxpf._jax.special import polynomial
 from jaxpf.distributions._counts.binomial import binomial_from_words
-from jaxpf.distributions._counts.interface import CountDistribution, as_integer, restrict
-from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
+from jaxpf.distributions._counts.interface import (
+    CountDistribution,
+    along_path,
+    as_integer,
+    restrict,
+    slope_in_total,
+)
+from jaxpf.distributions._counts.precision import (
+    Whole,
+    align,
+    as_count,
+    as_floats,
+    as_total,
+    is_count,
+)
 from jaxpf.distributions._counts.saddle_point import (
     log_or_minus_inf,
     log_peak,
     poisson_log_mass,
 )
+
+_LEAST_SHARE = 1e-12
 
 
 class EulerMultinomial(CountDistribution):
@@ -45,7 +61,7 @@ class EulerMultinomial(CountDistribution):
         *,
         validate_args: bool = False,
     ):
-        self.total_count = as_count(total_count)
+        self.total_count = as_total(total_count)
         self.rates, self.dt = as_floats(jnp.asarray(rates), dt)
         if self.rates.ndim == 0 or self.rates.shape[-1] == 0:
             raise ValueError(
@@ -57,7 +73,7 @@ class EulerMultinomial(CountDistribution):
 
     def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "... K"]:
         words = jax.random.bits(key, self.shape(sample_shape), jnp.uint32)
-        return _from_words(words, self.total_count, lax.stop_gradient(self._hazards()))
+        return _from_words(words, *lax.stop_gradient((self.total_count, self._hazards())))
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         value = as_count(value)
@@ -66,7 +82,22 @@ class EulerMultinomial(CountDistribution):
                 f"EulerMultinomial has {self.event_shape[0]} routes, but the value has shape "
                 f"{value.shape}. Give one count for each route, and none for those who stay."
             )
-        return _log_prob(value, self.total_count, self._hazards())
+        hazards = self._hazards()
+        log_mass = _log_prob(value, as_count(self.total_count), hazards)
+        slope = slope_in_total(self.total_count, value.sum(-1), -hazards.sum(-1))
+        return operator.add(*align(log_mass, slope))
+
+    def _follow(self, key: PRNGKeyArray, counts: Float[Array, "... K"], largest: int) -> Array:
+        """Route by route, as they are drawn."""
+        total = self.total_count[..., None].astype(counts.dtype)
+        counts, (remaining,), hazards = _by_route(counts, total, self._hazards())
+        counts, routes = jnp.where(remaining[None] < largest, counts, jnp.nan), []
+        for count, prob, later in zip(counts, *_shares(hazards), strict=True):
+            either = jnp.maximum(prob + later, _LEAST_SHARE)
+            mean = remaining * (prob / either)
+            routes.append(along_path(count, mean, mean * (later / either)))
+            remaining = remaining - routes[-1]
+        return jnp.stack(routes, axis=-1)
 
     def _hazards(self) -> Float[Array, "... K"]:
         """`rates * dt`, or NaN where either is invalid."""
@@ -121,6 +152,12 @@ def _probabilities(hazards: Float[Array, "K *batch"]) -> Float[Array, "K *batch"
     return hazards * jnp.where(is_small, series, (1 - jnp.exp(-total)) / jnp.maximum(total, 0.25))
 
 
+def _shares(hazards: Float[Array, "K *batch"]) -> tuple[Array, Array]:
+    """The probability of each route, and that of taking a later one or staying."""
+    probs, stay = _probabilities(hazards), jnp.exp(-hazards.sum(axis=0))
+    return probs, jnp.stack([*accumulate(jnp.unstack(probs)[:0:-1], initial=stay)][::-1])
+
+
 def _by_route(*arrays: Array) -> list[Array]:
     """The arrays at one rank, with the last axis moved to the front."""
     return [jnp.moveaxis(array, -1, 0) for array in align(*arrays)]
@@ -132,8 +169,7 @@ def _from_words(
 ) -> Int[Array, "*shape K"]:
     """Each route in turn takes a binomial share of those whom no earlier route took."""
     words, total, hazards = _by_route(words, as_integer(total)[..., None], hazards)
-    hazard, probs = hazards.sum(axis=0), _probabilities(hazards)
-    later = jnp.stack([*accumulate(jnp.unstack(probs)[:0:-1], initial=jnp.exp(-hazard))][::-1])
+    hazard, (probs, later) = hazards.sum(axis=0), _shares(hazards)
 
     def take(remaining: Array, route: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         word, prob, later = route

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import Distribution
 
-from jaxpf._jax import marked_draws
+from jaxpf._jax import autodiff, marked_draws, primitives
+from jaxpf._jax.dependence import held_continuous
+from jaxpf.distributions._counts.precision import align
 
 
 class CountDistribution(Distribution):
-    """A distribution over whole numbers, whose draws have no path derivative."""
+    """A distribution over whole numbers, whose draws have no exact path derivative."""
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "..."]:
         """Draws of the default integer type: -1 if a parameter is invalid or the draw overflows."""
@@ -18,12 +20,68 @@ class CountDistribution(Distribution):
             lambda key: self._sample(key, tuple(sample_shape)), self, key
         )
 
+    def rsample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """The counts of `sample` as floats, with the derivative of `mean + sd * z` at their `z`.
+
+        For counts in the hundreds and above, this gradient has far less variance than the score
+        that `sample` gets, and a small **bias**. A draw is NaN if a parameter is invalid, or if a
+        count is too large for its floating type to hold exactly.
+        """
+        counts = held_continuous(self._sample(key, tuple(sample_shape)))
+        dtype = self.mean.dtype
+        largest = 2 ** (jnp.finfo(dtype).nmant + 1)
+        floats = jnp.where(
+            (counts < 0) | (counts.astype(dtype) >= largest), jnp.nan, counts.astype(dtype)
+        )
+        return self._follow(key, floats, largest)
+
+    def _follow(self, key: PRNGKeyArray, counts: Float[Array, "..."], largest: int) -> Array:
+        return along_path(counts, self.mean, self.variance)
+
     def is_invalid_draw(self, value: Int[Array, "..."]) -> Bool[Array, "..."]:
         """An integer cannot be NaN, so this is how a filter learns that a draw failed."""
         return value < 0
 
     def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "..."]:
         raise NotImplementedError
+
+
+def along_path(counts: Array, mean: Array, variance: Array) -> Float[Array, "..."]:
+    """`counts`, which move with their mean and variance so as to keep their standard score."""
+    return _ALONG_PATH.bind(
+        *align(counts, mean.astype(counts.dtype), variance.astype(counts.dtype))
+    )
+
+
+def _in_variance(dv: Array, out: Array, counts: Array, mean: Array, variance: Array) -> Array:
+    is_spread = variance > _LEAST_VARIANCE
+    return dv * jnp.where(is_spread, (out - mean) / (2 * jnp.where(is_spread, variance, 1)), 0)
+
+
+_LEAST_VARIANCE = 1e-12
+_ALONG_PATH = primitives.elementwise(
+    "count_path",
+    lambda counts, *_: counts,
+    lambda dx, *_: dx,
+    lambda dm, out, *_: jnp.broadcast_to(dm, out.shape),
+    _in_variance,
+)
+
+
+def slope_in_total(
+    total: Real[Array, "..."], leavers: Array, log_stay: Array
+) -> Float[Array, "..."]:
+    """Zero, with the derivative of a binomial log-mass in a total that `rsample` has moved."""
+    if not jnp.issubdtype(total.dtype, jnp.floating):
+        return jnp.zeros_like(log_stay)
+    total, leavers, log_stay = align(
+        total.astype(log_stay.dtype), leavers.astype(log_stay.dtype), log_stay
+    )
+    change = autodiff.derivative_of(total)
+    is_possible = (leavers <= total) & (leavers >= 0) & jnp.isfinite(log_stay)
+    # A difference of digamma functions, at the midpoint, which is right to second order.
+    share = jnp.where(is_possible, leavers, 0) / jnp.maximum(total - change / 2 + 0.5, 0.5)
+    return autodiff.derivative_of(change * jnp.where(is_possible, log_stay - jnp.log1p(-share), 0))
 
 
 def restrict(

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import constraints
 
 from jaxpf.distributions._counts.gamma_draw import standard_gamma
-from jaxpf.distributions._counts.interface import CountDistribution, restrict
+from jaxpf.distributions._counts.interface import CountDistribution, along_path, restrict
 from jaxpf.distributions._counts.poisson import poisson_from_words
 from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
 from jaxpf.distributions._counts.saddle_point import (
@@ -41,13 +41,16 @@ class NegativeBinomial(CountDistribution):
         super().__init__(shape, validate_args=validate_args)
 
     def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "..."]:
-        gamma_key, poisson_key = jax.random.split(key)
         shape = self.shape(sample_shape)
-        words = jax.random.bits(poisson_key, shape, jnp.uint32)
-        words, mean, r = align(words, *lax.stop_gradient((self._mean, self.concentration)))
-        r = jnp.minimum(r, _MAX_CONCENTRATION)
-        rate = mean * (standard_gamma(gamma_key, r, shape) / r)
-        return poisson_from_words(words, jnp.where(mean >= 0, rate, jnp.nan))
+        words = jax.random.bits(jax.random.split(key)[1], shape, jnp.uint32)
+        return poisson_from_words(
+            words, _rate(key, shape, *lax.stop_gradient((self._mean, self.concentration)))
+        )
+
+    def _follow(self, key: PRNGKeyArray, counts: Float[Array, "..."], largest: int) -> Array:
+        """Exactly through the gamma draw, whose skew does not fade as the count grows."""
+        rate = _rate(key, counts.shape, self._mean, self.concentration)
+        return along_path(counts, rate, rate)
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         return _log_prob(*align(as_count(value), self._mean, self.concentration))
@@ -59,6 +62,14 @@ class NegativeBinomial(CountDistribution):
     @property
     def variance(self) -> Float[Array, "*batch"]:
         return self._mean * (1 + self._mean / self.concentration)
+
+
+def _rate(key: PRNGKeyArray, shape: tuple[int, ...], mean: Array, r: Array) -> Float[Array, "..."]:
+    mean, r = (
+        lax.broadcast_to_rank(x, len(shape)) for x in (mean, jnp.minimum(r, _MAX_CONCENTRATION))
+    )
+    rate = mean * (standard_gamma(jax.random.split(key)[0], r, shape) / r)
+    return jnp.where(mean >= 0, rate, jnp.nan)
 
 
 @jax.jit

@@ -29,12 +29,15 @@ def align(*arrays: Array) -> list[Array]:
     return [lax.broadcast_to_rank(array, rank) for array in arrays]
 
 
-def as_count(value: ArrayLike) -> Real[Array, "..."]:
-    """The value as an integer or float array of 32 bits or more, with no derivative."""
+def as_total(value: ArrayLike) -> Real[Array, "..."]:
+    """The value as an integer or float array of 32 bits or more."""
     value = jnp.asarray(value)
-    if value.dtype.itemsize < 4:
-        value = value.astype(jnp.float32)
-    return lax.stop_gradient(value)
+    return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
+
+
+def as_count(value: ArrayLike) -> Real[Array, "..."]:
+    """The same, with no derivative."""
+    return lax.stop_gradient(as_total(value))
 
 
 def is_count(value: Real[Array, "*batch"]) -> Bool[Array, "*batch"]:

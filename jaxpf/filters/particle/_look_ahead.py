@@ -22,7 +22,9 @@ class Favoured(NamedTuple):
 
 
 def look_ahead(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> Favoured:
-    guesses = tick.proposal and _guesses(*autodiff.stop_gradient((model, cloud, tick)))
+    guesses = (tick.proposal or tick.steering) and _guesses(
+        *autodiff.stop_gradient((model, cloud, tick))
+    )
     if guesses is None:
         return Favoured(cloud, lambda parents: parents)
     favoured = Cloud.of((cloud.particles, guesses), cloud.relative_log_weights() + guesses)
@@ -39,7 +41,7 @@ def look_ahead(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> Favoured:
 
 def _guesses(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> LogWeights | None:
     def guess(parent: Particle) -> Float[Array, ""] | None:
-        found = tick.proposal.look_ahead(
+        found = (tick.proposal or tick.steering).look_ahead(
             model, parent.state, tick.y, with_past(tick.step, parent.past)
         )
         return None if found is None else jnp.sum(found).astype(float)

@@ -3,6 +3,7 @@
 import functools
 
 import jax.numpy as jnp
+import numpyro.distributions as nd
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -17,6 +18,7 @@ from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import draws
 from jaxpf.distributions._reading.factorised import Law, inspect, total
 from jaxpf.proposals._interface import source
+from jaxpf.proposals._steering import steered
 
 
 def predict_and_weight(
@@ -65,6 +67,7 @@ def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[Arr
         return source(model, columns.joined(trees.index(parents.particles, 0)), tick)
 
     found = inspect(example, supplies)
+    found += [draws.supply_for(nd.Normal())] * (tick.steering is not None)
     size, t = len(parents.log_weights), tick.step.t
     return [supply(tick.stream(FIRST_PART_STREAM + i), size, t) for i, supply in enumerate(found)]
 
@@ -75,14 +78,14 @@ def predict(
     """The children, and the log-ratio of the prior to their source: NaN for a faulty draw."""
 
     def one(parent: Particle | None, *noise: Array) -> tuple[Particle, Float[Array, ""]]:
-        law = source(model, parent, tick)
-        pairs = zip(law.parts, noise, strict=True)
+        law, (own, log_ratio) = source(model, parent, tick), steered(model, parent, tick, noise)
+        pairs = zip(law.parts, own, strict=True)
         pieces, faults = zip(
             *(draws.from_noise(*pair, scored=False) for pair in pairs), strict=True
         )
         state = law.join(pieces)
         child = conditionals.child(model, parent, state)
-        log_ratio = jnp.where(trees.any_nan(state), jnp.nan, total(faults))
+        log_ratio += jnp.where(trees.any_nan(state), jnp.nan, total(faults))
         if tick.proposal is not None:
             prior = conditionals.prior(model, parent, tick.step)
             log_ratio += prior.log_density(state) - law.log_density(state)

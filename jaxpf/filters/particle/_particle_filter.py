@@ -86,7 +86,7 @@ class ParticleFilter(AbstractSamplingFilter):
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
     ) -> tuple[Cloud, Float[Array, ""], Ancestors]:
-        tick = tick._replace(proposal=self.proposal)
+        tick = tick.guided_by(self.proposal)
         parents = self._select(model, belief, tick, derivatives)
         moved, window = predict_and_weight(model, parents, tick, derivatives)
         cloud = Cloud.of(*batching.spread(moved, self.sharding), window)
@@ -104,7 +104,7 @@ class ParticleFilter(AbstractSamplingFilter):
 
     def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
         estimator = self.gradient or (Pathwise() if has_own_derivative(self.resampler) else None)
-        tick = tick._replace(proposal=self.proposal)
+        tick = tick.guided_by(self.proposal)
         return choose_plan(
             model, tick, estimator, whole_paths=self._needs_whole_paths, is_online=is_online
         )
