@@ -1,6 +1,10 @@
-"""The bias, variance and time of each gradient estimator, against the Kalman filter's gradient."""
+"""The bias, variance and time of each gradient estimator, against the Kalman filter's gradient.
+
+With arguments, only those parts run: default, counts, published, errors or cost.
+"""
 
 import functools
+import importlib
 import sys
 import time
 
@@ -9,7 +13,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import jaxpf
-from benchmarks import timing
+from benchmarks import count_paths, default_gradient, timing
 from benchmarks.linear_settings import SETTINGS, gradient
 from jaxpf.gradients import Marginal, Pathwise
 from jaxpf.proposals import LocallyOptimal
@@ -17,9 +21,10 @@ from jaxpf.resampling import Kernel, OptimalTransport, Soft
 
 always = functools.partial(jaxpf.ParticleFilter, ess_threshold=1)
 FILTERS = {
-    "default: Marginal(2)": always(1000),
+    "default": always(1000),
     "default, resampling at N/2": jaxpf.ParticleFilter(1000),
     "default, LocallyOptimal(auxiliary=True)": always(1000, proposal=LocallyOptimal(True)),
+    "Marginal(2)": always(1000, gradient=Marginal(2)),
     "Marginal(1)": always(1000, gradient=Marginal(1)),
     "Marginal(8)": always(1000, gradient=Marginal(8)),
     "Pathwise(1)": always(1000, gradient=Pathwise(1)),
@@ -51,14 +56,10 @@ def errors(pf, model, length):
     )
 
 
-def short(number):
-    return f"{float(f'{number:.2g}'):,.10g}"
-
-
 def draw(results):
     figure, axes = pyplot.subplots(1, 4, figsize=(11, 4), sharey=True, layout="constrained")
     for ax, setting in zip(axes, SETTINGS, strict=True):
-        bias, variance, _ = np.transpose([results[name, setting, 1000] for name in FILTERS])
+        bias, variance, _ = np.transpose([results[name, setting] for name in FILTERS])
         ax.barh(list(FILTERS), bias + variance, label="squared error")
         ax.plot(
             np.where(bias > variance / 10, bias, np.nan), list(FILTERS), "k|", label="squared bias"
@@ -71,8 +72,11 @@ def draw(results):
 
 def growth():
     model, lengths = SETTINGS["(0.9, 0.5, 1)"], (100, 300, 1000, 3000)
-    names = ["default: Marginal(2)", "Pathwise(1)"]
-    rows = [[name, *(short(errors(FILTERS[name], model, t)[1]) for t in lengths)] for name in names]
+    names = ["default", "Pathwise(1)"]
+    rows = [
+        [name, *(timing.short(errors(FILTERS[name], model, t)[1]) for t in lengths)]
+        for name in names
+    ]
     return timing.table(["variance on (0.9, 0.5, 1)", *(f"T = {t:,}" for t in lengths)], rows)
 
 
@@ -97,19 +101,28 @@ def cost():
     return timing.table(header, rows)
 
 
-if __name__ == "__main__":
-    timing.publish("estimators.md", "cost", cost())
-    if sys.argv[1:] == ["cost"]:
-        sys.exit()
-    results, tables = {}, []
-    for length in (1000, 100):
-        rows = []
-        for name, pf in FILTERS.items():
-            found = [errors(pf, model, length) for model in SETTINGS.values()]
-            results |= {(name, s, length): f for s, f in zip(SETTINGS, found, strict=True)}
-            cells = [f"{short(bias)} + {short(variance)}" for bias, variance, _ in found]
-            rows.append([name, *cells, f"{short(found[0][2])}, {short(found[3][2])}"])
-            print(*rows[-1], sep=" | ", flush=True)
-        tables.append(timing.table([f"T = {length:,}", *SETTINGS, "ms in 1-D, 5-D"], rows))
-    timing.publish("estimators.md", "errors", "\n\n".join([*tables, growth()]))
+def comparison():
+    results, rows = {}, []
+    for name, pf in FILTERS.items():
+        found = [errors(pf, model, 1000) for model in SETTINGS.values()]
+        results |= {(name, s): f for s, f in zip(SETTINGS, found, strict=True)}
+        cells = [f"{timing.short(bias)} + {timing.short(variance)}" for bias, variance, _ in found]
+        rows.append([name, *cells, f"{timing.short(found[0][2])}, {timing.short(found[3][2])}"])
+        print(*rows[-1], sep=" | ", flush=True)
+    table = timing.table(["T = 1,000", *SETTINGS, "ms in 1-D, 5-D"], rows)
+    timing.publish("estimators.md", "errors", f"{table}\n\n{growth()}")
     draw(results)
+
+
+PARTS = {
+    "default": default_gradient.report,
+    "counts": count_paths.report,
+    # It needs pypomp, which the other parts do without.
+    "published": lambda: importlib.import_module("benchmarks.published_gradients").report(),
+    "errors": comparison,
+    "cost": lambda: timing.publish("estimators.md", "cost", cost()),
+}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -51,3 +51,8 @@ def publish(page, name, text):
     if not block.search(path.read_text()):
         raise LookupError(f"{path} has no {start}.")
     path.write_text(block.sub(lambda _: f"{start}\n{text}\n{end}", path.read_text()))
+
+
+def short(number):
+    """Two significant digits."""
+    return f"{float(f'{number:.2g}'):,.10g}"

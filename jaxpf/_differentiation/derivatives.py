@@ -114,12 +114,11 @@ class Derivatives(NamedTuple):
             moved = self.known[0].particles, self.known[0].raw_log_weights
         if parents.window is None:
             window = self.first_window(moved[0])
-        elif self.known is None:
-            window = parents.window.read(self.plan, model, parents, moved, tick.step)
         else:
-            window = self.known[0].window
-        if parents.window is not None:
-            window = window.marked(self.plan, parents)
+            read = functools.partial(
+                parents.window.read, self.plan, model, parents, moved, tick.step
+            )
+            window = (self.known[0].window if self.known else read()).marked(self.plan, parents)
         if self.mode == "value":
             return moved, window
         return retrace.with_derivatives(

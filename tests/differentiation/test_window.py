@@ -151,7 +151,9 @@ def test_the_hessian(kind, q):
         ]
         for j in steps
     ]
-    checks.assert_close(checks.replicate(hessian), np.array(expected) / 4e-6, 2.0)
+    checks.assert_close(
+        checks.replicate(hessian, 64 if kind is M else 128), np.array(expected) / 4e-6, 2.0
+    )
 
 
 def test_tiny_noise_is_followed():

@@ -47,6 +47,6 @@ def followed(
         scale, is_log = jnp.broadcast_to(trees.as_float(d.scale), x.shape), type(d) is nd.LogNormal
         path = loc + scale * lax.stop_gradient(((jnp.log(x) if is_log else x) - loc) / scale)
         path = jnp.exp(path) if is_log else path
-        shape = [jnp.broadcast_to(d.df, x.shape)] if type(d) is nd.StudentT else []
+        shape = [jnp.broadcast_to(trees.as_float(d.df), x.shape)] if type(d) is nd.StudentT else []
         rest = type(d)(*shape, *autodiff.differentiate_if(~mask, (loc, scale)), validate_args=False)
     return rest, x + autodiff.derivative_of(jnp.where(mask, path, 0))

@@ -56,7 +56,7 @@ def early_cloud(law: Simulator, size: int, tick: Tick, derivatives: Derivatives)
     return Cloud.of(particles, log_weights, derivatives.first_window(particles))
 
 
-def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[Array]:
+def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[PyTree]:
     """For each part of the state: a batch of standard normals, or else of keys."""
 
     def supplies(law: Law) -> list[draws.Supply]:
