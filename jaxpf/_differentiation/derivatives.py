@@ -1,4 +1,4 @@
-"""The derivative rules of a run, as a filter calls them. In the mode "value" none does anything."""
+"""The derivative rules of a run, as a filter calls them. In the mode "value" they only keep books."""
 
 import dataclasses
 import functools
@@ -90,10 +90,11 @@ class Derivatives(NamedTuple):
     def first_window(self, particles: Particle) -> Window | None:
         return None if self.plan.lag is None else Window.first(self.plan, particles)
 
-    def forgetting(self, cloud: Cloud, tick: Tick) -> Cloud:
+    def forgetting(self, cloud: Cloud) -> Cloud:
+        """The normalised cloud, without the old terms of its gradient if they are due to go."""
         if self.plan.lag is None or cloud.window.mark is None:
             return cloud
-        return forgetting(cloud, self.plan.lag, tick.step.t)
+        return forgetting(cloud, self.plan.lag)
 
     def through(
         self,
@@ -115,12 +116,10 @@ class Derivatives(NamedTuple):
         if parents.window is None:
             window = self.first_window(moved[0])
         else:
-            read = functools.partial(
-                parents.window.read, self.plan, model, parents, moved, tick.step
-            )
+            read = functools.partial(parents.window.read, self.plan, model, parents, moved, tick)
             window = (self.known[0].window if self.known else read()).marked(self.plan, parents)
-        if self.mode == "value":
-            return moved, window
-        return retrace.with_derivatives(
-            self.plan, self.mode == "reverse", moved, window, *args
-        ), window
+        if self.mode != "value":
+            moved = retrace.with_derivatives(
+                self.plan, self.mode == "reverse", moved, window, *args
+            )
+        return moved, window

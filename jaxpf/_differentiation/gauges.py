@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpf._jax import autodiff, trees
 from jaxpf._jax.vectorise import columns
-from jaxpf._model import conditionals
+from jaxpf._model import conditionals, data
 from jaxpf._model.particles import LogWeights, Parents, Particle
-from jaxpf._model.state_space import State, StateSpaceModel, Step
+from jaxpf._model.state_space import State, StateSpaceModel
+from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading import location_scale
 
 _NUM_READ = 32
@@ -81,10 +82,12 @@ def running_mean(mean: PyTree, new: PyTree, count: Int[Array, ""]) -> PyTree:
 
 
 def read_noise(
-    noises: dict[int, Noise], model: StateSpaceModel, step: Step, sample: Sample
+    noises: dict[int, Noise], model: StateSpaceModel, tick: Tick, sample: Sample
 ) -> dict[int, Noise]:
     """The same parts of the transition, one step on."""
-    model, step = autodiff.stop_gradient((model, step))
+    model, step = autodiff.stop_gradient((model, tick.step))
+    is_blank = data.is_missing(tick.y)
+    pace = jnp.where(is_blank, 0, sample.pace())
     joint = set()
 
     def one(parent: Particle, state: State) -> dict[int, tuple[Array, ...]]:
@@ -98,13 +101,15 @@ def read_noise(
     def updated(i: int, old: Array, new: Array, size: Array) -> Noise:
         before, after, added = sample.variance(old), sample.variance(new), sample.mean(size**2)
         growth = jnp.where(before > 0, jnp.clip((after - added) / before, 0, 2), 1)
-        sharpness = jnp.where(added > 0, sample.pace() * added / jnp.maximum(after, added), 0)
+        sharpness = jnp.where(added > 0, pace * added / jnp.maximum(after, added), 0)
         growth, sharpness = running_mean(noises[i][:2], (growth, sharpness), step.t)
         # A shift of the mean adds up along the path for as many steps as the state remembers it.
         longest = jnp.maximum(step.t.astype(float), _LONGEST_MEMORY)
         memory = 1 / jnp.maximum(1 - jnp.sqrt(growth), 1 / longest)
         limit = jnp.where(noises[i].is_followed, _COST_TO_HOLD, _COST_TO_FOLLOW)
-        is_followed = memory**1.5 * sharpness < limit
+        # A missing observation changes no choice, and none is made before the first.
+        stays = noises[i].is_followed & (sharpness > 0)
+        is_followed = jnp.where(is_blank, stays, memory**1.5 * sharpness < limit)
         if i in joint:
             is_followed = jnp.broadcast_to(is_followed.all(-1, keepdims=True), is_followed.shape)
         return Noise(growth, sharpness, is_followed, jnp.any(added == 0))

@@ -217,7 +217,7 @@ def _message(model: StateSpaceModel, source: str, operation: str) -> str:
         "dist.draw(distribution, key). A support that moves with a parameter needs Pathwise() in "
         "the transition, and a smooth distribution in the observation. You can also declare the "
         "parameter frozen, or fit it by iterated_filtering or pmmh. If the code is in fact "
-        "continuous, pass gradient=Marginal(check=False) or Pathwise(check=False)."
+        "continuous, pass gradient=Windowed(check=False)."
     )
 
 

@@ -118,58 +118,74 @@ def choose_plan(
         whole_paths: the weights must be right for each particle's ancestry, not just its state.
         is_online: the state goes back to the user after each step, and so can carry no window.
     """
+    if estimator is not None and not isinstance(estimator, Windowed):
+        return _named_plan(model, tick, estimator, whole_paths)
+    estimator = estimator or Windowed()
+    kinds = [kinds for kinds, _ in _describe(model, tick.step)]
+    holds, refusals = _best(model, tick, _candidates(kinds, _DEFAULT), estimator.check)
+    may_mix = all(holds[1]) and not model.state_memory and not whole_paths
+    num_parents = estimator.num_parents if may_mix else 1
+    has_window = not whole_paths and not is_online
+    may_follow = has_window and all(holds[1]) and not (tick.proposal or tick.steering)
+    followable = _followable(model, tick, holds, refusals) if may_follow else {}
+    if has_window and (num_parents == 1 or followable):
+        estimator = dataclasses.replace(estimator, num_parents=num_parents)
+    else:
+        estimator = Marginal(num_parents, check=estimator.check)
+    return dataclasses.replace(
+        _plan(model, tick, estimator, holds, refusals), followable=followable
+    )
+
+
+def _named_plan(
+    model: StateSpaceModel, tick: Tick, estimator: AbstractGradient, whole_paths: bool
+) -> Plan:
     kinds, labels = zip(*_describe(model, tick.step), strict=True)
-    is_markov = model.state_memory == 0
-    windowed = (
-        estimator if isinstance(estimator, Windowed) else Windowed() if estimator is None else None
-    )
-    checked = estimator is None or estimator.check
-    estimator = None if windowed else estimator
-    if whole_paths and estimator is not None and estimator.num_other_parents:
+    if whole_paths and estimator.num_other_parents:
         estimator = Marginal(1, check=estimator.check)
-    mixes_parents = estimator is not None and estimator.num_other_parents > 0
+    candidates = _candidates(kinds, _HOLDING if estimator.holds_states else _FOLLOWING)
+    usable = [holds for holds in candidates if all(holds[1]) or not estimator.num_other_parents]
+    if not estimator.num_other_parents or (usable and not model.state_memory):
+        return _plan(model, tick, estimator, *_best(model, tick, usable, estimator.check))
+    missing = [n for n, kind in zip(labels[1], kinds[1], strict=True) if kind is _Kind.NO_DENSITY]
+    cause = f"{missing[0]} has no density" if missing else "the model has state_memory"
+    remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
+    refusals = {jumps.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
+    return _plan(model, tick, Marginal(1), candidates[0], refusals)
 
-    best, refusals = None, {}
-    for holds in _candidates(kinds, estimator):
-        if mixes_parents and not all(holds[1]):
-            continue
-        found = jumps.inconsistencies(model, tick, holds) if checked else {}
-        if best is None or _count(found) < _count(refusals):
-            best, refusals = holds, found
-        if not _count(refusals):
+
+def _best(
+    model: StateSpaceModel, tick: Tick, candidates: list[Holds], check: bool
+) -> tuple[Holds, dict[str, str]]:
+    """The first with the fewest refusals."""
+    tried = []
+    for holds in candidates:
+        tried.append((holds, jumps.inconsistencies(model, tick, holds) if check else {}))
+        if not _count(tried[-1][1]):
             break
-    if mixes_parents and (best is None or not is_markov):
-        missing = [
-            n for n, kind in zip(labels[1], kinds[1], strict=True) if kind is _Kind.NO_DENSITY
-        ]
-        cause = f"{missing[0]} has no density" if missing else "the model has state_memory"
-        remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
-        refusals = {jumps.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
-        estimator = Marginal(1)
-    best = best or next(_candidates(kinds, estimator))
+    return min(tried, key=lambda pair: _count(pair[1]))
 
-    followable = {}
-    if windowed:
-        num_parents = windowed.num_parents if all(best[1]) and is_markov and not whole_paths else 1
-        if all(best[1]) and tick.proposal is None and tick.steering is None:
-            followable = _followable(model, tick, best, refusals if checked else None)
-        if whole_paths or is_online or (num_parents > 1 and not followable):
-            estimator, followable = Marginal(num_parents, check=checked), {}
-        else:
-            estimator = dataclasses.replace(windowed, num_parents=num_parents)
+
+def _plan(
+    model: StateSpaceModel,
+    tick: Tick,
+    estimator: AbstractGradient,
+    holds: Holds,
+    refusals: dict[str, str],
+) -> Plan:
     initial, transition = (
-        tuple(map(_treatment, holds, jumps.may_be_singular(model, p, tick.step)))
-        for holds, p in zip(best, (None, example_particle(model, tick.step)), strict=True)
+        tuple(map(_treatment, own, jumps.may_be_singular(model, parent, tick.step)))
+        for own, parent in zip(holds, (None, example_particle(model, tick.step)), strict=True)
     )
-    if tick.proposal is not None and all(best[1]):
+    if tick.proposal is not None and all(holds[1]):
         refusals = {jumps.PROPOSAL: _UNTRAINABLE} | refusals
-    return Plan(estimator, initial, transition, refusals, followable)
+    return Plan(estimator, initial, transition, refusals)
 
 
 def _followable(
-    model: StateSpaceModel, tick: Tick, holds: Holds, refusals: dict[str, str] | None
+    model: StateSpaceModel, tick: Tick, holds: Holds, refusals: dict[str, str]
 ) -> dict[int, tuple[int, ...]]:
-    """The location-scale parts, if all that reads them is smooth. `None` takes that on trust."""
+    """The location-scale parts, if all that reads them is smooth."""
     parent = example_particle(model, tick.step)
     shapes = inspect(
         lambda: conditionals.prior(model, parent, tick.step),
@@ -178,25 +194,19 @@ def _followable(
     rest = holds[0], tuple(i not in shapes for i in range(len(holds[1])))
     if not shapes or not jumps.has_slope_in_state(model, tick, parent):
         return {}
-    is_smooth = (
-        refusals is None or jumps.inconsistencies(model, tick, rest).keys() <= refusals.keys()
-    )
-    return shapes if is_smooth else {}
+    return shapes if jumps.inconsistencies(model, tick, rest).keys() <= refusals.keys() else {}
 
 
 def _count(refusals: dict[str, str]) -> int:
     return len(refusals.keys() - {jumps.YS, jumps.INPUTS})
 
 
-def _candidates(
-    kinds: Sequence[list[_Kind]], estimator: AbstractGradient | None
-) -> Iterator[Holds]:
-    options = _DEFAULT if estimator is None else _HOLDING if estimator.holds_states else _FOLLOWING
+def _candidates(kinds: Sequence[list[_Kind]], options: list[set[_Kind]]) -> list[Holds]:
     found = (
         tuple(tuple(kind is _Kind.DISCRETE or kind in held for kind in law) for law in kinds)
         for held in options
     )
-    return iter(dict.fromkeys(found))  # pyright: ignore[reportReturnType]
+    return list(dict.fromkeys(found))  # pyright: ignore[reportReturnType]
 
 
 def _describe(model: StateSpaceModel, step: Step) -> Iterator[tuple[list[_Kind], list[str]]]:

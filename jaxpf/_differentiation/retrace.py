@@ -54,7 +54,7 @@ def with_derivatives(
     followed = {i: found.is_followed for i, found in window.noises.items()}
     if reverse or Treatment.HELD_OR_PATH in plan.transition:
         return attach(parents, followed)
-    # While no state has a derivative, none is worked out: even a zero can meet an infinite slope.
+    # In forward mode even a zero can meet an infinite slope, so a held state is given none.
     held = parents._replace(particles=autodiff.stop_gradient(parents.particles))
     slopes = lax.cond(
         window.steps_held > max(model.state_memory, 1),
@@ -126,16 +126,14 @@ def _retrace(
     *noise: Array,
 ) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
     """One particle, its log-density as far as that is differentiated, and if it has one parent."""
-    prior, origin = (conditionals.prior(model, parent, tick.step), source(model, parent, tick))
-    pieces, terms, is_singular = prior.structure.flatten_up_to(state), [], jnp.array(False)
+    prior, origin = conditionals.prior(model, parent, tick.step), source(model, parent, tick)
+    pieces, is_singular = prior.structure.flatten_up_to(state), jnp.array(False)
     normals, log_ratio = steered(model, parent, tick, noise)
-    if any(
-        t is Treatment.PATH and gaussian.is_gaussian(p)
-        for t, p in zip(treatments, prior.parts, strict=True)
-    ):
-        terms.append(log_ratio)
-    else:
-        normals = autodiff.stop_gradient(normals)
+    pairs = zip(treatments, prior.parts, strict=True)
+    if not any(t is Treatment.PATH and gaussian.is_gaussian(part) for t, part in pairs):
+        # Held states need no path, and their density must not take in the proposal's.
+        normals, log_ratio = autodiff.stop_gradient(normals), jnp.zeros((), float)
+    terms = [log_ratio]
     for i, treatment in enumerate(treatments):
         part = prior.parts[i]
         if treatment is Treatment.PATH:

@@ -19,7 +19,8 @@ from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._jax import autodiff, trees
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
-from jaxpf._model.state_space import StateSpaceModel, Step
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import Tick
 
 # Times the cube root of N: the pace between forgettings. A Gaussian filter forgets by a factor e
 # for each unit of pace, and a term is kept whole for between one and two such stretches.
@@ -29,7 +30,8 @@ _MOST_PACE = 1.0
 # A larger state, or one with too few particles for each entry, is not regressed on or forgotten.
 _MOST_ENTRIES, _PARTICLES_FOR_AN_ENTRY = 256, 4
 _MOST_ENTRIES_TO_PAIR = 6
-_RIDGE, _FAR = 1e-4, 1e4
+# Entries may repeat one another, and a particle of no weight may lie any number of deviations out.
+_RIDGE, _FAR = 1e-4, 100.0
 
 
 class Window(NamedTuple):
@@ -56,11 +58,11 @@ class Window(NamedTuple):
         return cls(mark, zero, noises, jnp.int32(2**30 if is_held else 0))
 
     def read(
-        self, plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, step: Step
+        self, plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, tick: Tick
     ) -> "Window":
         """With the gauges of one more step."""
         sample = gauges.Sample.of(parents, moved)
-        noises = self.noises and gauges.read_noise(self.noises, model, step, sample)
+        noises = self.noises and gauges.read_noise(self.noises, model, tick, sample)
         follows = _any([noise.is_followed for noise in noises.values()])
         new = self._replace(noises=noises, steps_held=jnp.where(follows, 0, self.steps_held + 1))
         if self.mark is None:
@@ -84,7 +86,7 @@ class Window(NamedTuple):
         return (self.steps_held == 0) | _any([noise.is_zero for noise in self.noises.values()])
 
 
-def forgetting(cloud: Cloud, lag: float, t: Int[Array, ""]) -> Cloud:
+def forgetting(cloud: Cloud, lag: float) -> Cloud:
     """For a cloud whose weights are normalised, in their derivatives too."""
     window: Window = cloud.window
     is_due = window.clock >= lag * _PACE_IN_WINDOW * cloud.size ** (1 / 3)
@@ -119,10 +121,10 @@ def _regression(
     rows = jnp.where(weights[None] > 0, trees.as_rows(particles), 0)
     rows -= product(rows, weights)[:, None]
     rows /= jnp.sqrt(product(rows * rows, weights))[:, None]
-    rows = jnp.where(jnp.isfinite(rows) & (weights[None] > 0), rows, 0)
+    rows = jnp.where(jnp.isfinite(rows) & (weights[None] > 0), jnp.clip(rows, -_FAR, _FAR), 0)
     first, second = np.triu_indices(len(rows))
     products = rows[first] * rows[second] if len(rows) <= _MOST_ENTRIES_TO_PAIR else rows * rows
-    rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows, jnp.clip(products, -_FAR, _FAR)])
+    rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows, products])
     gram = product(trees.before_sum(rows * weights[None]), rows.T)
     factor = jnp.linalg.cholesky(gram + _RIDGE * jnp.diag(1 + jnp.diagonal(gram)))
     return product(

@@ -43,8 +43,11 @@ def take(tree: T, indices: Int[Array, " n"]) -> T:
 
 
 def as_rows(batch: PyTree) -> Float[Array, "entries n"]:
-    """One row of floats for each entry of a member."""
-    return jnp.concatenate([x.reshape(len(x), -1).T.astype(float) for x in jax.tree.leaves(batch)])
+    """One row of floats for each entry of a member, keys aside."""
+    numbers = [
+        x for x in jax.tree.leaves(batch) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+    ]
+    return jnp.concatenate([x.reshape(len(x), x[0].size).T.real.astype(float) for x in numbers])
 
 
 def roll(tree: T, shift: Int[Array, ""]) -> T:

@@ -43,6 +43,7 @@ class Parents(NamedTuple):
     """What the weights are worth together, before the observation."""
     ancestors: Ancestors
     window: PyTree = None
+    """That of the cloud which they come from."""
 
     @classmethod
     def equal(cls, particles: PyTree, size: int) -> "Parents":

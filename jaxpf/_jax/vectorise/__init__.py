@@ -1,8 +1,8 @@
-"""A `vmap` over particles that first rewrites their code, so that loops of substeps run fast.
+"""A `vmap` over particles that first rewrites their code, so that substeps and vectors run fast.
 
 The rewrite knows no model, and keeps the random bits that each particle draws. `simplify` turns one
 particle's code into flat arithmetic on scalars, `batch` runs that for all particles, and `scans`
-moves out of each loop all that does not depend on its carry.
+moves out of each loop all that does not depend on its carry. Short vectors come out as `columns`.
 """
 
 from jaxpf._jax.vectorise import columns

@@ -62,12 +62,8 @@ def _rewritten(
     # Equinox's loops, and so diffrax's, watch what `vmap` batches. An effect must keep its order.
     if program.effects or any(name.startswith("unvmap") for name in primitives_in(program)):
         raise Unreadable
-    if any(
-        map(
-            prng.is_particle_key,
-            [*consts, *leaves[:first_noise], *(v.aval for v in program.outvars)],
-        )
-    ):
+    others = [*consts, *leaves[:first_noise], *(v.aval for v in program.outvars)]
+    if any(map(prng.is_particle_key, others)):
         raise Unreadable
     keys = [x for x in leaves if prng.is_particle_key(x)]
     numbers = prng.particle_numbers(keys[0]) if keys else jnp.zeros(batch.size, np.uint32)
@@ -95,11 +91,8 @@ def _without_shared_work(program: Program, consts: list[Array]) -> tuple[Program
     shared = [eqn for eqn in program.eqns if not reads_any(eqn, varying)]
     values = evaluate(shared, dict(zip(program.invars, consts, strict=False)))
     rest = [eqn for eqn in program.eqns if reads_any(eqn, varying)]
-    read = [
-        v
-        for v in dict.fromkeys([*free_variables(rest), *variables(program.outvars)])
-        if v in values
-    ]
+    wanted = dict.fromkeys([*free_variables(rest), *variables(program.outvars)])
+    read = [v for v in wanted if v in values]
     return program.replace(invars=[*read, *own], eqns=rest), [values[v] for v in read]
 
 

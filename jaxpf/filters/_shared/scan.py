@@ -153,9 +153,8 @@ def _series(
 def _single(
     mode: Mode, pf: Recursion, model: StateSpaceModel, row: Series, state: FilterState
 ) -> tuple[FilterState, Int[Array, ""]]:
-    plan = (
-        Plan() if mode == "value" else pf.plan(model, states.next_tick(state, row), is_online=True)
-    )
+    tick = states.next_tick(state, row)
+    plan = Plan() if mode == "value" else pf.plan(model, tick, is_online=True)
     pf, model, row = plan.guard(pf, model, row)
     tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
     if belief_of(state) is None:
@@ -180,10 +179,8 @@ def _as_shown(tree: T) -> T:
 def _early(
     pf: Recursion, model: StateSpaceModel, start: FilterState, row: Series, derivatives: Derivatives
 ) -> tuple[FilterState, PyTree]:
-    belief, extra = pf.early_belief(model, states.next_tick(start, row), derivatives) or (
-        None,
-        None,
-    )
+    found = pf.early_belief(model, states.next_tick(start, row), derivatives)
+    belief, extra = found or (None, None)
     return states.with_belief(start, _fail_if_invalid(model, belief)), extra
 
 

@@ -115,7 +115,7 @@ class ParticleFilter(AbstractSamplingFilter):
         """Resamples if too few particles carry the weight, and else keeps them all."""
         if cloud is None:
             return Parents.equal(None, self.num_particles)
-        cloud = derivatives.forgetting(derivatives.normalised(cloud.as_parents()), tick)
+        cloud = derivatives.forgetting(derivatives.normalised(cloud.as_parents()))
         favoured = look_ahead(model, cloud, tick)
         is_due = self._is_due(favoured.cloud.ess) & (tick.step.t > 0)
 

@@ -103,7 +103,7 @@ def candidates(
         return (pf,)
     twin = dataclasses.replace(pf, gradient=Pathwise())
     own, other = (each.plan(model, Tick.first(model, series)) for each in (pf, twin))
-    is_alternative = own.estimator != other.estimator and other.is_usable
+    is_alternative = (own.mixes_parents or own.transition != other.transition) and other.is_usable
     return (pf, twin) if is_alternative else (pf,)
 
 

@@ -152,8 +152,8 @@ def test_vmap_fits_each_dataset_and_contains_a_failure():
 
 
 @pytest.mark.slow
-def test_the_pilot_picks_pathwise_for_tiny_noise():
-    model = M(0.9, 0.01)
+def test_the_pilot_picks_pathwise_for_tiny_noise_that_the_default_holds():
+    model = variant(transition=lambda s, x, step: dist.SoftLaplace(1.8 * s.a * x, s.q / 100))
     _, ys = jaxpf.simulate(model, 200, key=KEY)
     fitted = jaxpf.fit(
         model,
