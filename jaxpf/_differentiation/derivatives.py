@@ -1,4 +1,4 @@
-"""The derivative rules of a run, as a filter calls them. In the mode "value" they only keep books."""
+"""The derivative rules of a run, as a filter calls them. None of them changes a value."""
 
 import dataclasses
 import functools
