@@ -14,11 +14,12 @@ LENGTH, NUM_PARTICLES, NUM_KEYS = 20, 10_000, 100
 
 
 class Population(jaxpf.StateSpaceModel):
-    """Survivors and arrivals, about `size` in all, counted with an error of their own spread."""
+    """Survivors and arrivals, about `size` in all, counted with a normal error."""
 
     survival: jax.Array = jaxpf.parameter()
     arrivals: jax.Array = jaxpf.parameter()
     size: int = eqx.field(static=True)
+    error: float = eqx.field(static=True)
     method: str = eqx.field(static=True)
 
     def initial(self, step):
@@ -33,32 +34,36 @@ class Population(jaxpf.StateSpaceModel):
         return dist.Simulator(simulate)
 
     def observation(self, x, step):
-        return dist.Normal(x, self.size**0.5)
+        return dist.Normal(x, self.error)
 
 
-def exact_log_likelihood(ys, size, survival, arrivals):
+def exact_log_likelihood(ys, size, error, survival, arrivals):
     counts = np.arange(int(size + 8 * size**0.5 + 10))
     survivors = stats.binom.pmf(counts[None], counts[:, None], survival)
     moves = survivors @ stats.poisson.pmf(counts[None] - counts[:, None], arrivals * size)
     belief, total = (counts == size).astype(float), 0.0
     for y in ys:
-        belief = belief @ moves * stats.norm.pdf(y, counts, size**0.5)
+        belief = belief @ moves * stats.norm.pdf(y, counts, error)
         total, belief = total + np.log(belief.sum()), belief / belief.sum()
     return total
 
 
-def row(size):
-    _, ys = jaxpf.simulate(Population(0.5, 0.5, size, "sample"), LENGTH, key=jax.random.key(1))
-    step = 0.01 / size**0.5
+def cells(size, error):
+    _, ys = jaxpf.simulate(
+        Population(0.5, 0.5, size, error, "sample"), LENGTH, key=jax.random.key(1)
+    )
+    step = 0.01 * error / size
     value = {
-        (i, j): exact_log_likelihood(np.asarray(ys, float), size, 0.5 + i * step, 0.5 + j * step)
+        (i, j): exact_log_likelihood(
+            np.asarray(ys, float), size, error, 0.5 + i * step, 0.5 + j * step
+        )
         for i, j in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
     }
     ends = np.array([[value[1, 0], value[0, 1]], [value[-1, 0], value[0, -1]]])
     score, information = (ends[0] - ends[1]) / (2 * step), (2 * value[0, 0] - ends.sum(0)) / step**2
 
     def errors(method):
-        model, pf = Population(0.5, 0.5, size, method), jaxpf.ParticleFilter(NUM_PARTICLES)
+        model, pf = Population(0.5, 0.5, size, error, method), jaxpf.ParticleFilter(NUM_PARTICLES)
         keys = jax.random.split(jax.random.key(2), NUM_KEYS)
         found = jax.lax.map(lambda key: jax.grad(pf.log_likelihood)(model, ys, key=key), keys)
         return (
@@ -66,11 +71,13 @@ def row(size):
         ) / information**0.5
 
     path, scored = errors("rsample"), errors("sample")
-    bias = [f"{e.mean():+.4f} ± {e.std(ddof=1) / NUM_KEYS**0.5:.4f}" for e in path.T]
-    return [f"{size:,}", *bias, f"{timing.short(scored.var(0).sum() / path.var(0).sum())}×"]
+    worst = path[:, np.argmax(np.abs(path.mean(axis=0)))]
+    bias = f"{abs(worst.mean()):.4f} ± {worst.std(ddof=1) / NUM_KEYS**0.5:.4f}"
+    return bias, f"{timing.short(scored.var(0).sum() / path.var(0).sum())}×"
 
 
 def report():
-    header = ["size of the count", "bias in survival", "bias in arrivals", "less variance"]
-    rows = [row(size) for size in (3, 10, 30, 100, 300, 1000)]
+    header = ["count", "bias, error √count", "gain", "bias, error count / 2", "gain"]
+    sizes = 3, 10, 30, 100, 300, 1000
+    rows = [[f"{n:,}", *cells(n, n**0.5), *cells(n, n / 2)] for n in sizes]
     timing.publish("estimators.md", "counts", timing.table(header, rows))

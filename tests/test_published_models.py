@@ -11,11 +11,12 @@ from tests import checks
 pytestmark = pytest.mark.slow
 
 
-# Dacca's and Hastings's are the papers'. London's is -3804.9 there, but pypomp's copy of the data
-# leaves out a week, and its own filter gives this range on them.
+# A paper's figure is itself a Monte Carlo estimate. Dacca's range runs from the paper's to that of
+# pypomp's filter, over 14 runs of 10,000 particles. Hastings's is the paper's. London's is -3804.9
+# there, but pypomp's copy of the data leaves out a week, and its filter gives this range on them.
 @pytest.mark.parametrize(
     ("town", "low", "high"),
-    [(None, -3748.6, -3748.6), ("Hastings", -1583.7, -1583.7), ("London", -3801, -3797)],
+    [(None, -3748.6, -3748.4), ("Hastings", -1583.7, -1583.7), ("London", -3801, -3797)],
 )
 @pytest.mark.parametrize("write", [lambda *problem: problem, as_plain], ids=["timeline", "plain"])
 def test_the_published_log_likelihood(town, low, high, write):

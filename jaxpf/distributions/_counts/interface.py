@@ -23,9 +23,11 @@ class CountDistribution(Distribution):
     def rsample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """The counts of `sample` as floats, with the derivative of `mean + sd * z` at their `z`.
 
-        For counts in the hundreds and above, this gradient has far less variance than the score
-        that `sample` gets, and a small **bias**. A draw is NaN if a parameter is invalid, or if a
-        count is too large for its floating type to hold exactly.
+        For loosely observed counts in the hundreds and above, this gradient has far less variance
+        than the score that `sample` gets, and a small **bias**.
+
+        A draw is NaN if a parameter is invalid, or if a count is too large for its floating type to
+        hold exactly.
         """
         counts = held_continuous(self._sample(key, tuple(sample_shape)))
         dtype = self.mean.dtype
