@@ -7,13 +7,12 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as nd
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
-from jaxpf._jax import autodiff, dependence, trees
+from jaxpf._jax import autodiff, dependence
 from jaxpf._jax.dependence import RANDOM, Flow
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
@@ -109,7 +108,7 @@ def may_be_singular(model: StateSpaceModel, parent: Particle | None, step: Step)
 
     def scales(arrays: PyTree) -> list[Array]:
         parts = conditionals.prior(*eqx.combine(arrays, static)).parts
-        verdicts.extend(map(_is_singular_at_sight, parts))
+        verdicts.extend(map(gaussian.is_singular_at_sight, parts))
         return [gaussian.spread(p) if gaussian.is_gaussian(p) else jnp.zeros(()) for p in parts]
 
     def flow(d: parameters.Declaration, leaf: Array) -> Flow:
@@ -124,18 +123,6 @@ def may_be_singular(model: StateSpaceModel, parent: Particle | None, step: Step)
         flow != Flow.of("constrained") if verdict is None else verdict
         for verdict, flow in zip(verdicts, found, strict=True)
     ]
-
-
-def _is_singular_at_sight(part: Distribution) -> bool | None:
-    if not gaussian.is_gaussian(part):
-        return False
-    part = core(part)
-    if type(part) is nd.MultivariateNormal:
-        # A factor that NumPyro computes is regular, or else NaN.
-        return not {"covariance_matrix", "precision_matrix"} & vars(part).keys()
-    if not trees.is_traced(part.scale):
-        return bool(np.any(np.asarray(part.scale) == 0))
-    return None if jnp.size(part.scale) == 1 else True
 
 
 def _visit(

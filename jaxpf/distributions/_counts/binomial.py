@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, UInt32
 from numpyro.distributions import constraints
 
+from jaxpf._jax import declarations
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.interface import (
     CountDistribution,
@@ -63,6 +64,7 @@ class Binomial(CountDistribution):
         words = jax.random.bits(key, self.shape(sample_shape), jnp.uint32)
         return binomial_from_words(words, *lax.stop_gradient((self.total_count, *self._rarer())))
 
+    @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         rare, is_failure = self._rarer()
         if self._logits is None:
@@ -74,6 +76,7 @@ class Binomial(CountDistribution):
         log_mass = _log_prob(value, total, rare, log_rare, is_failure)
         return operator.add(*align(log_mass, slope_in_total(self.total_count, value, log_stay)))
 
+    @declarations.smooth
     def _follow(self, key: PRNGKeyArray, counts: Float[Array, "..."], largest: int) -> Array:
         counts, total = align(counts, self.total_count.astype(counts.dtype))
         return super()._follow(key, jnp.where(total < largest, counts, jnp.nan), largest)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, UInt32
 from numpyro.distributions import constraints
 
+from jaxpf._jax import declarations
 from jaxpf._jax.special import polynomial
 from jaxpf.distributions._counts.binomial import binomial_from_words
 from jaxpf.distributions._counts.interface import (
@@ -75,6 +76,7 @@ class EulerMultinomial(CountDistribution):
         words = jax.random.bits(key, self.shape(sample_shape), jnp.uint32)
         return _from_words(words, *lax.stop_gradient((self.total_count, self._hazards())))
 
+    @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         value = as_count(value)
         if value.shape[-1:] != self.event_shape:
@@ -87,6 +89,7 @@ class EulerMultinomial(CountDistribution):
         slope = slope_in_total(self.total_count, value.sum(-1), -hazards.sum(-1))
         return operator.add(*align(log_mass, slope))
 
+    @declarations.smooth
     def _follow(self, key: PRNGKeyArray, counts: Float[Array, "... K"], largest: int) -> Array:
         """Route by route, as they are drawn."""
         total = self.total_count[..., None].astype(counts.dtype)

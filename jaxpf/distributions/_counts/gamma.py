@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import Distribution, constraints
 
+from jaxpf._jax import declarations
 from jaxpf.distributions._counts.gamma_draw import standard_gamma
 from jaxpf.distributions._counts.interface import restrict
 from jaxpf.distributions._counts.precision import align, as_floats, split_product
@@ -43,6 +44,7 @@ class Gamma(Distribution):
         draw = jnp.maximum(draw / rate, jnp.finfo(draw.dtype).tiny)
         return jnp.where(_is_positive(rate), draw, jnp.nan)
 
+    @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         return _log_prob(*align(*as_floats(value, self.concentration, self.rate)))
 

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import constraints
 
+from jaxpf._jax import declarations
 from jaxpf.distributions._counts.gamma_draw import standard_gamma
 from jaxpf.distributions._counts.interface import CountDistribution, along_path, restrict
 from jaxpf.distributions._counts.poisson import poisson_from_words
@@ -47,11 +48,13 @@ class NegativeBinomial(CountDistribution):
             words, _rate(key, shape, *lax.stop_gradient((self._mean, self.concentration)))
         )
 
+    @declarations.smooth
     def _follow(self, key: PRNGKeyArray, counts: Float[Array, "..."], largest: int) -> Array:
         """Exactly through the gamma draw, whose skew does not fade as the count grows."""
         rate = _rate(key, counts.shape, self._mean, self.concentration)
         return along_path(counts, rate, rate)
 
+    @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         return _log_prob(*align(as_count(value), self._mean, self.concentration))
 

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, UInt32
 from numpyro.distributions import constraints
 
+from jaxpf._jax import declarations
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.interface import CountDistribution, restrict
 from jaxpf.distributions._counts.inversion import invert
@@ -31,6 +32,7 @@ class Poisson(CountDistribution):
         words = jax.random.bits(key, self.shape(sample_shape), jnp.uint32)
         return poisson_from_words(words, lax.stop_gradient(self.rate))
 
+    @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         return _log_prob(as_count(value), self.rate)
 

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as nd
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
@@ -57,6 +58,19 @@ def spread(d: Distribution) -> Array:
     if type(d) is nd.Normal:
         return trees.as_float(d.scale)
     return jnp.diagonal(d.scale_tril, axis1=-2, axis2=-1)
+
+
+def is_singular_at_sight(d: Distribution) -> bool | None:
+    """Whether this is a Gaussian that may lack a density. `None` if one traced scale decides."""
+    if not is_gaussian(d):
+        return False
+    d = core(d)
+    if type(d) is nd.MultivariateNormal:
+        # A factor that NumPyro computes is regular, or else NaN.
+        return not {"covariance_matrix", "precision_matrix"} & vars(d).keys()
+    if not trees.is_traced(d.scale):
+        return bool(np.any(np.asarray(d.scale) == 0))
+    return None if jnp.size(d.scale) == 1 else True
 
 
 def split_singular(
