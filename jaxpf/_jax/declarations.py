@@ -6,7 +6,7 @@ never reaches a compiled program.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,16 @@ T = TypeVar("T")
 
 DECLARATION = Primitive("jaxpf_declaration")
 """Returns its first operand. `kind` says how that depends on the others."""
+
+Kind = Literal[
+    "smooth",  # In them all.
+    "density",  # Continuous in them all. Its code is read only for kinks.
+    "edge",  # Jumps where they meet.
+    "held",  # A discrete value that has no derivative.
+    "continuous",  # A random value that has none, with a continuous law.
+    "draw",  # A held value, given its key and its log-probability.
+    "shared draw",  # The same, for a batch that has one key between its members.
+]
 
 # `jit` keys its cache on this, so a trace with declarations is never reused for a real call.
 reading = jax.make_user_context(False)
@@ -35,32 +45,36 @@ def smooth(fn: Callable[P, T]) -> Callable[P, T]:
     return declared
 
 
-def declare(kind: str, tree: T, operands: Any = ()) -> T:
+def declare(kind: Kind, tree: T, operands: Any = (), place: str | None = None) -> T:
     if not reading.value:
         return tree
     arrays = [jnp.asarray(x) for x in jax.tree.leaves(operands) if eqx.is_array(x)]
     return jax.tree.map(
-        lambda x: DECLARATION.bind(x, *arrays, kind=kind) if eqx.is_array(x) else x, tree
+        lambda x: DECLARATION.bind(x, *arrays, kind=kind, place=place) if eqx.is_array(x) else x,
+        tree,
     )
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, kind: str) -> tuple[Array, Any]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Array, Any]:
     slope, *moving = tangents
     if not isinstance(slope, ad.Zero):
         moving = [t for t in moving if not isinstance(t, ad.Zero)]
-        slope = DECLARATION.bind(slope, *primals[1:], *moving, kind=kind)
-    return DECLARATION.bind(*primals, kind=kind), slope
+        slope = DECLARATION.bind(slope, *primals[1:], *moving, **params)
+    return DECLARATION.bind(*primals, **params), slope
 
 
-def _transpose(cotangent: Array, *operands: Any, kind: str) -> list[Array | None]:
+def _transpose(cotangent: Array, *operands: Any, **params: Any) -> list[Array | None]:
     return [cotangent, *[None] * (len(operands) - 1)]
 
 
-DECLARATION.def_impl(lambda x, *_, kind: x)
-DECLARATION.def_abstract_eval(lambda x, *_, kind: x)
+def _batch(_: Any, arrays: Sequence[Array], axes: Sequence[Any], *, kind: Kind, place: Any) -> Any:
+    if kind == "draw" and axes[1] is None and axes[2] is not None:
+        kind = "shared draw"
+    return DECLARATION.bind(*arrays, kind=kind, place=place), axes[0]
+
+
+DECLARATION.def_impl(lambda x, *_, **params: x)
+DECLARATION.def_abstract_eval(lambda x, *_, **params: x)
 ad.primitive_jvps[DECLARATION] = _jvp
 ad.primitive_transposes[DECLARATION] = _transpose
-batching.fancy_primitive_batchers[DECLARATION] = lambda _, arrays, axes, kind: (
-    DECLARATION.bind(*arrays, kind=kind),
-    axes[0],
-)
+batching.fancy_primitive_batchers[DECLARATION] = _batch

@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._jax.continuity import (
+from jaxpf._jax.branches import (
     branches_meet,
     is_continuous_library_code,
     is_solver_code,

@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import autodiff, declarations, trees
 from jaxpf._jax.jaxprs import (
     CALLS,
     Program,
@@ -47,6 +47,10 @@ def scored_draw(
         is_invalid = getattr(distribution, "is_invalid_draw", lambda _: False)(value)
         return value, distribution.log_prob(value), jnp.where(is_invalid, jnp.nan, 0.0)
 
+    if declarations.reading.value:
+        like = jax.eval_shape(sample, key)
+        value = declarations.declare("held", jnp.zeros(like.shape, like.dtype))
+        return declarations.declare("draw", value, (key, distribution.log_prob(value)))
     # Outside a trace nobody collects the score, and a fresh `jit` would compile at every draw.
     return jax.jit(jaxpf_scored_draw)(key)[0] if trees.is_staged() else sample(key)
 

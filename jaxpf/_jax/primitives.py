@@ -13,6 +13,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+DEFINED: set[Primitive] = set()
+"""All that `elementwise` has made. Each is smooth, as far as its rules are concerned."""
+
 
 def elementwise(
     name: str,
@@ -26,6 +29,7 @@ def elementwise(
     `rule(dx, out, *arrays, **params)`. `on_cpu` gives the same value, and sees a whole batch.
     """
     primitive = Primitive(f"jaxpf_{name}")
+    DEFINED.add(primitive)
     primitive.def_impl(value)
     primitive.def_abstract_eval(_broadcast)
     mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))

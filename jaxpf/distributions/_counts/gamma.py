@@ -38,6 +38,7 @@ class Gamma(Distribution):
         shape = jnp.broadcast_shapes(self.concentration.shape, self.rate.shape)
         super().__init__(shape, validate_args=validate_args)
 
+    @declarations.smooth
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         draw = standard_gamma(key, self.concentration, self.shape(tuple(sample_shape)))
         draw, rate = align(draw, self.rate)

@@ -11,14 +11,14 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
-from jaxpf._jax import primitives, prng
-from jaxpf._jax.dependence import held_continuous
+from jaxpf._jax import declarations, primitives, prng
 from jaxpf._jax.special import polynomial
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
 from jaxpf.distributions._counts.saddle_point import stirling_error
 
 
+@declarations.smooth
 @partial(jax.jit, static_argnames="shape")
 def standard_gamma(
     key: PRNGKeyArray, concentration: Float[Array, "..."], shape: tuple[int, ...]
@@ -31,9 +31,7 @@ def standard_gamma(
     small = jnp.where(is_small, concentration, 1.0)
     large = jnp.where(is_small, concentration + 1, jnp.where(valid, concentration, 1.0))
     large = jnp.broadcast_to(large, shape)
-    draw = _MOVING_WITH.bind(
-        large, held_continuous(_rejection_sample(key, lax.stop_gradient(large)))
-    )
+    draw = _MOVING_WITH.bind(large, _rejection_sample(key, lax.stop_gradient(large)))
     log_uniform = _log_uniform(jax.random.fold_in(key, 0), draw)
     return jnp.where(valid, jnp.where(is_small, draw * jnp.exp(log_uniform / small), draw), jnp.nan)
 

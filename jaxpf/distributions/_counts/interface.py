@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import Distribution
 
-from jaxpf._jax import autodiff, marked_draws, primitives
-from jaxpf._jax.dependence import held_continuous
+from jaxpf._jax import autodiff, declarations, marked_draws, primitives
 from jaxpf.distributions._counts.precision import align
 
 
@@ -20,6 +19,7 @@ class CountDistribution(Distribution):
             lambda key: self._sample(key, tuple(sample_shape)), self, key
         )
 
+    @declarations.smooth
     def rsample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """The counts of `sample` as floats, with the derivative of `mean + sd * z` at their `z`.
 
@@ -29,7 +29,7 @@ class CountDistribution(Distribution):
         A draw is NaN if a parameter is invalid, or if a count is too large for its floating type to
         hold exactly.
         """
-        counts = held_continuous(self._sample(key, tuple(sample_shape)))
+        counts = autodiff.stop_gradient(self._sample(key, tuple(sample_shape)))
         dtype = self.mean.dtype
         largest = 2 ** (jnp.finfo(dtype).nmant + 1)
         floats = jnp.where(

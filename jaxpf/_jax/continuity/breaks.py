@@ -1,0 +1,148 @@
+"""Traces a function, and lists the jumps and kinks that its named inputs move."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxpf._jax import declarations
+from jaxpf._jax.continuity import keys, meeting, places, table
+from jaxpf._jax.continuity.graph import Graph, Node, Var
+from jaxpf._jax.continuity.known_calls import is_in_known_call
+from jaxpf._jax.continuity.liveness import Context, context_of
+from jaxpf._jax.continuity.sources import Labels, Sources
+from jaxpf._jax.continuity.table import Kind
+
+# A bound this near 0 is a floor for the arithmetic's sake. One within the second is never reached.
+_FLOOR, _ROUNDING = 1e-3, 1e-6
+
+
+class Break(NamedTuple):
+    sources: Labels
+    operation: str
+    place: str | None
+    is_certain: bool = True
+    """If not, ordinary code does this and is right, so it earns a warning and no refusal."""
+
+    def __str__(self) -> str:
+        return self.operation + (f" at {self.place}" if self.place else "")
+
+
+class Reading:
+    """What was found in `fn(*args)`, given the labels of each leaf of `args`.
+
+    Args:
+        closed_over: the label for every traced value that `fn` closes over. By default each has its
+            own, which is its key in `self.closed_over`.
+        scored: whether the scores of marked draws are collected. If not, such a draw is a jump.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., PyTree],
+        args: tuple[PyTree, ...],
+        labels: Sequence[Labels],
+        *,
+        closed_over: str | None = None,
+        scored: bool = True,
+    ) -> None:
+        with places.true_tracebacks(), declarations.reading(True):
+            self._graph = graph = Graph.of(jax.make_jaxpr(lambda *args: fn(*args))(*args))
+        names = [closed_over or f"closure {i}" for i in range(len(graph.closed_over))]
+        self.closed_over: dict[str, Array] = dict(
+            zip(names, graph.closed_over.values(), strict=True)
+        )
+        own = [
+            frozenset([name] * v.is_float) for name, v in zip(names, graph.closed_over, strict=True)
+        ]
+        self._sources, self._scored = Sources(graph, labels, own), scored
+
+    @property
+    def outputs(self) -> list[Labels]:
+        """The named sources of each leaf of the output."""
+        return [self._sources.named([v]) for v in self._graph.outputs]
+
+    @functools.cached_property
+    def jumps(self) -> list[Break]:
+        """What makes a first derivative wrong."""
+        found = list(
+            self._breaks(self._graph.nodes, context_of(self._graph, self._sources, 1, self._scored))
+        )
+        for draw in keys.shared_draws(self._graph.nodes) if self._scored else ():
+            found.append(
+                self._break(draw, draw.operands[2:], "a discrete draw that shares its key")
+            )
+        return [b for b in found if b.sources]
+
+    @functools.cached_property
+    def kinks(self) -> list[Break]:
+        """What makes a second derivative wrong."""
+        return list(
+            self._breaks(self._graph.nodes, context_of(self._graph, self._sources, 2, self._scored))
+        )
+
+    def _breaks(
+        self, nodes: Sequence[Node], context: Context, is_solved: bool = False
+    ) -> Iterator[Break]:
+        for node in nodes:
+            if node.loop is not None:
+                is_solver = bool(self._sources.clocks[node].slots)
+                inner = list(self._breaks(node.loop.nodes, context, is_solved or is_solver))
+                # A search for an index is one big jump, which later code may close.
+                is_search = not any(v.is_float and v in context.live for v in node.results)
+                if inner and not (is_search and meeting.sides_meet(node, context)):
+                    yield from inner
+            elif not any(v in context.live for v in _broken(node, context.order)):
+                continue
+            elif node.declared in ("draw", "shared draw") and not self._scored:
+                yield self._break(node, node.operands[2:], "a discrete draw")
+            elif self._is_switch(node, context) and not meeting.sides_meet(node, context):
+                found = self._break(node, table.deciding(node), table.operation(node))
+                yield found._replace(is_certain=_is_certain(node, context, is_solved))
+
+    def _is_switch(self, node: Node, context: Context) -> bool:
+        kind = table.kind_of(node)
+        is_too_mild = kind is Kind.SMOOTH or (kind is Kind.KINK and context.order == 1)
+        if is_too_mild or not self._sources.moves(node) or is_in_known_call(node):
+            return False
+        if context.order == 1:
+            return True
+        return not _has_bound(node, _is_unreachable) and meeting.can_cross(node, self._sources)
+
+    def _break(self, node: Node, movers: list[Var], operation: str) -> Break:
+        return Break(self._sources.named(movers), operation, places.place_of(node))
+
+
+def _broken(node: Node, order: int) -> list[Var]:
+    return table.jumping_results(node) if order == 1 else node.results
+
+
+def _is_certain(node: Node, context: Context, is_solved: bool) -> bool:
+    if node.name in ("atan2", "atan2pi"):
+        # The values may keep well away from the cut, as a bearing ahead does.
+        return table.literal_of(node.operands[1]) is not None
+    if context.order == 2 and _has_bound(node, lambda c: (c != 0) & (np.abs(c) <= _FLOOR)):
+        return False
+    # A derivative rule says that its author has thought about it, but not about a caller's code.
+    has_rule = context.order == 1 and node.scope.has_rule and not is_solved
+    return not (
+        has_rule or table.guards_a_point(node) or meeting.sides_meet(node, context, meeting.ORDERED)
+    )
+
+
+def _has_bound(node: Node, holds: Callable[[np.ndarray], np.ndarray]) -> bool:
+    bounds = [table.literal_of(v) for v in node.operands if node.name in table.ORDERINGS]
+    return any(c is not None and bool(np.all(holds(c))) for c in bounds)
+
+
+def _is_unreachable(bound: np.ndarray) -> np.ndarray:
+    """As the clips are that keep a probability inside (0, 1), or a number finite."""
+    gaps = np.abs(bound), np.abs(np.abs(bound) - 1)
+    return (
+        (gaps[0] > 1e30)
+        | ((gaps[0] > 0) & (gaps[0] < 1e-30))
+        | ((gaps[1] > 0) & (gaps[1] < _ROUNDING))
+    )
