@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpf._jax import prng
-from jaxpf._model.linear_gaussian import product, square_root
+from jaxpf._jax.square_roots import clipped_root, product
 from jaxpf._model.weighted_sample import NOTHING_KEPT, as_levels
 
 
@@ -44,7 +44,7 @@ class GaussianLaw(eqx.Module):
         """Draws with leaves `[..., num_draws, *shape]`, independent from one time to the next."""
         mean, (*time, size, _) = self.mean(), self.covariance.shape
         noise = jax.random.normal(prng.as_key(key), (*time, num_draws, size), float)
-        offsets = self._unflatten(product(noise, square_root(self.covariance).mT))
+        offsets = self._unflatten(product(noise, clipped_root(self.covariance).mT))
         return jax.tree.map(lambda m, x: jnp.expand_dims(m, len(time)) + x, mean, offsets)
 
     def _unflatten(self, flat: Float[Array, "... d"]) -> PyTree:

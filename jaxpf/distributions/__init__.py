@@ -14,5 +14,6 @@ from jaxpf.distributions._counts.euler_multinomial import EulerMultinomial as Eu
 from jaxpf.distributions._counts.gamma import Gamma as Gamma
 from jaxpf.distributions._counts.negative_binomial import NegativeBinomial as NegativeBinomial
 from jaxpf.distributions._counts.poisson import Poisson as Poisson
+from jaxpf.distributions._multivariate_normal import MultivariateNormal as MultivariateNormal
 from jaxpf.distributions._simulator import Simulator as Simulator
 from jaxpf.distributions._simulator import draw as draw

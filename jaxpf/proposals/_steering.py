@@ -16,12 +16,13 @@ import numpyro.distributions as nd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxpf._jax import small_matrices
-from jaxpf._model import conditionals, linear_gaussian
+from jaxpf._jax import small_matrices, square_roots
+from jaxpf._model import conditionals
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step
 from jaxpf._model.tick import Tick
+from jaxpf.distributions._multivariate_normal import MultivariateNormal
 from jaxpf.distributions._reading import draws, gaussian
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.proposals._interface import AbstractProposal
@@ -114,9 +115,9 @@ class AbstractSteering(AbstractProposal):
             return gaussian.from_noise(part, guide.draw(normals).reshape(part.shape())).ravel()
 
         mean, slope = state(jnp.zeros(problem.size)), jax.jacfwd(state)(jnp.zeros(problem.size))
-        factor = linear_gaussian.cholesky(product(slope, slope.T))
+        factor = square_roots.eliminate(square_roots.Spread.of_factor(slope), len(slope), 0)[0]
         if part.shape():
-            return law.join([nd.MultivariateNormal(mean, scale_tril=factor)])
+            return law.join([MultivariateNormal(mean, scale_tril=factor)])
         return law.join([nd.Normal(mean[0], factor[0, 0])])
 
 

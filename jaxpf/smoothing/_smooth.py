@@ -92,7 +92,8 @@ def checked_smooth(
         law = trees.nan_unless(is_sound, _kalman.marginals(beliefs, steps, series.ys))
         return _kalman.KalmanSmoothingResult(law.location, law.covariance, *outcome)
     shape = (trees.length(series), method.num_paths or _NUM_GAUSSIAN_PATHS)
-    paths = trees.nan_unless(is_sound, _kalman.paths(beliefs, steps, _own_key(key), shape[1]))
+    paths = _kalman.paths(beliefs, steps, series.ys, _own_key(key), shape[1])
+    paths = trees.nan_unless(is_sound, paths)
     log_weights = jnp.full(shape, -math.log(shape[1]), float)
     return SmoothingResult(paths, log_weights, jnp.full(shape[0], shape[1]), *outcome, method)
 

@@ -9,12 +9,17 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf._jax import trees
+from jaxpf.distributions._multivariate_normal import MultivariateNormal
 from jaxpf.distributions._reading.kinds import Distribution, core
 
 
 def is_gaussian(d: Distribution) -> bool:
     # Not `isinstance`: a subclass may be anything.
-    return type(core(d)) in (nd.Normal, nd.MultivariateNormal)
+    return type(core(d)) is nd.Normal or is_multivariate(d)
+
+
+def is_multivariate(d: Distribution) -> bool:
+    return type(core(d)) in (MultivariateNormal, nd.MultivariateNormal)
 
 
 def from_noise(d: Distribution, noise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -65,9 +70,14 @@ def is_singular_at_sight(d: Distribution) -> bool | None:
     if not is_gaussian(d):
         return False
     d = core(d)
-    if type(d) is nd.MultivariateNormal:
+    if is_multivariate(d):
         # A factor that NumPyro computes is regular, or else NaN.
-        return not {"covariance_matrix", "precision_matrix"} & vars(d).keys()
+        given = vars(d).keys() - ({"covariance_matrix"} if type(d) is MultivariateNormal else set())
+        if {"covariance_matrix", "precision_matrix"} & given:
+            return False
+        if trees.is_traced(d.scale_tril):
+            return True
+        return bool(np.any(np.diagonal(np.asarray(d.scale_tril), axis1=-2, axis2=-1) == 0))
     if not trees.is_traced(d.scale):
         return bool(np.any(np.asarray(d.scale) == 0))
     return None if jnp.size(d.scale) == 1 else True

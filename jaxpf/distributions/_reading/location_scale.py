@@ -14,12 +14,12 @@ _SCALAR = (nd.Normal, nd.LogNormal, nd.StudentT, nd.Laplace, nd.Cauchy, nd.Logis
 
 
 def is_location_scale(d: Distribution) -> bool:
-    return type(core(d)) in (*_SCALAR, nd.MultivariateNormal)
+    return type(core(d)) in _SCALAR or is_joint(d)
 
 
 def is_joint(d: Distribution) -> bool:
     """Whether the entries along the last axis must all be held, or all be followed."""
-    return type(core(d)) is nd.MultivariateNormal
+    return gaussian.is_multivariate(d)
 
 
 def noise_size(d: Distribution, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

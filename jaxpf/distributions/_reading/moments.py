@@ -4,23 +4,25 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
-from jaxpf._jax import trees
-from jaxpf.distributions._reading.gaussian import is_gaussian
-from jaxpf.distributions._reading.kinds import Distribution, core, is_numpyro
+from jaxpf._jax import square_roots, trees
+from jaxpf._jax.square_roots import Spread
+from jaxpf.distributions._reading import gaussian
+from jaxpf.distributions._reading.kinds import Distribution, is_numpyro
+
+_WRAPPERS = nd.Independent | nd.ExpandedDistribution | nd.MaskedDistribution
+_TWO_OF_ONE = "(d,d)->(d,d),(d,d)"
 
 
 def is_gaussian_or_point(d: Distribution) -> bool:
-    return is_gaussian(d) or type(core(d)) is nd.Delta
+    return gaussian.is_gaussian(_bare(d)) or type(_bare(d)) is nd.Delta
 
 
-def moments(
-    d: Distribution, label: str
-) -> tuple[Float[Array, "*shape"], Float[Array, "size size"]]:
-    """The mean, and the covariance of the flattened value."""
-    inner = core(d)
+def moments(d: Distribution, label: str) -> tuple[Float[Array, "*shape"], Spread, Bool[Array, " n"]]:
+    """The mean, the spread of the flattened value, and which of its entries a mask leaves out."""
+    inner = _bare(d)
     if is_numpyro(d) and inner.support is constraints.circular:
         # Its `variance` is the circular one, about half of what a Kalman update needs.
         raise ValueError(
@@ -30,16 +32,46 @@ def moments(
     try:
         mean = trees.as_float(inner.mean)
         shape = d.shape() if is_numpyro(d) else mean.shape
-        if hasattr(inner, "covariance_matrix") and type(inner) is not nd.MultivariateStudentT:
-            blocks = jnp.broadcast_to(inner.covariance_matrix, (*shape, shape[-1]))
-            covariance = block_diag(*blocks.reshape(-1, shape[-1], shape[-1]))
-        elif getattr(inner, "event_shape", ()) and not isinstance(inner, nd.Delta):
-            raise NotImplementedError
-        else:
-            covariance = jnp.diag(jnp.broadcast_to(trees.as_float(inner.variance), shape).ravel())
+        spread = _spread(inner, shape)
     except (AttributeError, NotImplementedError) as error:
         raise ValueError(
             f"{label} is a {type(inner).__name__}, whose mean and covariance are not known. "
             "ParticleFilter needs neither."
         ) from error
-    return jnp.broadcast_to(mean, shape), jax.lax.convert_element_type(covariance, mean.dtype)
+    spread = jax.tree.map(lambda x: x.astype(float), spread)
+    return jnp.broadcast_to(mean, shape), spread, _masked_out(d, shape).ravel()
+
+
+def _spread(d: Distribution, shape: tuple[int, ...]) -> Spread:
+    def diagonal(entries: Array) -> Array:
+        return jnp.diag(jnp.broadcast_to(trees.as_float(entries), shape).ravel())
+
+    def joined(blocks: Array) -> Array:
+        blocks = jnp.broadcast_to(blocks, (*shape, shape[-1]))
+        return block_diag(*blocks.reshape(-1, shape[-1], shape[-1]))
+
+    if type(d) is nd.Normal:
+        return Spread.of_factor(diagonal(d.scale))
+    if gaussian.is_multivariate(d) and "covariance_matrix" not in vars(d):
+        return Spread.of_factor(joined(trees.as_float(d.scale_tril)))
+    if hasattr(d, "covariance_matrix") and type(d) is not nd.MultivariateStudentT:
+        each = jnp.vectorize(lambda c: tuple(square_roots.spread_of(c)), signature=_TWO_OF_ONE)
+        return Spread(*map(joined, each(trees.as_float(d.covariance_matrix))))
+    if getattr(d, "event_shape", ()) and not isinstance(d, nd.Delta):
+        raise NotImplementedError
+    covariance = diagonal(d.variance)
+    return Spread(jnp.zeros_like(covariance), covariance)
+
+
+def _bare(d: Distribution) -> Distribution:
+    return _bare(d.base_dist) if isinstance(d, _WRAPPERS) else d
+
+
+def _masked_out(d: Distribution, shape: tuple[int, ...]) -> Bool[Array, "*shape"]:
+    if not isinstance(d, _WRAPPERS):
+        return jnp.zeros(shape, bool)
+    found = _masked_out(d.base_dist, shape)
+    if not isinstance(d, nd.MaskedDistribution):
+        return found
+    kept = jnp.asarray(d._mask)  # noqa: SLF001
+    return found | ~jnp.broadcast_to(kept.reshape(kept.shape + (1,) * d.event_dim), shape)

@@ -3,14 +3,15 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, plain_plan
-from jaxpf._jax import prng, trees
+from jaxpf._jax import prng, square_roots, trees
 from jaxpf._jax.vectorise import columns
 from jaxpf._model import conditionals, data, linear_gaussian
-from jaxpf._model.linear_gaussian import Moments, flatten, product, square_root, unflattener
+from jaxpf._model.linear_gaussian import flatten, product, unflattener
 from jaxpf._model.particles import Cloud, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
@@ -53,29 +54,32 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
     def _update(
         self, model: StateSpaceModel, particles: Particle, tick: Tick
     ) -> tuple[Particle, Float[Array, ""]]:
-        def observe(particle: Particle) -> Moments:
+        def observe(particle: Particle) -> tuple[Array, Array, Array]:
             law = conditionals.observation(model, particle, tick.step)
             law.split(tick.y, "each observation")
-            return linear_gaussian.law_moments(law)
+            mean, spread, is_masked = linear_gaussian.law_moments(law)
+            return mean, spread.covariance(), is_masked
 
         def centred(rows: Array) -> Array:
             return rows - rows.mean(axis=0, keepdims=True)
 
         y, points = flatten(tick.y), jax.vmap(flatten)(particles)
-        missing, (means, covariances) = jnp.isnan(y), jax.vmap(observe)(particles)
+        unflatten = unflattener(trees.index(particles, 0))
+        means, covariances, _ = jax.vmap(observe)(particles)
+        # The particles share one gain, so a mask that reads the state is read at their mean.
+        missing = jnp.isnan(y) | observe(unflatten(points.mean(axis=0)))[2]
         residuals = jnp.where(missing[None], 0, jnp.where(missing, 0, y)[None] - means)
         noise = gaussian.decouple(covariances.mean(axis=0), missing)
         spread = -centred(residuals).T / (self.num_particles - 1)
         covariance = noise - product(spread, centred(residuals))
         cross = product(spread, centred(points))
-        gain, increment = linear_gaussian.innovate(
-            residuals.mean(axis=0), covariance, cross, missing
-        )
+        factor = jnp.linalg.cholesky(covariance)
+        gain = cho_solve((factor, True), cross).T
+        _, increment = linear_gaussian.whiten(residuals.mean(axis=0), factor, missing)
 
         # Each particle sees its own noisy copy of the observation, which keeps the spread right.
         errors = prng.normals(tick.stream(RESAMPLING_STREAM), residuals.shape, tick.step.t)
-        residuals += product(errors, square_root(noise).T)
-        unflatten = unflattener(trees.index(particles, 0))
+        residuals += product(errors, square_roots.root(noise).T)
         return jax.vmap(unflatten)(points + product(residuals, gain.T)), increment
 
     def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives
+from jaxpf._jax import square_roots
+from jaxpf._jax.square_roots import Spread, product
 from jaxpf._model import conditionals, data, linear_gaussian
 from jaxpf._model.gaussian_law import GaussianLaw
-from jaxpf._model.linear_gaussian import Affine, Moments, flatten, unflattener
+from jaxpf._model.linear_gaussian import Affine, Gaussian, flatten, unflattener
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import StateSpaceModel, Step
 from jaxpf._model.tick import Tick
@@ -43,26 +44,30 @@ class GaussianBelief(eqx.Module):
 
     mean: Particle
     covariance: Float[Array, "d d"]
+    """As `square_roots.pack` leaves it. Saved states fix this field's name and shape."""
 
     @property
-    def moments(self) -> Moments:
-        return Moments(flatten(self.mean), self.covariance)
+    def gaussian(self) -> Gaussian:
+        return Gaussian(flatten(self.mean), square_roots.unpack(self.covariance))
 
-    def with_moments(self, moments: Moments) -> "GaussianBelief":
-        return GaussianBelief(unflattener(self.mean)(moments.mean), moments.covariance)
+    def law_of_state(self, joint: Gaussian) -> GaussianLaw:
+        state = unflattener(self.mean)(joint.mean).state
+        return GaussianLaw(state, joint.spread.block(slice(len(flatten(state)))).covariance())
 
     def filtered(self) -> GaussianLaw:
-        size = len(flatten(self.mean.state))
-        return GaussianLaw(self.mean.state, self.covariance[:size, :size])
+        return self.law_of_state(self.gaussian)
 
     def weighted(self, key: PRNGKeyArray, size: int) -> tuple[Particle, Float[Array, " n"]]:
-        return GaussianLaw(self.mean, self.covariance).draw(size, key=key), jnp.zeros(size, float)
+        mean, spread = self.gaussian
+        noise = jax.random.normal(key, (size, len(mean)), float)
+        drawn = mean[None] + product(noise, square_roots.narrowed(spread).factor.T)
+        return jax.vmap(unflattener(self.mean))(drawn), jnp.zeros(size, float)
 
 
 class Linearisation(NamedTuple):
     """What a smoother needs of one step."""
 
-    predicted: Moments
+    predicted: Gaussian
     transition_slope: Float[Array, "d d"]
     observation: Affine
 
@@ -83,23 +88,24 @@ class AbstractKalmanFilter(AbstractFilter):
         tick: Tick,
         derivatives: Derivatives,
     ) -> tuple[GaussianBelief, Float[Array, ""], Linearisation]:
-        predicted, slope = self._predict(model, belief, tick.step)
-        conditionals.observation(model, predicted.mean, tick.step).split(tick.y, "each observation")
-        observation = self._observe(model, predicted, tick.step)
-        filtered, increment = linear_gaussian.update(
-            predicted.moments, observation, flatten(tick.y)
+        mean, predicted, slope = self._predict(model, belief, tick.step)
+        conditionals.observation(model, mean, tick.step).split(tick.y, "each observation")
+        unflatten = unflattener(mean)
+        observation = self._linearise(
+            lambda x: conditionals.observation(model, unflatten(x), tick.step), predicted.mean
         )
-        is_sound = jnp.isfinite(filtered.mean).all() & jnp.isfinite(filtered.covariance).all()
+        filtered, increment = linear_gaussian.update(predicted, observation, flatten(tick.y))
+        belief = GaussianBelief(unflatten(filtered.mean), square_roots.pack(filtered.spread))
+        is_sound = jnp.isfinite(filtered.mean).all() & jnp.isfinite(belief.covariance).all()
         increment = jnp.where(data.is_missing(tick.y), 0, increment)
         increment = jnp.where(is_sound | tick.is_padding, increment, jnp.nan)
-        extra = Linearisation(predicted.moments, slope, observation)
-        return predicted.with_moments(filtered), increment, extra
+        return belief, increment, Linearisation(predicted, slope, observation)
 
     def _predict(
         self, model: StateSpaceModel, belief: GaussianBelief | None, step: Step
-    ) -> tuple[GaussianBelief, Float[Array, "d d"]]:
-        """The law of the new state with its past, and its slope in the old one."""
-        point = jnp.zeros(0, float) if belief is None else belief.moments.mean
+    ) -> tuple[Particle, Gaussian, Float[Array, "d d"]]:
+        """The mean and the law of the new state with its past, and their slope in the old one."""
+        point = jnp.zeros(0, float) if belief is None else flatten(belief.mean)
 
         def parent(point: Array) -> Particle | None:
             return belief and unflattener(belief.mean)(point).as_parent()
@@ -110,21 +116,17 @@ class AbstractKalmanFilter(AbstractFilter):
             raise ValueError(f"{law.name} gives a discrete state. Use ParticleFilter.")
         state = unflattener(law.join(list(map(shape_of, law.parts))))(new.mean)
         mean = conditionals.child(model, parent(point), state)
-        num_past = len(flatten(mean.past))
-        noise = block_diag(new.covariance, jnp.zeros((num_past, num_past), float))
+        no_noise = Spread.of_factor(jnp.zeros((len(flatten(mean.past)), 0), float))
+        noise = linear_gaussian.independent(new.noise, no_noise)
         if belief is None:
-            return GaussianBelief(mean, noise), jnp.zeros_like(noise)
+            nothing = jnp.zeros_like(noise.rest)
+            return mean, Gaussian(flatten(mean), Spread.of_factor(nothing).plus(noise)), nothing
         shift = jax.jacfwd(
             lambda point: flatten(conditionals.child(model, parent(point), state).past)
         )
-        joint = Affine(flatten(mean), noise, jnp.concatenate([new.slope, shift(point)]))
-        return belief.with_moments(linear_gaussian.predict(belief.moments, joint)), joint.slope
-
-    def _observe(self, model: StateSpaceModel, belief: GaussianBelief, step: Step) -> Affine:
-        unflatten = unflattener(belief.mean)
-        return self._linearise(
-            lambda x: conditionals.observation(model, unflatten(x), step), belief.moments.mean
-        )
+        slope = jnp.concatenate([new.slope, shift(point)])
+        joint = new._replace(mean=flatten(mean), noise=noise, slope=slope)
+        return mean, linear_gaussian.propagate(belief.gaussian, joint), slope
 
     def _linearise(self, law_at: Callable[[Array], Law], point: Array) -> Affine:
         self._check(law_at(point), law_at, point)
@@ -137,6 +139,8 @@ class KalmanFilter(AbstractKalmanFilter):
     It reads the matrices off any model whose laws are `Normal`, `MultivariateNormal` or `Delta`,
     with a mean that is affine in the state and a variance that does not depend on it. Any other
     model raises an error. A step costs O(d³), for a state of d numbers with its memory.
+
+    It carries a square root of the covariance, so the start may be vague and the noise singular.
     """
 
     def _check(self, law: Law, law_at: Callable[[Array], Law], point: Array) -> None:

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import dependence
+from jaxpf._jax import linearity, square_roots
+from jaxpf._jax.square_roots import Spread
 from jaxpf._model import linear_gaussian
 from jaxpf._model.conditionals import ask
 from jaxpf._model.gaussian_law import GaussianLaw
-from jaxpf._model.linear_gaussian import Affine, Moments, flatten, unflattener
+from jaxpf._model.linear_gaussian import Affine, Gaussian, flatten, unflattener
 from jaxpf._model.state_space import Observation, Step, Wrapper, check_same_state
 from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading.factorised import Law
@@ -27,6 +28,7 @@ _REMEDY = (
 class State(NamedTuple):  # Pickles name this class.
     sampled: dict[str, PyTree]
     linear: GaussianLaw
+    """Its `covariance` is as `square_roots.pack` leaves it. Saved states fix the class."""
     log_likelihood: Float[Array, ""]
     """Of the latest observation, given this particle's sampled path."""
 
@@ -48,7 +50,7 @@ class Collapsed(Wrapper):
         def split(point: Array) -> tuple[Law, Law]:
             return self._split(ask(self.model, "initial", step))
 
-        nothing = Moments(jnp.zeros(0, float), jnp.zeros((0, 0), float))
+        nothing = Gaussian(jnp.zeros(0, float), Spread.of_factor(jnp.zeros((0, 0), float)))
         return Simulator(lambda key: self._move(split, nothing, step, key))
 
     def transition(self, x: State, step: Step) -> Simulator:
@@ -57,7 +59,7 @@ class Collapsed(Wrapper):
             return self._split(ask(self.model, "transition", parent, step))
 
         def simulate(key: PRNGKeyArray) -> State:
-            belief = Moments(flatten(x.linear.location), x.linear.covariance)
+            belief = Gaussian(flatten(x.linear.location), square_roots.unpack(x.linear.covariance))
             new = self._move(split, belief, step, key)
             check_same_state(self.model, *(s.sampled | s.linear.location for s in (x, new)))
             return new
@@ -70,14 +72,14 @@ class Collapsed(Wrapper):
     def _move(
         self,
         split: Callable[[Array], tuple[Law, Law]],
-        belief: Moments,
+        belief: Gaussian,
         step: Step,
         key: PRNGKeyArray,
     ) -> State:
         other, linear = split(belief.mean)
         _require_independent(lambda point: split(point)[0].draw(key), belief.mean, other.name)
         sampled = other.draw(key)
-        predicted = linear_gaussian.predict(
+        predicted = linear_gaussian.propagate(
             belief, _affine(lambda point: split(point)[1], belief.mean)
         )
         unflatten = unflattener(linear.join(list(map(shape_of, linear.parts))))
@@ -89,7 +91,7 @@ class Collapsed(Wrapper):
 
         affine = _affine(observation, predicted.mean)
         filtered, log_likelihood = linear_gaussian.update(predicted, affine, flatten(self.y))
-        law = GaussianLaw(unflatten(filtered.mean), filtered.covariance)
+        law = GaussianLaw(unflatten(filtered.mean), square_roots.pack(filtered.spread))
         return State(sampled, law, log_likelihood)
 
     def _split(self, law: Law) -> tuple[Law, Law]:
@@ -112,7 +114,5 @@ def _affine(law_at: Callable[[Array], Law], point: Array) -> Affine:
 
 
 def _require_independent(draw: Callable[[Array], PyTree], point: Array, name: str) -> None:
-    source = dependence.Flow.of("linear", dependence.RANDOM)
-    flows, scores = dependence.follow(draw, (point,), [source])
-    if dependence.Flow.join([*jax.tree.leaves(flows), scores]) != dependence.Flow():
+    if linearity.highest(linearity.degrees(draw, point)) > linearity.Degree.CONSTANT:
         raise ValueError(f"In {name}, a sampled entry depends on a linear one. {_REMEDY}")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives, Plan
-from jaxpf._jax import prng
+from jaxpf._jax import prng, square_roots
 from jaxpf._jax.prng import Words
 from jaxpf._model import data
 from jaxpf._model.gaussian_law import GaussianLaw
@@ -54,7 +54,8 @@ class _Mixture(eqx.Module):
     def filtered(self) -> MixtureSample:
         sample = self.cloud.filtered()
         sampled, law = sample.particles.sampled, sample.particles.linear
-        law = GaussianLaw(law.location, law.covariance)
+        covariances = jax.vmap(lambda x: square_roots.unpack(x).covariance())(law.covariance)
+        law = GaussianLaw(law.location, covariances)
         drawn = jax.tree.map(lambda x: x[:, 0], law.draw(1, key=prng.standard_key(self.words)))
         certain = jax.tree.map(lambda x: jnp.zeros(x.shape, float), sampled)
         return MixtureSample(

@@ -1,0 +1,197 @@
+"""Covariances as square roots, which keep twice the digits, and may be singular.
+
+A square root has no derivative in a direction that raises its rank, though the covariance has. So
+beside each factor goes a matrix that is added to its square, and that takes those derivatives.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpf._jax import autodiff
+from jaxpf._jax.declarations import smooth
+
+# The pivot is the first row whose variance is this share of the largest. A derivative is attached
+# to a factor from another pass, which must choose alike, so no likely ratio may be a tie.
+_PIVOT_SHARE = 0.371
+_MOST_UNROLLED = 2
+# A correlation matrix with a larger determinant has no eigenvalue near the rounding error.
+_CLEARLY_REGULAR = 1e-4
+# How many times the usual rounding error a matrix may be off, and still count as semi-definite.
+_SLACK = 30
+
+
+def product(*matrices: Array) -> Array:
+    """At full precision, which an accelerator would otherwise give up."""
+    first, *rest = matrices
+    return jnp.matmul(first, product(*rest), precision="highest") if rest else first
+
+
+class Spread(NamedTuple):
+    """The covariance `factor factorᵀ + rest`. The value of `rest` is usually zero."""
+
+    factor: Float[Array, "n k"]
+    rest: Float[Array, "n n"]
+
+    @classmethod
+    def of_factor(cls, factor: Float[Array, "n k"]) -> "Spread":
+        return cls(factor, jnp.zeros((len(factor), len(factor)), factor.dtype))
+
+    def covariance(self) -> Float[Array, "n n"]:
+        return product(self.factor, self.factor.T) + self.rest
+
+    def through(self, slope: Float[Array, "m n"]) -> "Spread":
+        return Spread(product(slope, self.factor), product(slope, self.rest, slope.T))
+
+    def plus(self, other: "Spread") -> "Spread":
+        return Spread(jnp.concatenate([self.factor, other.factor], 1), self.rest + other.rest)
+
+    def block(self, rows: slice) -> "Spread":
+        return Spread(self.factor[rows], self.rest[rows, rows])
+
+
+@smooth
+def eliminate(
+    spread: Spread, num_ordered: int, num_pivoted: int
+) -> tuple[Float[Array, "n pivots"], Spread]:
+    """Explains all the variables by the first few, in the manner of modified Gram-Schmidt.
+
+    Returns their slopes in independent standard normals, and the spread that is left. Normal `j`
+    is what is new in variable `j`, and its column is zero if nothing is. The first `num_ordered`
+    come in turn, so their block is triangular. The next come largest first, which bounds the
+    derivatives however small a pivot is.
+    """
+    return _eliminate(spread, num_ordered, num_pivoted)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _eliminate(spread: Spread, num_ordered: int, num_pivoted: int) -> tuple[Array, Spread]:
+    size, count = len(spread.rest), num_ordered + num_pivoted
+    precision, rows = jnp.finfo(spread.rest.dtype), jnp.arange(size)
+    floors = _rounding(spread.rest) * jnp.abs(jnp.diagonal(spread.rest))
+    floors = lax.stop_gradient(floors) + float(precision.tiny / precision.eps)
+
+    def step(carry: tuple[Spread, Array], turn: Array | int) -> tuple[tuple[Spread, Array], tuple]:
+        spread, is_open = carry
+        is_forced = isinstance(turn, int) and (turn < num_ordered or num_pivoted == 1)
+        j = turn if is_forced else jnp.where(turn < num_ordered, turn, _pivot(spread, is_open))
+        column, spread = _take_out(spread, j, floors[j])
+        return (spread, is_open & (rows != j)), (column, rows[:count] == j)
+
+    carry = spread, rows < count
+    if count > _MOST_UNROLLED:
+        carry, (columns, places) = lax.scan(step, carry, rows[:count])
+        return product(columns.T, places.astype(columns.dtype)), carry[0]
+    slopes = jnp.zeros((size, count), spread.rest.dtype)
+    for turn in range(count):
+        carry, (column, place) = step(carry, turn)
+        slopes = jnp.where(place[None], column[:, None], slopes)
+    return slopes, carry[0]
+
+
+def _pivot(spread: Spread, is_open: Bool[Array, " n"]) -> Int[Array, ""]:
+    variances = jnp.sum(spread.factor**2, axis=1) + jnp.diagonal(spread.rest)
+    variances = jnp.where(is_open, jnp.maximum(lax.stop_gradient(variances), 0), 0)
+    return jnp.argmax(is_open & ~(variances < _PIVOT_SHARE * jnp.max(variances)))
+
+
+def _take_out(spread: Spread, j: Array | int, floor: Array) -> tuple[Float[Array, " n"], Spread]:
+    """Regresses every variable on variable `j`, unless its variance is under the floor."""
+    factor, rest = spread
+    covariances = jnp.sum(factor * factor[j][None], axis=1) + rest[j]
+    is_zero = covariances[j] <= floor
+    # In units of the pivot, whose powers would overflow in a derivative.
+    unit = lax.stop_gradient(jnp.where(is_zero, 1, covariances[j]))
+    pivot = jnp.where(is_zero, 1, covariances[j] / unit)
+    slopes = jnp.where(jnp.arange(len(rest)) == j, 1, covariances / unit / pivot)
+    slopes = jnp.where(is_zero, 0, slopes)
+
+    left = factor - slopes[:, None] * factor[j][None]
+    # What rounding leaves of a vague entry could outweigh all the others.
+    is_noise = jnp.abs(left) < 2 * float(jnp.finfo(left.dtype).eps) * jnp.abs(factor)
+    left = jnp.where(is_noise, autodiff.derivative_of(left), left)
+    own = rest[j] - slopes * rest[j, j]
+    rest = rest - slopes[:, None] * rest[j][None] - own[:, None] * slopes[None]
+    return slopes * (jnp.sqrt(unit) * jnp.sqrt(pivot)), Spread(left, rest)
+
+
+def narrowed(spread: Spread) -> Spread:
+    """The same covariance, with a square factor."""
+    factor, left = eliminate(spread, 0, len(spread.rest))
+    return Spread(factor, autodiff.derivative_of(left.covariance()))
+
+
+@smooth
+def root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """A factor `F` with `F Fᵀ = covariance`, or NaN if the matrix is indefinite.
+
+    It is Cholesky's if the matrix is regular. If not, it has a zero on its diagonal for each
+    missing rank, and need not be triangular.
+    """
+    return _root(covariance)
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(d,d)->(d,d)")
+def _root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    if len(covariance) == 1:
+        is_zero = covariance == 0
+        return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, covariance)))
+    fixed = lax.stop_gradient(covariance)
+    determinant = jnp.prod(jnp.diagonal(jnp.linalg.cholesky(fixed)) ** 2 / jnp.diagonal(fixed))
+    is_clear = determinant > _CLEARLY_REGULAR
+    factor, is_regular = lax.cond(
+        is_clear, lambda c: (jnp.zeros_like(c), jnp.array(True)), _checked_root, covariance
+    )
+    regular = jnp.where(is_regular, covariance, jnp.eye(len(fixed), dtype=fixed.dtype))
+    return jnp.where(is_regular, jnp.linalg.cholesky(regular), factor)
+
+
+def _checked_root(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Bool[Array, ""]]:
+    factor = clipped_root(covariance)
+    scales = jnp.sqrt(jnp.diagonal(covariance))
+    error = jnp.abs(product(factor, factor.T) - (covariance + covariance.T) / 2)
+    is_sound = jnp.all(error <= _SLACK * _rounding(covariance) * jnp.outer(scales, scales))
+    return factor * jnp.where(is_sound, 1, jnp.nan), is_sound & jnp.all(jnp.diagonal(factor) > 0)
+
+
+@functools.partial(jnp.vectorize, signature="(d,d)->(d,d)")
+def clipped_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """A factor of a covariance that is known to be one, but for rounding."""
+    variances = lax.stop_gradient(jnp.diagonal(covariance))
+    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    correlation = (covariance + covariance.T) / 2 / scales[:, None] / scales[None]
+    spread = Spread(jnp.zeros_like(correlation[:, :1]), correlation)
+    return scales[:, None] * eliminate(spread, 0, len(scales))[0]
+
+
+@smooth
+def spread_of(covariance: Float[Array, "d d"]) -> Spread:
+    factor = root(covariance)
+    is_zero = jnp.diagonal(factor) == 0
+    rest = autodiff.derivative_of((covariance + covariance.T) / 2 - product(factor, factor.T))
+    return Spread(factor, jnp.where(is_zero[:, None] & is_zero[None], rest, 0))
+
+
+def pack(spread: Spread) -> Float[Array, "d d"]:
+    """A narrowed spread, in the room of a covariance: `rest` lies in the factor's zero columns.
+
+    The trace is negative, which tells it from the covariances that older saved states hold.
+    """
+    return spread.rest - spread.factor
+
+
+@smooth
+def unpack(matrix: Float[Array, "d d"]) -> Spread:
+    """The spread that was packed, or that of a plain covariance."""
+    is_factor = (jnp.diagonal(matrix) != 0)[None] & (jnp.trace(matrix) < 0)
+    return Spread(jnp.where(is_factor, -matrix, 0), jnp.where(is_factor, 0, matrix))
+
+
+def _rounding(matrix: Float[Array, "d d"]) -> float:
+    """The most that rounding leaves of a pivot that is zero, relative to its variance."""
+    return (4 + 2 * len(matrix)) * float(jnp.finfo(matrix.dtype).eps)
