@@ -41,6 +41,7 @@ _AFFINE_IN = {
     "tridiagonal_solve": slice(3, 4),
 }
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
+_PRODUCTS |= {"bcoo_dot_general", "bcsr_dot_general"}
 _PASSED_ON = frozenset({"optimization_barrier", "device_put", DECLARATION.name})
 
 
@@ -96,6 +97,10 @@ def _stays_affine(eqn: JaxprEqn, operands: list[Degree]) -> bool:
         return False
     if name in _PRODUCTS:
         return moving == 1
+    if name == "scatter" and eqn.params.get("update_jaxpr") is not None:
+        # `x.at[i].apply(fn)`. A plain `set` has no function, or one that returns the update.
+        inner = of_program(eqn.params["update_jaxpr"], operands[::2])
+        return not operands[1] and inner[0] <= Degree.AFFINE
     if name == "integer_pow":
         return eqn.params["y"] == 1
     if name == "custom_linear_solve":

@@ -28,6 +28,13 @@ class _LowerFactor(type(constraints.lower_cholesky)):
         return is_lower & jnp.all(jnp.diagonal(x, axis1=-2, axis2=-1) >= 0, axis=-1)
 
 
+def early_root(covariance: ArrayLike) -> Float[Array, "*batch d d"]:
+    """A matrix that is known while tracing is factored then, so that its rank is known too."""
+    is_traced = trees.is_traced(covariance)
+    with contextlib.nullcontext() if is_traced else jax.ensure_compile_time_eval():
+        return square_roots.root(trees.as_float(covariance))
+
+
 class MultivariateNormal(nd.MultivariateNormal):
     """NumPyro's, but `covariance_matrix` or `scale_tril` may be singular.
 
@@ -54,17 +61,12 @@ class MultivariateNormal(nd.MultivariateNormal):
             matrices = covariance_matrix, precision_matrix, scale_tril
             super().__init__(loc, *matrices, validate_args=validate_args)  # pyright: ignore[reportArgumentType]
             return
-        # A matrix that is known now is factored now, so that its rank is known too.
-        is_traced = trees.is_traced(covariance_matrix)
-        with contextlib.nullcontext() if is_traced else jax.ensure_compile_time_eval():
-            covariance = trees.as_float(covariance_matrix)
-            factor = square_roots.root(covariance)
-        super().__init__(loc, scale_tril=factor, validate_args=False)
-        self.covariance_matrix = promote_shapes(covariance, self.scale_tril)[0]
+        super().__init__(loc, scale_tril=early_root(covariance_matrix), validate_args=False)
+        self.covariance_matrix = promote_shapes(covariance_matrix, self.scale_tril)[0]
         del self._validate_args
         if validate_args is not None:
             self._validate_args = validate_args
-        if self._validate_args and not is_traced:
+        if self._validate_args and not trees.is_traced(covariance_matrix):
             self.validate_args(strict=False)
 
     def get_args(self) -> dict[str, Array]:

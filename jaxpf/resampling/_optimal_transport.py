@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpf._jax.square_roots import product
 from jaxpf._model.particles import LogWeights
 from jaxpf.resampling._interface import AbstractTransportResampler
 
@@ -14,8 +15,8 @@ class OptimalTransport(AbstractTransportResampler):
 
     The estimate is then a smooth function of the parameters (Corenflos, Thornton, Deligiannidis and
     Doucet, 2021). At a fixed `epsilon` neither it nor its gradient is consistent, as the cloud
-    shrinks. Costs O(N²) in memory, and in time for each iteration. The solver is OTT's Sinkhorn,
-    from the extra `transport`.
+    shrinks. Its mean is kept, however few the iterations. Costs O(N²) in memory, and in time for
+    each iteration. The solver is OTT's Sinkhorn, from the extra `transport`.
 
     Attributes:
         epsilon: the regularisation, for a squared distance in units of the cloud's variance.
@@ -40,7 +41,10 @@ class OptimalTransport(AbstractTransportResampler):
         size, dimension = points.shape
         variance = jnp.var(points, axis=0, keepdims=True)
         scale = jnp.sqrt(dimension * jnp.where(variance > 0, variance, 1))
-        cloud = PointCloud((points - points.mean(0, keepdims=True)) / scale, epsilon=self.epsilon)
+        weights = jnp.exp(log_weights)
+        # Centring each side on its own mean leaves the optimal plan as it is, and starts nearer it.
+        means = product(weights[None], points), points.mean(0, keepdims=True)
+        cloud = PointCloud(*((points - mean) / scale for mean in means), epsilon=self.epsilon)
         # A finite floor, since the solver subtracts one log-weight from another.
         source, target = (
             jnp.maximum(log_weights, -60),
@@ -55,5 +59,17 @@ class OptimalTransport(AbstractTransportResampler):
 
         zeros = jnp.zeros(size, points.dtype)
         (f, g), _ = jax.lax.scan(iterate, (zeros, zeros), length=self.num_iterations)
-        plan = size * cloud.transport_from_potentials(f, g)
-        return jnp.matmul(plan.T, points, precision="highest"), zeros
+        plan = _rounded(cloud.transport_from_potentials(f, g), weights)
+        return means[0] + size * product(plan.T, points - means[0]), zeros
+
+
+def _rounded(plan: Float[Array, "n n"], weights: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """Makes each particle give exactly its weight, which an unfinished solve does not.
+
+    Those that give too much are cut back, and the others make up the shortfall.
+    """
+    small = float(jnp.finfo(plan.dtype).eps) / len(plan)
+    plan *= jnp.minimum((weights + small) / (plan.sum(axis=1) + small), 1)[:, None]
+    spare = jnp.maximum(weights - plan.sum(axis=1), 0) + small * weights
+    wanted = jnp.maximum(1 / len(plan) - plan.sum(axis=0), 0)
+    return plan + jnp.outer(spare / spare.sum(), wanted)

@@ -21,6 +21,7 @@ from jaxpf.smoothing._interface import AbstractSmoother, History
 
 Indices = Int[Array, " paths"]
 _PAIRS_IN_BLOCK = 2**20
+_NO_PARENT = -1
 _NO_GRADIENT = (
     "BackwardSampling has no gradient for a state that has no density, or whose support moves. Use "
     "Genealogy() or FixedLag(lag)."
@@ -40,7 +41,8 @@ class BackwardSampling(AbstractSmoother):
 
     The paths do not merge as `Genealogy`'s do, but the transition needs a density. A path starts at
     its true ancestor and makes Metropolis moves among the others (Bunch and Godsill, 2013), which
-    is consistent for any number of moves, and costs O(N + M) a move.
+    is consistent for any number of moves, and costs O(N + M) a move. Across a step whose noise is
+    singular, a path keeps its true ancestor.
 
     Attributes:
         num_paths: M. By default N, or 1,000 for a Kalman filter, whose paths are exact.
@@ -73,6 +75,8 @@ class BackwardSampling(AbstractSmoother):
         refused = history.log_weights[-1, :1].repeat(indices.shape[1])
         scores = autodiff.refuse_derivative(refused, _NO_GRADIENT) if scores is None else scores
         log_weights = normalise(autodiff.derivative_of(scores))
+        if history.ancestors is None:
+            log_weights = trees.nan_unless(jnp.all(indices != _NO_PARENT), log_weights)
         return indices, jnp.broadcast_to(log_weights, indices.shape)
 
     def gradient_for(self, gradient: AbstractGradient | None) -> Marginal:
@@ -87,7 +91,11 @@ class BackwardSampling(AbstractSmoother):
             later, future, indices = carry
             rows = history.log_weights, Particle(history.particles, history.past_states)
             log_weights, particles = trees.stored(t, lambda: trees.index(rows, t))
-            own = later if ancestors is None else trees.take(ancestors[t + 1], later)
+            if ancestors is None:
+                # Only padding, whose states are NaN, may do without a parent.
+                own = jnp.where(trees.any_nan(future), later, _NO_PARENT)
+            else:
+                own = trees.take(ancestors[t + 1], later)
 
             def fit(particle: Particle, future: PyTree) -> Float[Array, ""]:
                 return _densities.of_future(history, t, particle, future)

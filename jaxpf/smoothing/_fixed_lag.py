@@ -13,8 +13,9 @@ class FixedLag(AbstractSmoother):
     """The law of each `xs[t]` given the data up to `t + lag` (Kitagawa, 1996).
 
     It works for any model, and avoids `Genealogy`'s merging at the price of ignoring later data.
-    Each time has its own weights, so the sample is not one of whole paths. A lag of 0 is the
-    filter, and one of T or more is the genealogy. Costs O(N × lag) a step.
+    Each time has its own weights, so the sample is not one of whole paths, and its `draw` warns
+    that the times are not drawn jointly. A lag of 0 is the filter, and one of T or more is the
+    genealogy. Costs O(N × lag) a step.
     """
 
     lag: int = eqx.field(static=True)
@@ -27,7 +28,7 @@ class FixedLag(AbstractSmoother):
     ) -> tuple[Int[Array, "time paths"], Float[Array, "time paths"]]:
         ancestors = history.lineage()
         length, size = ancestors.shape
-        if self.lag >= length - 1:
+        if self._gives_paths(length):
             return Genealogy().select(key, history)
 
         def trace_back(t: Array, end: Array) -> Array:
@@ -39,3 +40,6 @@ class FixedLag(AbstractSmoother):
         times = jnp.arange(length)
         ends = jnp.minimum(times + self.lag, length - 1)
         return lax.map(lambda row: trace_back(*row), (times, ends)), history.log_weights[ends]
+
+    def _gives_paths(self, length: int) -> bool:
+        return self.lag >= length - 1

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxpf import _errors
 from jaxpf._model.state_space import StateSpaceModel, Step
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.gradients import AbstractGradient
@@ -55,6 +56,20 @@ class SmoothingResult(WeightedSample):
     failed_at: Int[Array, ""]
     method: "AbstractSmoother"
 
+    def draw(self, num_draws: int, *, key: PRNGKeyArray) -> PyTree:
+        """Equally weighted draws, with leaves `[T, num_draws, ...]`.
+
+        They are whole paths, except from `FixedLag`, which warns: its draws are right at each time
+        alone, and say nothing of how two times go together.
+        """
+        if not self.method._gives_paths(self.log_weights.shape[-2]):  # noqa: SLF001
+            _errors.warn(
+                f"{type(self.method).__name__} does not draw the times jointly, so these draws are "
+                "not paths: each time is right alone, but changes, sums and peaks over time are "
+                "not. For paths, smooth with BackwardSampling() or Genealogy()."
+            )
+        return super().draw(num_draws, key=key)
+
 
 class AbstractSmoother(eqx.Module):
     """Chooses, at each time, among the filter's particles."""
@@ -68,3 +83,6 @@ class AbstractSmoother(eqx.Module):
     def gradient_for(self, gradient: AbstractGradient | None) -> AbstractGradient | None:
         """The estimator that the filter must use, for this method's derivatives to be right."""
         return gradient
+
+    def _gives_paths(self, length: int) -> bool:
+        return True

@@ -96,7 +96,9 @@ def _link(step: Linearisation, y: Float[Array, " m"]) -> _Link:
     joint, size = linear_gaussian.jointly(step.predicted, law), len(step.predicted.mean)
     seen, new, old = slice(len(y)), slice(len(y), len(y) + size), slice(len(y) + size, None)
     factor = jnp.concatenate([joint.factor, jnp.eye(size, joint.factor.shape[1], dtype=float)])
-    slopes, left = square_roots.eliminate(Spread(factor, jnp.pad(joint.rest, (0, size))), len(y), size)
+    slopes, left = square_roots.eliminate(
+        Spread(factor, jnp.pad(joint.rest, (0, size))), len(y), size
+    )
 
     white = small_matrices.solve_lower(slopes[seen, seen], residual)
     solve = jax.vmap(small_matrices.solve_lower, (None, 1), 1)

@@ -62,7 +62,19 @@ def smooth(
     key, series = prepare(pf, model, ys, prng.as_key(key) if method else key, inputs)
     result = checked_smooth(pf, model, series, key, method)
     failures.report(model, series, result.log_likelihood, result.failed_at)
+    _report_lost_paths(result)
     return result
+
+
+def _report_lost_paths(result: PyTree) -> None:
+    if not isinstance(result, SmoothingResult) or trees.is_traced(result):
+        return
+    has_no_weights = result.failed_at < 0 and np.isnan(result.log_weights[0, 0])
+    if has_no_weights and isinstance(result.method, BackwardSampling):
+        _errors.warn(
+            "The smoother's weights are NaN: a step's noise is singular, so it has no density, and "
+            "this resampler leaves no ancestors to trace. Use one that picks indices."
+        )
 
 
 def check_smoother(pf: AbstractFilter, method: AbstractSmoother | None) -> None:

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf._jax import trees
-from jaxpf.distributions._multivariate_normal import MultivariateNormal
+from jaxpf.distributions._multivariate_normal import MultivariateNormal, early_root
 from jaxpf.distributions._reading.kinds import Distribution, core
 
 
@@ -22,12 +22,19 @@ def is_multivariate(d: Distribution) -> bool:
     return type(core(d)) in (MultivariateNormal, nd.MultivariateNormal)
 
 
+def factor(d: Distribution) -> Float[Array, "*batch n n"]:
+    """A multivariate normal's `scale_tril`. NumPyro's own is NaN if the covariance is singular."""
+    if type(d) is nd.MultivariateNormal and "covariance_matrix" in vars(d):
+        return early_root(d.covariance_matrix)
+    return d.scale_tril
+
+
 def from_noise(d: Distribution, noise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A draw from a Gaussian, given standard normals."""
     d = core(d)
     if type(d) is nd.Normal:
         return _like(d.loc, noise) + _like(d.scale, noise) * noise
-    return _like(d.loc, noise) + _apply(d.scale_tril, noise)
+    return _like(d.loc, noise) + _apply(factor(d), noise)
 
 
 def normal_log_prob(d: Distribution, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -38,7 +45,7 @@ def normal_log_prob(d: Distribution, value: Float[Array, "*shape"]) -> Float[Arr
 
 def log_prob(d: Distribution, value: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """`MultivariateNormal.log_prob`, as a product: faster than a solve for each particle."""
-    return _log_prob(d.scale_tril, value - _like(d.loc, value), value.shape[-1])
+    return _log_prob(factor(d), value - _like(d.loc, value), value.shape[-1])
 
 
 def marginal_log_prob(
@@ -46,9 +53,9 @@ def marginal_log_prob(
 ) -> Float[Array, "*batch"]:
     """The log-density of the components of a multivariate normal that are not missing."""
     covariance = jnp.broadcast_to(d.covariance_matrix, (*value.shape, value.shape[-1]))
-    factor = jnp.linalg.cholesky(decouple(covariance, missing))
+    lower = jnp.linalg.cholesky(decouple(covariance, missing))
     residual = jnp.where(missing, 0, value - _like(d.loc, value))
-    return _log_prob(factor, residual, jnp.sum(~missing, axis=-1).astype(value.dtype))
+    return _log_prob(lower, residual, jnp.sum(~missing, axis=-1).astype(value.dtype))
 
 
 def decouple(covariance: Float[Array, "*b n n"], missing: Bool[Array, "*b n"]) -> Array:
@@ -62,7 +69,7 @@ def spread(d: Distribution) -> Array:
     d = core(d)
     if type(d) is nd.Normal:
         return trees.as_float(d.scale)
-    return jnp.diagonal(d.scale_tril, axis1=-2, axis2=-1)
+    return jnp.diagonal(factor(d), axis1=-2, axis2=-1)
 
 
 def is_singular_at_sight(d: Distribution) -> bool | None:
@@ -71,13 +78,11 @@ def is_singular_at_sight(d: Distribution) -> bool | None:
         return False
     d = core(d)
     if is_multivariate(d):
-        # A factor that NumPyro computes is regular, or else NaN.
-        given = vars(d).keys() - ({"covariance_matrix"} if type(d) is MultivariateNormal else set())
-        if {"covariance_matrix", "precision_matrix"} & given:
+        if "precision_matrix" in vars(d):
             return False
-        if trees.is_traced(d.scale_tril):
+        if trees.is_traced(root := factor(d)):
             return True
-        return bool(np.any(np.diagonal(np.asarray(d.scale_tril), axis1=-2, axis2=-1) == 0))
+        return bool(np.any(np.diagonal(np.asarray(root), axis1=-2, axis2=-1) == 0))
     if not trees.is_traced(d.scale):
         return bool(np.any(np.asarray(d.scale) == 0))
     return None if jnp.size(d.scale) == 1 else True
@@ -91,17 +96,16 @@ def split_singular(
     if type(d) is nd.Normal:
         regular = nd.Normal(d.loc, jnp.where(zero, 1, trees.as_float(d.scale)), validate_args=False)
         return regular, jnp.broadcast_to(zero, shape)
-    zero = zero.any(axis=-1, keepdims=True)
-    identity = _like(jnp.eye(shape[-1], dtype=d.scale_tril.dtype), d.scale_tril)
-    factor = jnp.where(zero[..., None], identity, d.scale_tril)
-    regular = nd.MultivariateNormal(d.loc, scale_tril=factor, validate_args=False)
+    zero, root = zero.any(axis=-1, keepdims=True), factor(d)
+    root = jnp.where(zero[..., None], _like(jnp.eye(shape[-1], dtype=root.dtype), root), root)
+    regular = nd.MultivariateNormal(d.loc, scale_tril=root, validate_args=False)
     return regular, jnp.broadcast_to(zero, shape)
 
 
-def _log_prob(factor: Array, residual: Array, size: Array | int) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    white = _apply(solve_triangular(factor, identity, lower=True), residual)
-    half_log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factor, axis1=-2, axis2=-1))), axis=-1)
+def _log_prob(lower: Array, residual: Array, size: Array | int) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    white = _apply(solve_triangular(lower, identity, lower=True), residual)
+    half_log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower, axis1=-2, axis2=-1))), axis=-1)
     squares = jnp.sum(white * white, axis=-1)
     return -0.5 * (squares + size * math.log(2 * math.pi)) - _like(half_log_det, squares)
 

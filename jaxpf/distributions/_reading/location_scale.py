@@ -26,7 +26,7 @@ def noise_size(d: Distribution, x: Float[Array, "*shape"]) -> Float[Array, "*sha
     """About how far each entry of a draw lies from its centre."""
     d = core(d)
     if is_joint(d):
-        return jnp.broadcast_to(jnp.linalg.norm(d.scale_tril, axis=-1), x.shape)
+        return jnp.broadcast_to(jnp.linalg.norm(gaussian.factor(d), axis=-1), x.shape)
     scale = jnp.broadcast_to(trees.as_float(d.scale), x.shape)
     return scale * x if type(d) is nd.LogNormal else scale
 
@@ -38,7 +38,7 @@ def followed(
     d = core(d)
     loc = jnp.broadcast_to(trees.as_float(d.loc), x.shape)
     if is_joint(d):
-        factor = jnp.broadcast_to(d.scale_tril, (*x.shape, x.shape[-1]))
+        factor = jnp.broadcast_to(gaussian.factor(d), (*x.shape, x.shape[-1]))
         white = lax.stop_gradient(solve_triangular(factor, (x - loc)[..., None], lower=True))
         path = gaussian.from_noise(d, white[..., 0])
         loc, factor = autodiff.differentiate_if(~mask, (loc, factor))

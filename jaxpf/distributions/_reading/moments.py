@@ -20,7 +20,9 @@ def is_gaussian_or_point(d: Distribution) -> bool:
     return gaussian.is_gaussian(_bare(d)) or type(_bare(d)) is nd.Delta
 
 
-def moments(d: Distribution, label: str) -> tuple[Float[Array, "*shape"], Spread, Bool[Array, " n"]]:
+def moments(
+    d: Distribution, label: str
+) -> tuple[Float[Array, "*shape"], Spread, Bool[Array, " n"]]:
     """The mean, the spread of the flattened value, and which of its entries a mask leaves out."""
     inner = _bare(d)
     if is_numpyro(d) and inner.support is constraints.circular:
