@@ -23,6 +23,8 @@ _MOST_UNROLLED = 2
 _CLEARLY_REGULAR = 1e-4
 # How many times the usual rounding error a matrix may be off, and still count as semi-definite.
 _SLACK = 30
+# A sum within this many rounding errors of zero is zero.
+_CANCELLED = 4
 
 
 def product(*matrices: Array) -> Array:
@@ -45,7 +47,8 @@ class Spread(NamedTuple):
         return product(self.factor, self.factor.T) + self.rest
 
     def through(self, slope: Float[Array, "m n"]) -> "Spread":
-        return Spread(product(slope, self.factor), product(slope, self.rest, slope.T))
+        factor = _cleaned(product(slope, self.factor), product(abs(slope), abs(self.factor)))
+        return Spread(factor, product(slope, self.rest, slope.T))
 
     def plus(self, other: "Spread") -> "Spread":
         return Spread(jnp.concatenate([self.factor, other.factor], 1), self.rest + other.rest)
@@ -110,13 +113,37 @@ def _take_out(spread: Spread, j: Array | int, floor: Array) -> tuple[Float[Array
     slopes = jnp.where(jnp.arange(len(rest)) == j, 1, covariances / unit / pivot)
     slopes = jnp.where(is_zero, 0, slopes)
 
-    left = factor - slopes[:, None] * factor[j][None]
-    # What rounding leaves of a vague entry could outweigh all the others.
-    is_noise = jnp.abs(left) < 2 * float(jnp.finfo(left.dtype).eps) * jnp.abs(factor)
-    left = jnp.where(is_noise, autodiff.derivative_of(left), left)
+    left = _cleaned(factor - slopes[:, None] * factor[j][None], jnp.abs(factor))
     own = rest[j] - slopes * rest[j, j]
     rest = rest - slopes[:, None] * rest[j][None] - own[:, None] * slopes[None]
+    left = _reflected(left, factor[j], -own, jnp.where(is_zero, jnp.inf, unit))
     return slopes * (jnp.sqrt(unit) * jnp.sqrt(pivot)), Spread(left, rest)
+
+
+def _reflected(
+    factor: Float[Array, "n k"], row: Float[Array, " k"], along: Float[Array, " n"], unit: Array
+) -> Float[Array, "n k"]:
+    """Turns the factor so that `row` points along its largest entry. `along` is `factor @ row`.
+
+    That product is known exactly, and is usually zero. So a vague column goes without trace, where
+    a subtraction would leave its rounding error behind as noise.
+    """
+    row = row * lax.rsqrt(unit)
+    is_turned = jnp.sum(row**2) > _PIVOT_SHARE
+    length = jnp.sqrt(jnp.where(is_turned, jnp.sum(row**2), 1))
+    sizes = jnp.abs(lax.stop_gradient(row))
+    axis = jnp.arange(len(row)) == jnp.argmax(sizes >= _PIVOT_SHARE * jnp.max(sizes))
+    sign = jnp.where(jnp.sum(jnp.where(axis, row, 0)) < 0, -1, 1).astype(row.dtype)
+    row, along = sign * row / length, sign * along * lax.rsqrt(unit) / length
+    column = jnp.sum(jnp.where(axis[None], factor, 0), axis=1)
+    turned = factor - jnp.outer(along + column, row / (1 + jnp.sum(jnp.where(axis, row, 0))))
+    return jnp.where(is_turned, jnp.where(axis[None], along[:, None], turned), factor)
+
+
+def _cleaned(sums: Array, sizes: Array) -> Array:
+    """Zero where terms of these sizes cancel: what is left of a vague one could outweigh all."""
+    is_noise = jnp.abs(sums) < _CANCELLED * float(jnp.finfo(sums.dtype).eps) * sizes
+    return jnp.where(is_noise, autodiff.derivative_of(sums), sums)
 
 
 def narrowed(spread: Spread) -> Spread:
