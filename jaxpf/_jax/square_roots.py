@@ -140,6 +140,7 @@ def _reflected(
     return jnp.where(is_turned, jnp.where(axis[None], along[:, None], turned), factor)
 
 
+@smooth
 def _cleaned(sums: Array, sizes: Array) -> Array:
     """Zero where terms of these sizes cancel: what is left of a vague one could outweigh all."""
     is_noise = jnp.abs(sums) < _CANCELLED * float(jnp.finfo(sums.dtype).eps) * sizes
@@ -186,6 +187,7 @@ def _checked_root(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"],
     return factor * jnp.where(is_sound, 1, jnp.nan), is_sound & jnp.all(jnp.diagonal(factor) > 0)
 
 
+@smooth
 @functools.partial(jnp.vectorize, signature="(d,d)->(d,d)")
 def clipped_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """A factor of a covariance that is known to be one, but for rounding."""
