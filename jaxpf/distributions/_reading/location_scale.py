@@ -14,19 +14,19 @@ _SCALAR = (nd.Normal, nd.LogNormal, nd.StudentT, nd.Laplace, nd.Cauchy, nd.Logis
 
 
 def is_location_scale(d: Distribution) -> bool:
-    return type(core(d)) in (*_SCALAR, nd.MultivariateNormal)
+    return type(core(d)) in _SCALAR or is_joint(d)
 
 
 def is_joint(d: Distribution) -> bool:
     """Whether the entries along the last axis must all be held, or all be followed."""
-    return type(core(d)) is nd.MultivariateNormal
+    return gaussian.is_multivariate(d)
 
 
 def noise_size(d: Distribution, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """About how far each entry of a draw lies from its centre."""
     d = core(d)
     if is_joint(d):
-        return jnp.broadcast_to(jnp.linalg.norm(d.scale_tril, axis=-1), x.shape)
+        return jnp.broadcast_to(jnp.linalg.norm(gaussian.factor(d), axis=-1), x.shape)
     scale = jnp.broadcast_to(trees.as_float(d.scale), x.shape)
     return scale * x if type(d) is nd.LogNormal else scale
 
@@ -38,7 +38,7 @@ def followed(
     d = core(d)
     loc = jnp.broadcast_to(trees.as_float(d.loc), x.shape)
     if is_joint(d):
-        factor = jnp.broadcast_to(d.scale_tril, (*x.shape, x.shape[-1]))
+        factor = jnp.broadcast_to(gaussian.factor(d), (*x.shape, x.shape[-1]))
         white = lax.stop_gradient(solve_triangular(factor, (x - loc)[..., None], lower=True))
         path = gaussian.from_noise(d, white[..., 0])
         loc, factor = autodiff.differentiate_if(~mask, (loc, factor))
