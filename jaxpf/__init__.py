@@ -29,6 +29,7 @@ from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter, KalmanFilter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.particle._rao_blackwellised import RaoBlackwellisedFilter
 from jaxpf.inference.fit._fit import fit
+from jaxpf.inference.gradient_check._check import check_gradient
 from jaxpf.inference.importance._sample import importance_sample
 from jaxpf.inference.iterated_filtering._if2 import iterated_filtering
 from jaxpf.inference.mcmc._pmmh import pmmh
@@ -48,6 +49,7 @@ __all__ = [
     "Substep",
     "Timeline",
     "WeightedSample",
+    "check_gradient",
     "constrain",
     "constraints",
     "datasets",

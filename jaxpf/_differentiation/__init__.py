@@ -5,10 +5,11 @@ places where a step has a rule of its own.
 """
 
 from jaxpf._differentiation.derivatives import Derivatives
-from jaxpf._differentiation.jumps import refusing_jumps
+from jaxpf._differentiation.hazards import lenient
 from jaxpf._differentiation.paths import path_scores
 from jaxpf._differentiation.plan import Plan, choose_plan, plain_plan
 from jaxpf._differentiation.twin import Mode, differentiable
+from jaxpf._jax.continuity import refusing_jumps
 
 __all__ = [
     "Derivatives",
@@ -16,6 +17,7 @@ __all__ = [
     "Plan",
     "choose_plan",
     "differentiable",
+    "lenient",
     "path_scores",
     "plain_plan",
     "refusing_jumps",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxpf._differentiation import retrace
+from jaxpf._differentiation import lost_noise, retrace
 from jaxpf._differentiation.backward_pass import Outcome, replayed_scan
 from jaxpf._differentiation.plan import Plan
 from jaxpf._differentiation.twin import Mode
@@ -113,6 +113,8 @@ class Derivatives(NamedTuple):
             moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
         else:
             moved = self.known[0].particles, self.known[0].raw_log_weights
+        if self.known is None:
+            moved = lost_noise.checked(self.plan, model, parents, moved, tick)
         if parents.window is None:
             window = self.first_window(moved[0])
         else:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpf._jax import autodiff, trees
 from jaxpf._jax.vectorise import columns
@@ -16,7 +16,7 @@ from jaxpf._model import conditionals, data
 from jaxpf._model.particles import LogWeights, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel
 from jaxpf._model.tick import Tick
-from jaxpf.distributions._reading import location_scale
+from jaxpf.distributions._reading import gaussian, location_scale
 
 _NUM_READ = 32
 _STEPS_IN_MEAN = 50
@@ -25,6 +25,8 @@ _STEPS_IN_MEAN = 50
 _COST_TO_FOLLOW, _COST_TO_HOLD = 0.04, 0.2
 # A state that does not contract is taken to remember a shift for at least this many steps.
 _LONGEST_MEMORY = 1000.0
+# A path is followed well before its noise rounds away, as only a few particles are read.
+_MARGIN_OF_ROUNDING = 32.0
 
 
 class Sample(NamedTuple):
@@ -82,7 +84,11 @@ def running_mean(mean: PyTree, new: PyTree, count: Int[Array, ""]) -> PyTree:
 
 
 def read_noise(
-    noises: dict[int, Noise], model: StateSpaceModel, tick: Tick, sample: Sample
+    noises: dict[int, Noise],
+    model: StateSpaceModel,
+    tick: Tick,
+    sample: Sample,
+    may_follow: Bool[ArrayLike, ""],
 ) -> dict[int, Noise]:
     """The same parts of the transition, one step on."""
     model, step = autodiff.stop_gradient((model, tick.step))
@@ -110,8 +116,10 @@ def read_noise(
         # A missing observation changes no choice, and none is made before the first.
         stays = noises[i].is_followed & (sharpness > 0)
         is_followed = jnp.where(is_blank, stays, memory**1.5 * sharpness < limit)
+        is_lost = gaussian.is_lost(size, new, _MARGIN_OF_ROUNDING).any(axis=0)
         if i in joint:
-            is_followed = jnp.broadcast_to(is_followed.all(-1, keepdims=True), is_followed.shape)
+            is_followed = is_followed.all(-1, keepdims=True) | is_lost.any(-1, keepdims=True)
+        is_followed = (is_followed | is_lost) & may_follow
         return Noise(growth, sharpness, is_followed, jnp.any(added == 0))
 
     found = autodiff.stop_gradient(jax.vmap(one)(sample.parents, sample.states))

@@ -1,53 +1,38 @@
 """Traces one particle through a model, to see where a parameter would make the estimate jump."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
-from jaxpf._jax import autodiff, dependence
-from jaxpf._jax.dependence import RANDOM, Flow
+from jaxpf._jax.continuity import POSITIVE, RANDOM, Labels, Reading, definition_of
+from jaxpf._jax.declarations import declare
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
-from jaxpf._model.state_space import StateSpaceModel, Step, Wrapper, model_name
+from jaxpf._model.state_space import StateSpaceModel, Step, Wrapper
 from jaxpf._model.tick import Tick
-from jaxpf.distributions._reading import gaussian
-from jaxpf.distributions._reading.factorised import as_value, total
+from jaxpf.distributions._reading import density, gaussian
+from jaxpf.distributions._reading.factorised import as_value
 from jaxpf.distributions._reading.kinds import (
     Distribution,
     core,
     is_discrete,
+    is_library,
     is_numpyro,
+    is_whole,
     support_edges,
 )
 from jaxpf.proposals._interface import source
 
-T = TypeVar("T")
-
 # The sources that are not a parameter of the model.
 PROPOSAL, YS, INPUTS = "the proposal", "the observations", "the inputs"
 EVERYTHING = "a value that the model closes over"
-
-
-def refusing_jumps(fn: Callable[[PyTree], T], random: PyTree, what: str) -> T:
-    """`fn(random)`, with no derivative if it sets a value that it closes over against that one."""
-    flows = [Flow.of(RANDOM)] * len(jax.tree.leaves(random))
-    found = dependence.follow(fn, (random,), flows, closed_over=Flow.of("closure"))
-    jumps = Flow.join(jax.tree.leaves(found)).jumps
-    if not jumps:
-        return fn(random)
-    message = (
-        f"{what} has no consistent gradient: a random value meets another in {min(jumps)[1]}, "
-        "which makes it jump, and autodiff cannot see a jump."
-    )
-    return autodiff.refuse_derivative(fn(random), message)
 
 
 def is_reparameterised(part: Distribution) -> bool:
@@ -55,37 +40,35 @@ def is_reparameterised(part: Distribution) -> bool:
     return is_numpyro(part) and (part.has_rsample or type(core(part)) is nd.Delta)
 
 
-def inconsistencies(
-    model: StateSpaceModel,
-    tick: Tick,
-    holds: Sequence[Sequence[bool]],
-    *,
-    scored: bool = True,
-) -> dict[str, str]:
-    """An error message for each source whose gradient is wrong when these parts are held."""
+def read(
+    model: StateSpaceModel, tick: Tick, holds: Sequence[Sequence[bool]], *, scored: bool = True
+) -> Reading:
+    """The breaks that the estimate has when these parts are held."""
     arrays, static = eqx.partition((model, tick), eqx.is_array)
 
-    def visit(arrays: PyTree, key: PRNGKeyArray) -> Float[Array, ""]:
-        one = functools.partial(_visit, *eqx.combine(arrays, static))
-        particle, first = one(None, holds[0], key)
+    def visit(arrays: PyTree, key: PRNGKeyArray) -> PyTree:
+        one, keys = functools.partial(_visit, *eqx.combine(arrays, static)), jax.random.split(key)
+        particle, first = one(None, holds[0], keys[0])
+        return first, lax.scan(
+            lambda p, key: one(p.as_parent(), holds[1], key), particle, keys[1:]
+        )[1]
 
-        def step(p: Particle, _: None) -> tuple[Particle, Float[Array, ""]]:
-            return one(p.as_parent(), holds[1], key)
+    key = jax.ShapeDtypeStruct((), jax.random.key(0, impl="threefry2x32").dtype)
+    labels = [*_sources(model, tick), frozenset({RANDOM})]
+    return Reading(visit, (arrays, key), labels, closed_over=EVERYTHING, scored=scored)
 
-        return first + lax.scan(step, particle, length=1)[1][0]
 
-    flows = [*_sources(model, tick), Flow.of(RANDOM)]
-    found = dependence.follow(
-        visit, (arrays, _key()), flows, closed_over=Flow.of(EVERYTHING), scored=scored
-    )
-    jumps = sorted(Flow.join(found).jumps)
-    return {source: _message(model, source, operation) for source, operation in jumps}
+def source_name(model: StateSpaceModel, d: parameters.Declaration) -> str:
+    if not isinstance(model, Wrapper):
+        return d.name
+    # It holds the user's model, and the observation.
+    return d.name.removeprefix("model.") if d.name.startswith("model.") else YS
 
 
 def has_slope_in_state(model: StateSpaceModel, tick: Tick, particle: Particle) -> bool:
     """Whether JAX can differentiate both densities in the state. A callback would stop it."""
 
-    def log_density(particle: Particle) -> Float[Array, ""]:
+    def log_density(particle: Particle) -> Array:
         law = conditionals.observation(model, particle, tick.step)
         moved = conditionals.prior(model, particle, tick.step).log_density(particle.state)
         return moved + law.observed_log_density(tick.y, marginalise=False)
@@ -98,9 +81,9 @@ def has_slope_in_state(model: StateSpaceModel, tick: Tick, particle: Particle) -
 
 
 def may_be_singular(model: StateSpaceModel, parent: Particle | None, step: Step) -> list[bool]:
-    """For each part of the prior: is it a Gaussian whose scale could be zero at run time?
+    """For each part of the prior: is it a Gaussian whose noise could vanish at run time?
 
-    Not if the scale is one number made of constrained parameters. Were that zero all the same, the
+    Not if the scale is one number made of constrained parameters. Were that lost all the same, the
     gradient would be NaN, and not wrong.
     """
     arrays, static = eqx.partition((model, parent, step), eqx.is_array)
@@ -111,17 +94,19 @@ def may_be_singular(model: StateSpaceModel, parent: Particle | None, step: Step)
         verdicts.extend(map(gaussian.is_singular_at_sight, parts))
         return [gaussian.spread(p) if gaussian.is_gaussian(p) else jnp.zeros(()) for p in parts]
 
-    def flow(d: parameters.Declaration, leaf: Array) -> Flow:
-        allows_zero = d.constraint in (constraints.real, constraints.nonnegative)
-        return Flow.of("any" if allows_zero else "constrained")
+    constrained, unknown = frozenset({"constrained"}), frozenset({"unknown"})
 
-    marked = parameters.map_declared(flow, arrays[0])
-    flows = [f if isinstance(f, Flow) else Flow.of("any") for f in jax.tree.leaves(marked)]
-    flows += [Flow.of("any")] * (len(jax.tree.leaves(arrays)) - len(flows))
-    found, _ = dependence.follow(scales, (arrays,), flows, closed_over=Flow.of("any"))
+    def label(d: parameters.Declaration, leaf: Array) -> Labels:
+        return (
+            unknown if d.constraint in (constraints.real, constraints.nonnegative) else constrained
+        )
+
+    marked = jax.tree.leaves((parameters.map_declared(label, arrays[0]), arrays[1:]))
+    labels = [x if isinstance(x, frozenset) else unknown for x in marked]
+    found = Reading(scales, (arrays,), labels, closed_over="unknown").outputs
     return [
-        flow != Flow.of("constrained") if verdict is None else verdict
-        for verdict, flow in zip(verdicts, found, strict=True)
+        own != constrained if verdict is None else verdict
+        for verdict, own in zip(verdicts, found, strict=True)
     ]
 
 
@@ -131,82 +116,62 @@ def _visit(
     parent: Particle | None,
     holds: Sequence[bool],
     key: PRNGKeyArray,
-) -> tuple[Particle, Float[Array, ""]]:
-    """A particle, and a number that depends on all that its weight depends on."""
-    prior = conditionals.prior(model, parent, tick.step)
-    origins = source(model, parent, tick).parts
-    pieces, terms = [], []
-    for part, origin, is_held in zip(prior.parts, origins, holds, strict=True):
-        value = as_value(origin.sample(key))
-        if is_held or is_reparameterised(origin):
-            mark = dependence.held_discrete if is_discrete(part) else dependence.held_continuous
-            value = value if type(core(origin)) is nd.Delta else jax.tree.map(mark, value)
-        if not is_held and is_reparameterised(origin) and eqx.is_inexact_array(value):
-            value = value + _blend(origin).astype(value.dtype)
+) -> tuple[Particle, list[PyTree]]:
+    """A particle, and all that its weight depends on."""
+    user = model.model if isinstance(model, Wrapper) else model
+    place = definition_of(user.initial if parent is None else user.transition)
+    prior, origins = conditionals.prior(model, parent, tick.step), source(model, parent, tick).parts
+    pieces, terms, keys = [], [], jax.random.split(key, len(holds))
+    for part, origin, is_held, own in zip(prior.parts, origins, holds, keys, strict=True):
+        value = as_value(origin.sample(own))
+        if is_held:
+            value = declare("held" if is_discrete(part) else "continuous", value)
+        elif (
+            is_reparameterised(origin) and is_library(origin) and type(core(origin)) is not nd.Delta
+        ):
+            value = declare("smooth", value, (origin, own))
         if is_held or tick.proposal is not None:
-            stays_inside = is_numpyro(origin) and _has_same_fixed_support(part, origin)
-            terms.append(_density_inputs(part, value, stays_inside))
+            terms.append(_density(part, value, place, origin))
         pieces.append(value)
     particle = conditionals.child(model, parent, prior.join(pieces))
-    law = conditionals.observation(model, particle, tick.step)
-    terms += map(_density_inputs, law.parts, law.split(tick.y, "each observation"))
-    return particle, total(terms)
-
-
-def _density_inputs(
-    part: Distribution, value: PyTree, stays_inside: bool = False
-) -> Float[Array, ""]:
-    """NumPyro's densities are smooth inside their support, so only its edges need a look."""
-    if not is_numpyro(part):
-        return _blend(part.log_prob(value))
-    if stays_inside or core(part).support in (constraints.real, constraints.real_vector):
-        return _blend((part, value))
-    return _blend((part, value, _blend(support_edges(part)) < _blend(value)))
-
-
-def _has_same_fixed_support(part: Distribution, other: Distribution) -> bool:
-    return (
-        is_numpyro(part) and core(part).support is core(other).support and not support_edges(part)
+    law, place = (
+        conditionals.observation(model, particle, tick.step),
+        definition_of(user.observation),
     )
+    for part, y in zip(law.parts, law.split(tick.y, "each observation"), strict=True):
+        terms.append(_density(part, y, place))
+    return particle, terms
 
 
-def _blend(tree: PyTree) -> Float[Array, ""]:
-    return total([jnp.sum(x).astype(float) for x in jax.tree.leaves(tree) if eqx.is_array(x)])
+def _density(
+    part: Distribution, value: PyTree, place: str | None, origin: Distribution = None
+) -> PyTree:
+    """A library's density is continuous inside its support. A user's own is read."""
+    if not is_numpyro(part):
+        return part.log_prob(value)
+    term = density.log_density(part, value)
+    term = declare("density", term, (part, value), place) if is_library(part) else term
+    edges = support_edges(part)
+    stays_inside = is_numpyro(origin) and core(origin).support is core(part).support
+    if not edges and (is_whole(part.support) or stays_inside):
+        return term
+    return term, declare("edge", jnp.zeros(()), (edges, value), place)
 
 
-def _sources(model: StateSpaceModel, tick: Tick) -> list[Flow]:
+def _sources(model: StateSpaceModel, tick: Tick) -> list[Labels]:
     def named(name: str, tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: Flow.of(name) if eqx.is_inexact_array(x) else x, tree)
+        return jax.tree.map(lambda x: frozenset({name}) if eqx.is_inexact_array(x) else x, tree)
 
-    def declared(d: parameters.Declaration, leaf: Array) -> Flow:
-        name = d.name
-        if isinstance(model, Wrapper):  # It holds the user's model, and the observation.
-            name = name.removeprefix("model.") if name.startswith("model.") else YS
-        return Flow() if d.frozen else Flow.of(name)
+    def declared(d: parameters.Declaration, leaf: Array) -> Labels:
+        is_positive = d.constraint in (constraints.positive, constraints.unit_interval)
+        return frozenset([source_name(model, d)] * (not d.frozen) + [POSITIVE] * is_positive)
 
     step = tick.step
     step = Step(step.t, named(INPUTS, step.input), None, named(YS, step.past_observations))
     tick = tick._replace(y=named(YS, tick.y), step=step, proposal=named(PROPOSAL, tick.proposal))
     marked = jax.tree.leaves((parameters.map_declared(declared, model), tick))
     return [
-        x if isinstance(x, Flow) else Flow()
+        x if isinstance(x, frozenset) else frozenset()
         for x in marked
-        if isinstance(x, Flow) or eqx.is_array(x)
+        if isinstance(x, frozenset) or eqx.is_array(x)
     ]
-
-
-def _message(model: StateSpaceModel, source: str, operation: str) -> str:
-    name = source if source in (PROPOSAL, YS, INPUTS, EVERYTHING) else f"`{source}`"
-    return (
-        f"This filter has no consistent gradient of {model_name(model)} in {name}: it meets a "
-        f"random value in {operation}, which makes the estimate jump, and autodiff cannot see a "
-        "jump. Inside a Simulator, make discrete draws with jaxpf's count distributions or "
-        "dist.draw(distribution, key). A support that moves with a parameter needs Pathwise() in "
-        "the transition, and a smooth distribution in the observation. You can also declare the "
-        "parameter frozen, or fit it by iterated_filtering or pmmh. If the code is in fact "
-        "continuous, pass gradient=Windowed(check=False)."
-    )
-
-
-def _key() -> PRNGKeyArray:
-    return jax.random.key(0, impl="threefry2x32")

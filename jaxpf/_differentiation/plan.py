@@ -3,15 +3,19 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
+import jax
+
 from jaxpf._differentiation import jumps
-from jaxpf._jax import autodiff
+from jaxpf._differentiation.hazards import Flags, Hazards, sources_of
+from jaxpf._jax.continuity import Reading
+from jaxpf._jax.watching import watch
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.data import Series
-from jaxpf._model.state_space import StateSpaceModel, Step
+from jaxpf._model.state_space import StateSpaceModel, Step, model_name
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading.factorised import inspect
 from jaxpf.distributions._reading.kinds import (
@@ -54,6 +58,7 @@ _UNTRAINABLE = (
 )
 
 Holds = tuple[tuple[bool, ...], tuple[bool, ...]]
+Read = Callable[[Holds], Reading]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,10 +68,10 @@ class Plan:
     estimator: AbstractGradient | None = None
     initial: tuple[Treatment, ...] = ()
     transition: tuple[Treatment, ...] = ()
-    refusals: dict[str, str] = dataclasses.field(default_factory=dict)
-    """An error message for each source that has no consistent gradient, by its name."""
+    hazards: Hazards = dataclasses.field(default_factory=Hazards)
     followable: dict[int, tuple[int, ...]] = dataclasses.field(default_factory=dict)
     """The shapes of the transition's held parts whose paths may be followed, by their numbers."""
+    flags: Flags = dataclasses.field(default_factory=Flags)
 
     @property
     def lag(self) -> float | None:
@@ -76,31 +81,42 @@ class Plan:
     def mixes_parents(self) -> bool:
         return self.estimator is not None and self.estimator.num_other_parents > 0
 
-    def guard(
-        self, pf: T, model: StateSpaceModel, series: Series
-    ) -> tuple[T, StateSpaceModel, Series]:
-        """The arguments of a run, with no derivative where it is frozen or refused."""
-        model = parameters.hold_frozen(model)
-        model = parameters.map_declared(lambda d, leaf: self._refuse(d.name, leaf), model)
-        ys, inputs = map(self._refuse, (jumps.YS, jumps.INPUTS), series)
-        return self._refuse(jumps.PROPOSAL, pf), model, Series(ys, inputs)
-
-    def guard_output(self, out: T) -> T:
-        return self._refuse(jumps.EVERYTHING, out)
-
     @property
     def is_usable(self) -> bool:
-        return not self.refusals.keys() - {jumps.PROPOSAL, jumps.YS, jumps.INPUTS}
+        return self.hazards.is_usable
 
-    def _refuse(self, name: str, tree: T) -> T:
-        message = self.refusals.get(name)
-        return tree if message is None else autodiff.refuse_derivative(tree, message)
+    def guard(
+        self, pf: T, model: StateSpaceModel, series: Series
+    ) -> tuple["Plan", T, StateSpaceModel, Series]:
+        """The arguments of a run, with no derivative where it is frozen or refused."""
+        model = parameters.hold_frozen(model)
+        if self.estimator is None:
+            return self, pf, model, series
+        groups = {d.name: leaf for d, leaf in parameters.declared(model)}
+        groups |= {jumps.PROPOSAL: pf, jumps.YS: series.ys, jumps.INPUTS: series.inputs}
+        groups, flags = watch(groups, self.hazards.judge)
+        return (
+            dataclasses.replace(self, flags=Flags(*flags)),
+            groups[jumps.PROPOSAL],
+            parameters.map_declared(lambda d, _: groups[d.name], model),
+            Series(groups[jumps.YS], groups[jumps.INPUTS]),
+        )
+
+    def guard_output(self, out: T) -> T:
+        """A value that the model closes over is seen only here, and so is always suspected."""
+        planned = self.hazards.planned
+        if jumps.EVERYTHING not in self.hazards.refusals and not (planned and planned.closed_over):
+            return out
+        return jax.tree.map(
+            lambda x: watch({jumps.EVERYTHING: x}, self.hazards.judge)[0][jumps.EVERYTHING], out
+        )
 
 
 def plain_plan(model: StateSpaceModel, tick: Tick) -> Plan:
     """For a filter with no weights, which follows the path of every draw."""
     holds = [[False] * len(kinds) for kinds, _ in _describe(model, tick.step)]
-    return Plan(Pathwise(), refusals=jumps.inconsistencies(model, tick, holds, scored=False))
+    reading = jumps.read(model, tick, holds, scored=False)
+    return Plan(Pathwise(), hazards=Hazards(model_name(model), reading))
 
 
 def choose_plan(
@@ -118,27 +134,28 @@ def choose_plan(
         whole_paths: the weights must be right for each particle's ancestry, not just its state.
         is_online: the state goes back to the user after each step, and so can carry no window.
     """
+    read = functools.cache(functools.partial(jumps.read, model, tick))
     if estimator is not None and not isinstance(estimator, Windowed):
-        return _named_plan(model, tick, estimator, whole_paths)
+        return _named_plan(model, tick, estimator, whole_paths, read)
     estimator = estimator or Windowed()
     kinds = [kinds for kinds, _ in _describe(model, tick.step)]
-    holds, refusals = _best(model, tick, _candidates(kinds, _DEFAULT), estimator.check)
+    holds = _best(read, _candidates(kinds, _DEFAULT), estimator.check)
     may_mix = all(holds[1]) and not model.state_memory and not whole_paths
     num_parents = estimator.num_parents if may_mix else 1
     has_window = not whole_paths and not is_online
     may_follow = has_window and all(holds[1]) and not (tick.proposal or tick.steering)
-    followable = _followable(model, tick, holds, refusals) if may_follow else {}
+    followable, followed = _followable(model, tick, holds, read) if may_follow else ({}, None)
     if has_window and (num_parents == 1 or followable):
         estimator = dataclasses.replace(estimator, num_parents=num_parents)
     else:
         estimator = Marginal(num_parents, check=estimator.check)
-    return dataclasses.replace(
-        _plan(model, tick, estimator, holds, refusals), followable=followable
-    )
+    plan = _plan(model, tick, estimator, holds, read)
+    hazards = dataclasses.replace(plan.hazards, followed=followed)
+    return dataclasses.replace(plan, followable=followable, hazards=hazards)
 
 
 def _named_plan(
-    model: StateSpaceModel, tick: Tick, estimator: AbstractGradient, whole_paths: bool
+    model: StateSpaceModel, tick: Tick, estimator: AbstractGradient, whole_paths: bool, read: Read
 ) -> Plan:
     kinds, labels = zip(*_describe(model, tick.step), strict=True)
     if whole_paths and estimator.num_other_parents:
@@ -146,59 +163,58 @@ def _named_plan(
     candidates = _candidates(kinds, _HOLDING if estimator.holds_states else _FOLLOWING)
     usable = [holds for holds in candidates if all(holds[1]) or not estimator.num_other_parents]
     if not estimator.num_other_parents or (usable and not model.state_memory):
-        return _plan(model, tick, estimator, *_best(model, tick, usable, estimator.check))
+        return _plan(model, tick, estimator, _best(read, usable, estimator.check), read)
     missing = [n for n, kind in zip(labels[1], kinds[1], strict=True) if kind is _Kind.NO_DENSITY]
     cause = f"{missing[0]} has no density" if missing else "the model has state_memory"
     remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
     refusals = {jumps.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
-    return _plan(model, tick, Marginal(1), candidates[0], refusals)
+    plan = _plan(model, tick, Marginal(1, check=False), candidates[0], read)
+    return dataclasses.replace(plan, hazards=Hazards(refusals=refusals))
 
 
-def _best(
-    model: StateSpaceModel, tick: Tick, candidates: list[Holds], check: bool
-) -> tuple[Holds, dict[str, str]]:
-    """The first with the fewest refusals."""
-    tried = []
-    for holds in candidates:
-        tried.append((holds, jumps.inconsistencies(model, tick, holds) if check else {}))
-        if not _count(tried[-1][1]):
-            break
-    return min(tried, key=lambda pair: _count(pair[1]))
+def _best(read: Read, candidates: list[Holds], check: bool) -> Holds:
+    """The first with the fewest refusals, and then the fewest doubts."""
+
+    def count(holds: Holds) -> list[int]:
+        found = (sources_of(read(holds), is_certain=certain) for certain in (True, False))
+        return [len(names - {jumps.YS, jumps.INPUTS}) for names in found]
+
+    clean = (holds for holds in candidates if not check or not any(count(holds)))
+    return next(clean, None) or min(candidates, key=count)
 
 
 def _plan(
-    model: StateSpaceModel,
-    tick: Tick,
-    estimator: AbstractGradient,
-    holds: Holds,
-    refusals: dict[str, str],
+    model: StateSpaceModel, tick: Tick, estimator: AbstractGradient, holds: Holds, read: Read
 ) -> Plan:
     initial, transition = (
         tuple(map(_treatment, own, jumps.may_be_singular(model, parent, tick.step)))
         for own, parent in zip(holds, (None, example_particle(model, tick.step)), strict=True)
     )
-    if tick.proposal is not None and all(holds[1]):
-        refusals = {jumps.PROPOSAL: _UNTRAINABLE} | refusals
-    return Plan(estimator, initial, transition, refusals)
+    first, later = (tuple(t is Treatment.HELD for t in law) for law in (initial, transition))
+    readings = (
+        {"planned": read(holds), "noiseless": read((first, later))} if estimator.check else {}
+    )
+    is_untrainable = tick.proposal is not None and all(holds[1])
+    refusals = {jumps.PROPOSAL: _UNTRAINABLE} if is_untrainable else {}
+    return Plan(
+        estimator, initial, transition, Hazards(model_name(model), **readings, refusals=refusals)
+    )
 
 
 def _followable(
-    model: StateSpaceModel, tick: Tick, holds: Holds, refusals: dict[str, str]
-) -> dict[int, tuple[int, ...]]:
-    """The location-scale parts, if all that reads them is smooth."""
+    model: StateSpaceModel, tick: Tick, holds: Holds, read: Read
+) -> tuple[dict[int, tuple[int, ...]], Reading | None]:
+    """The location-scale parts, if all that reads them is continuous, and the reading of that."""
     parent = example_particle(model, tick.step)
     shapes = inspect(
         lambda: conditionals.prior(model, parent, tick.step),
         lambda law: {i: p.shape() for i, p in enumerate(law.parts) if is_location_scale(p)},
     )
-    rest = holds[0], tuple(i not in shapes for i in range(len(holds[1])))
     if not shapes or not jumps.has_slope_in_state(model, tick, parent):
-        return {}
-    return shapes if jumps.inconsistencies(model, tick, rest).keys() <= refusals.keys() else {}
-
-
-def _count(refusals: dict[str, str]) -> int:
-    return len(refusals.keys() - {jumps.YS, jumps.INPUTS})
+        return {}, None
+    followed = read((holds[0], tuple(i not in shapes for i in range(len(holds[1])))))
+    is_safe = sources_of(followed) <= sources_of(read(holds), is_certain=True)
+    return (shapes, followed) if is_safe else ({}, None)
 
 
 def _candidates(kinds: Sequence[list[_Kind]], options: list[set[_Kind]]) -> list[Holds]:

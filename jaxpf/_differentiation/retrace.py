@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._differentiation.window import Window
@@ -26,6 +26,7 @@ from jaxpf._model.tick import GRADIENT_STREAM, Tick
 from jaxpf.distributions._reading import draws, gaussian, location_scale
 from jaxpf.distributions._reading.density import log_density, observed_log_density
 from jaxpf.distributions._reading.factorised import total
+from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.gradients import Move
 from jaxpf.proposals._interface import source
 from jaxpf.proposals._steering import steered
@@ -149,7 +150,7 @@ def _retrace(
             part, pieces[i] = location_scale.followed(part, held, followed[i])
             is_singular |= followed[i].any()
         if zero is None:
-            terms.append(log_density(part, held))
+            terms.append(log_density(part, held) * _nan_if_lost(part, held, followed.get(i, False)))
         else:
             terms.append(
                 observed_log_density(part, jnp.where(zero, jnp.nan, held), marginalise=False)
@@ -157,6 +158,14 @@ def _retrace(
             pieces[i] = jnp.where(zero, gaussian.from_noise(prior.parts[i], normals[i]), pieces[i])
             is_singular |= zero.any()
     return conditionals.child(model, parent, prior.join(pieces)), total(terms), is_singular
+
+
+def _nan_if_lost(part: Distribution, held: Array, is_followed: Bool[ArrayLike, "..."]) -> ArrayLike:
+    """Where noise rounds away, its density has lost the derivative. Else 1."""
+    if not location_scale.is_location_scale(part):
+        return 1.0
+    is_lost = gaussian.is_lost(location_scale.noise_size(part, held), held)
+    return jnp.where(jnp.any(is_lost & ~jnp.asarray(is_followed)), jnp.nan, 1.0)
 
 
 def _other_log_densities(

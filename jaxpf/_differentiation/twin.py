@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxpf._jax import autodiff, batching, trees
+from jaxpf._jax import autodiff, batching, declarations, trees
 
 T = TypeVar("T")
 Mode = Literal["value", "forward", "reverse"]
@@ -46,6 +46,11 @@ def differentiable(
         chunk: how many members of a `vmap` to run at a time on a CPU, or `None` for all.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
+    if declarations.reading.value:
+        # A filter inside other code that is being read makes its own checks.
+        with declarations.reading(False):
+            out = differentiable(fn, args, is_scalar=is_scalar, chunk=chunk)
+        return declarations.declare("smooth", out, arrays)
 
     def call(mode: Mode, arrays: PyTree) -> tuple[T, FailedAt]:
         return fn(mode, *eqx.combine(arrays, static))

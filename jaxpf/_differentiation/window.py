@@ -62,7 +62,9 @@ class Window(NamedTuple):
     ) -> "Window":
         """With the gauges of one more step."""
         sample = gauges.Sample.of(parents, moved)
-        noises = self.noises and gauges.read_noise(self.noises, model, tick, sample)
+        noises = self.noises and gauges.read_noise(
+            self.noises, model, tick, sample, plan.flags.may_follow
+        )
         follows = _any([noise.is_followed for noise in noises.values()])
         new = self._replace(noises=noises, steps_held=jnp.where(follows, 0, self.steps_held + 1))
         if self.mark is None:

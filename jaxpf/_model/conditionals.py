@@ -23,6 +23,7 @@ from jaxpf._model.state_space import (
 )
 from jaxpf.distributions._reading import density
 from jaxpf.distributions._reading.factorised import Law
+from jaxpf.distributions._reading.kinds import unmasked
 
 
 def prior(model: StateSpaceModel, parent: Particle | None, step: Step) -> Law:
@@ -89,7 +90,10 @@ def ask(model: StateSpaceModel, method: str, *args: State | Step) -> Law:
         if not isinstance(model, Wrapper):
             error.add_note(_what_was_given(name, *args[::-1]))
         raise
-    return Law(returned, name)
+    law = Law(returned, name)
+    if method != "observation":
+        law.parts = list(map(unmasked, law.parts))
+    return law
 
 
 def _what_was_given(name: str, step: Step, *state: State) -> str:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpf._jax import autodiff, prng, trees
 from jaxpf._model.data import Raw
+from jaxpf._model.mapping import mapped
 
 NOTHING_KEPT = "This result kept no states, because `summary=` was given. Read `.summary`."
 
@@ -46,14 +47,16 @@ class WeightedSample(eqx.Module):
         )
 
     def expectation(self, fn: Callable[[PyTree], PyTree]) -> PyTree:
-        """The weighted mean of `fn`, which sees one particle."""
-        return self.map(fn).mean()
+        """The weighted mean of `fn`, which sees one particle.
+
+        `fn` may jump, as `lambda x: x > 1` does. The derivative is then that of a slight blur of it.
+        """
+        return self.map(lambda x: jax.tree.map(trees.as_float, fn(x))).mean()
 
     def map(self, fn: Callable[[PyTree], PyTree]) -> "WeightedSample":
         """The sample of `fn(particle)`, with the same weights."""
-        for _ in range(self._checked_weights().ndim):
-            fn = jax.vmap(fn)
-        return WeightedSample(fn(self.particles), self.log_weights)
+        particles = mapped(fn, self.particles, self._checked_weights())
+        return WeightedSample(particles, self.log_weights)
 
     def effective_size(self) -> Float[Array, "*time"]:
         """The effective sample size, `1 / Σ w²`."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxpf._jax import marked_draws
-from jaxpf.distributions._reading.kinds import Distribution, is_discrete
+from jaxpf._jax import declarations, marked_draws
+from jaxpf.distributions._reading.kinds import Distribution, has_density, is_discrete, is_library
 
 
 class Simulator(eqx.Module):
@@ -32,6 +32,12 @@ def draw(distribution: Distribution, key: PRNGKeyArray) -> Array:
 
     The filter finds the draw, inside loops and branches too, and adds its score to the gradient.
     """
+    if is_library(distribution) and distribution.has_rsample and _is_continuous(distribution):
+        return declarations.declare("smooth", distribution.sample(key), (distribution, key))
     if not is_discrete(distribution) or hasattr(distribution, "is_invalid_draw"):
         return distribution.sample(key)
     return marked_draws.scored_draw(distribution.sample, distribution, key)
+
+
+def _is_continuous(distribution: Distribution) -> bool:
+    return has_density(distribution) and not is_discrete(distribution)

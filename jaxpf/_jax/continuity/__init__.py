@@ -8,5 +8,26 @@ the second derivative.
 from jaxpf._jax.continuity.breaks import Break, Reading
 from jaxpf._jax.continuity.places import definition_of
 from jaxpf._jax.continuity.sources import POSITIVE, RANDOM, Labels
+from jaxpf._jax.continuity.verdicts import (
+    crossed,
+    explained,
+    object_to,
+    read_sample,
+    refusing_jumps,
+    under_watch,
+)
 
-__all__ = ["POSITIVE", "RANDOM", "Break", "Labels", "Reading", "definition_of"]
+__all__ = [
+    "POSITIVE",
+    "RANDOM",
+    "Break",
+    "Labels",
+    "Reading",
+    "crossed",
+    "definition_of",
+    "explained",
+    "under_watch",
+    "object_to",
+    "read_sample",
+    "refusing_jumps",
+]

@@ -63,9 +63,7 @@ def _bears_on(family: Family, assumed: list[Var]) -> bool:
     return any(v.shape for v in assumed) if family is Family.SORTED else bool(assumed)
 
 
-def _walk(
-    switch: Node, context: Context, closed: set[Var], is_closed: Callable[..., bool]
-) -> bool:
+def _walk(switch: Node, context: Context, closed: set[Var], is_closed: Callable[..., bool]) -> bool:
     """Whether every open value is closed in time. Adds to `closed` what it learns."""
     pending, seen = [(switch.rank, switch)], {switch}
     while pending:

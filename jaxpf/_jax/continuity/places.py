@@ -26,16 +26,16 @@ def true_tracebacks() -> Iterator[None]:
 
 
 def place_of(node: Node) -> str | None:
-    if node.declared and node.params["place"]:
-        return node.params["place"]
-    for eqn in (node.eqn, *reversed(node.scope.calls)):
+    for eqn in () if node.declared == "edge" else (node.eqn, *reversed(node.scope.calls)):
         for frame in getattr(eqn and eqn.source_info.traceback, "frames", ()):
             # A cached trace remembers whoever first called it.
             if frame.function_name.startswith("trace_to_jaxpr"):
                 break
             if not frame.file_name.startswith(_LIBRARIES):
                 return f"{frame.file_name}:{frame.line_num}"
-    return None
+    # A library's code is blamed on the method whose law is declared next.
+    later = (n.params["place"] for n in node.body if n.declared and n.rank >= node.rank)
+    return next(filter(None, later), None)
 
 
 def definition_of(method: Any) -> str | None:

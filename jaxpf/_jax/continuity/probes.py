@@ -86,7 +86,9 @@ class Probes:
         # Independent entries all move at once. Otherwise each probe moves one.
         shape = node.results[0].shape
         is_elementwise = all(v.shape == shape for v in self._moved) and all(
-            n.name in evaluation.ELEMENTWISE for n in [node, *between] if n.results[0] in self._moving
+            n.name in evaluation.ELEMENTWISE
+            for n in [node, *between]
+            if n.results[0] in self._moving
         )
         self.shape = (self.size, *shape) if is_elementwise else (self.size,)
         self._masks = dict(self._entries(is_elementwise))

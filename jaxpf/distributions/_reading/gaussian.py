@@ -12,6 +12,8 @@ from jaxpf._jax import trees
 from jaxpf.distributions._multivariate_normal import MultivariateNormal, early_root
 from jaxpf.distributions._reading.kinds import Distribution, core
 
+_MAY_ROUND_AWAY = 1e-4
+
 
 def is_gaussian(d: Distribution) -> bool:
     # Not `isinstance`: a subclass may be anything.
@@ -72,6 +74,11 @@ def spread(d: Distribution) -> Array:
     return jnp.diagonal(factor(d), axis1=-2, axis2=-1)
 
 
+def is_lost(scale: Array, centre: Array, margin: float = 1.0) -> Bool[Array, "..."]:
+    """Whether noise of this scale rounds away when it is added to the centre."""
+    return jnp.abs(scale) <= margin * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
+
+
 def is_singular_at_sight(d: Distribution) -> bool | None:
     """Whether this is a Gaussian that may lack a density. `None` if one traced scale decides."""
     if not is_gaussian(d):
@@ -82,9 +89,9 @@ def is_singular_at_sight(d: Distribution) -> bool | None:
             return False
         if trees.is_traced(root := factor(d)):
             return True
-        return bool(np.any(np.diagonal(np.asarray(root), axis1=-2, axis2=-1) == 0))
+        return bool(np.any(np.diagonal(np.asarray(root), axis1=-2, axis2=-1) < _MAY_ROUND_AWAY))
     if not trees.is_traced(d.scale):
-        return bool(np.any(np.asarray(d.scale) == 0))
+        return bool(np.any(np.asarray(d.scale) < _MAY_ROUND_AWAY))
     return None if jnp.size(d.scale) == 1 else True
 
 
@@ -92,7 +99,8 @@ def split_singular(
     d: Distribution, shape: tuple[int, ...]
 ) -> tuple[Distribution, Bool[Array, "*shape"]]:
     """Where a Gaussian has no density, and a Gaussian that agrees with it everywhere else."""
-    zero, d = spread(d) == 0, core(d)
+    zero, d = spread(d), core(d)
+    zero = is_lost(_like(zero, jnp.zeros(shape)), _like(d.loc, jnp.zeros(shape)))
     if type(d) is nd.Normal:
         regular = nd.Normal(d.loc, jnp.where(zero, 1, trees.as_float(d.scale)), validate_args=False)
         return regular, jnp.broadcast_to(zero, shape)

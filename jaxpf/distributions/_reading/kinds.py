@@ -59,10 +59,48 @@ def support_edges(d: Distribution) -> list[Array]:
         if isinstance(inner, nd.Delta):
             edges.append(inner.v)
         if isinstance(inner, nd.TransformedDistribution):
-            is_onto = core(inner.base_dist).support in (constraints.real, constraints.real_vector)
             # Any transform of a bounded set may move its bounds, and `exp` makes a set bounded.
-            edges += jax.tree.leaves(inner.transforms[1 if is_onto else 0 :])
+            is_onto = is_whole(inner.base_dist.support)
+            for transform in _steps(inner.transforms):
+                edges += jax.tree.leaves(transform.codomain if is_onto else transform)
+                is_onto = is_onto and is_whole(transform.codomain)
     return [edge for edge in edges if isinstance(edge, jax.Array)]
+
+
+def is_library(d: Distribution) -> bool:
+    """Whether all of its code is NumPyro's or ours, and none a user's."""
+    parts = list(_nested(d))
+    parts += [step for part in parts for step in _steps(getattr(part, "transforms", ()))]
+    return bool(parts) and all(
+        type(x).__module__.partition(".")[0] in ("numpyro", "jaxpf") for x in parts
+    )
+
+
+def unmasked(d: Distribution) -> Distribution:
+    """The law that `d` draws from. A mask hides terms of its density, and changes no draw."""
+    if isinstance(d, nd.MaskedDistribution):
+        return unmasked(d.base_dist).expand(d.batch_shape)
+    if not isinstance(core(d), nd.MaskedDistribution):
+        return d
+    inner = unmasked(d.base_dist)
+    is_independent = isinstance(d, nd.Independent)
+    return (
+        inner.to_event(d.reinterpreted_batch_ndims)
+        if is_independent
+        else inner.expand(d.batch_shape)
+    )
+
+
+def is_whole(support: Any) -> bool:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return type(support) is type(constraints.real)
+
+
+def _steps(transforms: Any) -> Iterator[Any]:
+    for transform in transforms:
+        is_composed = isinstance(transform, nd.transforms.ComposeTransform)
+        yield from _steps(transform.parts) if is_composed else [transform]
 
 
 def _nested(d: Distribution) -> Iterator[Distribution]:

@@ -114,7 +114,7 @@ def _series(
 ) -> tuple[PyTree, Int[Array, ""]]:
     """The trace, or with nothing to record the log-likelihood, and `failed_at`."""
     plan = Plan() if mode == "value" else pf.plan(model, Tick.first(model, series))
-    pf, model, series = plan.guard(pf, model, series)
+    plan, pf, model, series = plan.guard(pf, model, series)
     last_seen = data.last_observed(series.ys)
 
     def step(
@@ -155,7 +155,7 @@ def _single(
 ) -> tuple[FilterState, Int[Array, ""]]:
     tick = states.next_tick(state, row)
     plan = Plan() if mode == "value" else pf.plan(model, tick, is_online=True)
-    pf, model, row = plan.guard(pf, model, row)
+    plan, pf, model, row = plan.guard(pf, model, row)
     tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
     if belief_of(state) is None:
         state, _ = _early(pf, model, state, row, derivatives)
