@@ -112,6 +112,11 @@ KINKED = {
         (1 - z % 1) * jnp.sin(jnp.floor(z)) + z % 1 * jnp.sin(jnp.floor(z) + 1)
     ),
     "a triangle wave": lambda z, a, k: jnp.abs(z % 2 - 1),
+    "interp twice": lambda z, a, k: jnp.interp(jnp.interp(z, KNOTS, a + KNOTS), KNOTS, a + KNOTS),
+    "interp on random heights": lambda z, a, k: jnp.interp(z, KNOTS, jax.random.normal(k, (4,))),
+    "a hinge with a tied intercept": lambda z, a, k: (
+        lambda b: jnp.where(z > 1, b * z, b + 2 * b * (z - 1))
+    )(jax.random.normal(k)),
     "sort": lambda z, a, k: jnp.sort(vector(z)),
     "median": lambda z, a, k: jnp.median(vector(z)),
     "the largest, by its index": lambda z, a, k: vector(z)[jnp.argmax(vector(z))],

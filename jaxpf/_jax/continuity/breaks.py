@@ -90,11 +90,13 @@ class Reading:
         for node in nodes:
             if node.loop is not None:
                 is_solver = bool(self._sources.clocks[node].slots)
-                inner = list(self._breaks(node.loop.nodes, context, is_solved or is_solver))
                 # A search for an index is one big jump, which later code may close.
                 is_search = not any(v.is_float and v in context.live for v in node.results)
-                if inner and not (is_search and meeting.sides_meet(node, context)):
-                    yield from inner
+                is_search = is_search and any(
+                    self._is_switch(inner, context) for inner in node.loop.nodes
+                )
+                if not (is_search and meeting.sides_meet(node, context)):
+                    yield from self._breaks(node.loop.nodes, context, is_solved or is_solver)
             elif not any(v in context.live for v in _broken(node, context.order)):
                 continue
             elif node.declared in ("draw", "shared draw") and not self._scored:

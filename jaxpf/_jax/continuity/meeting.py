@@ -30,8 +30,16 @@ ORDERED = (Family.RISING, Family.FALLING)
 
 
 def sides_meet(node: Node, context: Context, families: tuple[Family, ...] = GENERAL) -> bool:
-    if node.declared or not evaluation.can_evaluate(node):
+    try:
+        return (
+            not node.declared and evaluation.can_evaluate(node) and _meet(node, context, families)
+        )
+    except (IndexError, NotImplementedError, TypeError, ValueError):
+        # Arbitrary values are not always valid ones. Then nothing has been shown.
         return False
+
+
+def _meet(node: Node, context: Context, families: tuple[Family, ...]) -> bool:
     is_equality = table.kind_of(node) is table.Kind.EQUALITY
     closed: set[Var] = set()
     assumed: dict[frozenset[Var], list[Var]] = {}

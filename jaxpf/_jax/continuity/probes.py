@@ -18,6 +18,8 @@ from jaxpf._jax.continuity.sources import CLIPPED, POSITIVE, RANDOM, Sources
 _MOST_PROBES, _FEWEST_PROBES, _ENTRIES_IN_BATCH = 96, 12, 2**14
 # How far above the node a cut may lie, and how far below it a value is still computed from it.
 _HEIGHT, _REACH = 24, 200
+# How much arithmetic is done on the values that come in from the side.
+_TIES = 4
 _NUM_STARTS, _EXTREME = 10, float(np.float32(1e30))
 
 
@@ -79,6 +81,7 @@ class Probes:
         self.hides_clipping = any(CLIPPED in sources[v] for v in roots)
         self._moving = _below(self._moved, self._computed)
         self._fixed: dict[Var, np.ndarray] = {}
+        self._heights: dict[Var, int] = {}
         self.assumed: list[Var] = []
         """The values drawn so far that a family bears on."""
         self.is_rounded = False
@@ -208,7 +211,22 @@ class Probes:
         return np.sort(values) if v.shape and family is not Family.ANY else values
 
     def _is_derived(self, v: Var) -> bool:
-        return (v.is_constant or v not in self._roots) and _is_known(v)
+        """Whether a value that is not below the cut is computed all the same, to keep its ties."""
+        if v in self._roots and not v.is_constant:
+            return False
+        if _is_known(v):
+            return True
+        height = self._heights.get(v, 0)
+        if (
+            v.node is None
+            or not _is_opened(v)
+            or not evaluation.is_exact(v.node)
+            or height >= _TIES
+        ):
+            return False
+        for x in _operands(v.node):
+            self._heights.setdefault(x, height + (v.node.name in evaluation.ELEMENTWISE))
+        return True
 
     def _value(self, found: dict[Var, np.ndarray], var: Var) -> np.ndarray:
         def store(v: Var) -> dict[Var, np.ndarray]:
