@@ -1,6 +1,6 @@
 """Learns what is being differentiated, and how many times, from inside the code that is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 
 History = tuple[frozenset[str], ...]
 """The names that move in each derivative taken so far, from the innermost out."""
-Judge = Callable[[History], Sequence[bool]]
+Judge = Callable[[History], Iterable[Any]]
 
 
 def watch(groups: dict[str, PyTree], judge: Judge) -> tuple[dict[str, PyTree], Bool[Array, " n"]]:

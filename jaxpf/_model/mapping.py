@@ -17,7 +17,7 @@ from jaxpf._jax.watching import History
 
 # The noise, in standard deviations of the sample, times the fifth root of its size.
 _BLUR = 0.5
-_PARTICLES = "the particles"
+_PARTICLES = "the particles"  # It sorts after the names of what a function closes over.
 
 
 def mapped(
@@ -38,7 +38,7 @@ def mapped(
         # A filter's own particles mostly stand still, and then all is well. So those only warn.
         for found, source in continuity.crossed(reading, history):
             fault = continuity.explained("This summary", found, "its argument", len(history))
-            if found.sources & history[-1] - {_PARTICLES} and found.is_certain:
+            if source != _PARTICLES and found.is_certain:
                 raise ValueError(f"{fault} Smooth it, as with jax.nn.sigmoid.")
             if source != _PARTICLES or len(history) > 1:
                 _errors.warn(fault)

@@ -49,7 +49,7 @@ class WeightedSample(eqx.Module):
     def expectation(self, fn: Callable[[PyTree], PyTree]) -> PyTree:
         """The weighted mean of `fn`, which sees one particle.
 
-        `fn` may jump, as `lambda x: x > 1` does. The derivative is then that of a slight blur of it.
+        `fn` may jump, as `lambda x: x > 1` does. The derivative is then that of a slight blur.
         """
         return self.map(lambda x: jax.tree.map(trees.as_float, fn(x))).mean()
 

@@ -26,8 +26,8 @@ __all__ = [
     "crossed",
     "definition_of",
     "explained",
-    "under_watch",
     "object_to",
     "read_sample",
     "refusing_jumps",
+    "under_watch",
 ]

@@ -22,10 +22,12 @@ from jaxpf._jax.jaxprs import bind
 # A longer loop, or a larger array, would cost more to probe than to compile.
 _MOST_NODES_IN_LOOP, _MOST_TURNS, _MOST_ENTRIES = 60, 64, 2**17
 
+_AS_IN_NUMPY = """
+    add abs sign floor ceil sqrt cbrt square exp exp2 expm1 log log2 log1p pow
+    sin cos tan sinh cosh tanh asin acos atan atan2 asinh acosh atanh
+"""
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{n: getattr(np, n) for n in "add abs sign floor ceil sqrt cbrt square exp exp2".split()},
-    **{n: getattr(np, n) for n in "expm1 log log2 log1p sin cos tan sinh cosh tanh".split()},
-    **{n: getattr(np, n) for n in "asin acos atan atan2 asinh acosh atanh pow".split()},
+    **{name: getattr(np, name) for name in _AS_IN_NUMPY.split()},
     **{"sub": np.subtract, "mul": np.multiply, "neg": np.negative, "rem": np.fmod},
     **{"max": np.maximum, "min": np.minimum, "eq": np.equal, "ne": np.not_equal},
     **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
@@ -142,7 +144,8 @@ def _product(node: Node, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     for i, j in [*zip(*summed, strict=True), *zip(*shared, strict=True)]:
         right[j] = left[i]
     kept = [*shared[0], *(i for i in left + right if (i in left) != (i in right))]
-    return np.einsum(a, [..., *left], b, [..., *right], [..., *kept])
+    operands: list[Any] = [a, [..., *left], b, [..., *right], [..., *kept]]
+    return np.einsum(*operands)
 
 
 def _scan(node: Node, operands: list[np.ndarray], size: int) -> list[np.ndarray]:

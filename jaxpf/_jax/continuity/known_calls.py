@@ -15,9 +15,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxpf._jax.continuity.graph import Node
 from jaxpf._jax.jaxprs import aval, opened
 
-_ARITHMETIC = frozenset(
-    "add sub mul div pow log log2 floor max lt lt_to le gt ge dot_general lu svd eigh".split()
-)
+_ARITHMETIC = "add sub mul div pow log log2 floor max lt lt_to le gt ge dot_general lu svd eigh"
 _MATRIX_FUNCTIONS = (
     jax.scipy.linalg.expm,
     jnp.linalg.pinv,
@@ -51,7 +49,7 @@ def _arithmetic_of(fn: Callable[..., Any], dtype: Any) -> collections.Counter[st
 def _arithmetic(call: JaxprEqn) -> collections.Counter[str]:
     def names(eqn: JaxprEqn) -> Iterator[str]:
         is_real = any(jnp.issubdtype(aval(v).dtype, jnp.floating) for v in eqn.invars)
-        if eqn.primitive.name in _ARITHMETIC and is_real:
+        if eqn.primitive.name in _ARITHMETIC.split() and is_real:
             yield eqn.primitive.name
         for program in jaxprs_in_params(eqn.params):
             for inner in opened(program).eqns:

@@ -139,7 +139,7 @@ class Probes:
 
     def _differ(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         is_changed = self._spread((a != b) & (a == a) & (b == b))
-        return is_changed.reshape(*self.shape, -1).any(-1)
+        return np.asarray(is_changed.reshape(*self.shape, -1).any(-1))
 
     def _spread(self, x: np.ndarray) -> np.ndarray:
         return np.broadcast_to(x, (self.size, *x.shape[1:]))
@@ -179,7 +179,7 @@ class Probes:
         preference[[0, -1]] /= 2
         chosen = preference.argmax(axis=0)[None]
         low, high = (np.take_along_axis(grid, chosen + i, 0)[0] for i in (0, 1))
-        return Crossing(low, high, changes.any(axis=0))
+        return Crossing(low, high, np.asarray(changes.any(axis=0)))
 
     def _arbitrary(self, shape: tuple[int, ...], is_signed: bool = False) -> np.ndarray:
         """A third of the probes are positive, and a third span many orders of magnitude."""
@@ -252,7 +252,7 @@ class Probes:
         return store(var)[var]
 
 
-def aligned(x: np.ndarray, other: np.ndarray) -> np.ndarray:
+def aligned(x: np.ndarray | np.bool, other: np.ndarray) -> np.ndarray:
     return x.reshape(x.shape + (1,) * (other.ndim - x.ndim))
 
 

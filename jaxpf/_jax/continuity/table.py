@@ -30,8 +30,9 @@ _SMOOTH = """
     reduce_sum reduce_prod cumsum cumprod cumlogsumexp reduce_window_sum
     dot_general ragged_dot_general conv_general_dilated symmetric_product
     cholesky cholesky_update triangular_solve tridiagonal_solve custom_linear_solve linear_solve
-    linear_call lu qr geqrf geqp3 householder_product ormqr eig eigh svd schur hessenberg tridiagonal
-    psum psum_invariant all_gather all_to_all ppermute stop_gradient custom_jvp_call
+    linear_call lu qr geqrf geqp3 householder_product ormqr eig eigh svd schur hessenberg
+    tridiagonal psum psum_invariant all_gather all_to_all ppermute stop_gradient
+    custom_jvp_call
 """
 _KINKS = """
     abs max min clamp reduce_max reduce_min cummax cummin reduce_window_max reduce_window_min
@@ -105,7 +106,7 @@ def piece(node: Node, value: Callable[[Var], np.ndarray]) -> np.ndarray | None:
     if node.name in ORDERINGS:
         return np.sign(np.subtract(*_aligned(node, value)))
     if node.name == "abs":
-        return np.sign(value(node.operands[0]).real)
+        return np.sign(np.real(value(node.operands[0])))
     if node.name == "bitcast_convert_type":
         is_sign = all(u.name == "shift_right_arithmetic" for u in node.results[0].users)
         return np.signbit(value(node.operands[0])) if is_sign else None

@@ -82,9 +82,9 @@ class GradientCheck:
 
 
 def check_gradient(
-    pf: AbstractFilter,
     model: StateSpaceModel,
     ys: PyTree,
+    pf: AbstractFilter,
     *,
     key: Key = None,
     inputs: PyTree = None,
@@ -112,7 +112,8 @@ def check_gradient(
         along = functools.partial(_along, pf, space, series, direction)
         step = _step(along, pilot, name)
         names.append(name)
-        rows.append(_compare(*along(step * _NODES, keys), step, name))
+        values, slopes, paces = along(step * _NODES, keys)
+        rows.append(_compare(values, slopes, paces, step, name))
     gradient, slope, error, rounding = np.transpose(rows)
     limit = stats.t.isf(_FALSE_ALARM / 2 / len(rows), num_keys - 1) * error + rounding
     detectable, agrees = limit + stats.norm.ppf(_POWER) * error, np.abs(gradient - slope) <= limit

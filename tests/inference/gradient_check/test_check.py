@@ -15,7 +15,7 @@ PF = jaxpf.ParticleFilter(2000)
 
 
 def test_a_right_gradient_passes_with_power():
-    found = jaxpf.check_gradient(PF, M(), YS, key=KEY)
+    found = jaxpf.check_gradient(M(), YS, PF, key=KEY)
     assert found.passed and found.names == ("a", "q", "r") and "agrees" in repr(found)
     assert np.all(found.detectable < 0.15)
     # The stretch is short, so its mean slope is near the exact one at its middle.
@@ -24,7 +24,7 @@ def test_a_right_gradient_passes_with_power():
 
 def test_a_jump_is_found_and_measured():
     model = observing(lambda t, x: dist.Normal(jnp.where(x > t, 1.0, -1.0), 0.7))
-    found = jaxpf.check_gradient(PF, model, [1.2], key=KEY)
+    found = jaxpf.check_gradient(model, [1.2], PF, key=KEY)
     assert not found.passed and "wrong" in repr(found)
     np.testing.assert_allclose([found.gradient[0], found.slope[0]], [0, -1.0459], atol=0.03)
     with pytest.raises(ValueError, match="no consistent gradient"):
@@ -35,24 +35,24 @@ def test_it_finds_what_no_reading_of_code_would():
     def transition(s, x, step):
         return dist.Normal((s.a + lax.stop_gradient(s.a)) / 2 * x, s.q)
 
-    found = jaxpf.check_gradient(PF, variant(transition=transition), YS, key=KEY, frozen="r")
+    found = jaxpf.check_gradient(variant(transition=transition), YS, PF, key=KEY, frozen="r")
     assert found.is_wrong.tolist() == [True, False]
 
 
 def test_an_exact_filter_with_matrices():
-    found = jaxpf.check_gradient(jaxpf.KalmanFilter(), models.plane(), models.PLANE_YS)
+    found = jaxpf.check_gradient(models.plane(), models.PLANE_YS, jaxpf.KalmanFilter())
     assert found.passed and np.all(found.detectable < 0.02)
 
 
 def test_too_few_particles_are_reported():
     with pytest.raises(ValueError, match="more particles"):
-        jaxpf.check_gradient(jaxpf.ParticleFilter(2), M(r=0.1), YS, key=KEY)
+        jaxpf.check_gradient(M(r=0.1), YS, jaxpf.ParticleFilter(2), key=KEY)
 
 
 @pytest.mark.slow
 def test_its_standard_error_is_honest():
     runs = [
-        jaxpf.check_gradient(jaxpf.ParticleFilter(200), M(), YS, key=key, frozen=("q", "r"))
+        jaxpf.check_gradient(M(), YS, jaxpf.ParticleFilter(200), key=key, frozen=("q", "r"))
         for key in jax.random.split(KEY, 100)
     ]
     scores = [(run.gradient - run.slope) / run.standard_error for run in runs]
