@@ -22,6 +22,15 @@ def polynomial(coefficients: Sequence[float | Array], x: Float[Array, "*batch"])
     return total
 
 
+def exp_remainder(s: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """`exp(s) - 1 - s`."""
+    terms = 13 if s.dtype == jnp.float64 else 7
+    is_small = jnp.abs(s) < 0.5
+    t = jnp.where(is_small, s, 0)
+    series = polynomial([1 / math.factorial(j + 2) for j in range(terms)], t)
+    return jnp.where(is_small, t * t * series, jnp.exp(s) - 1 - s)
+
+
 def erf_inv_ratio(scale: Array, product: Array) -> Array:
     """`scale * √2 erf_inv(u) / u`, given `(1 - u)(1 + u)`. XLA stores it, as a quotient."""
     w = -jnp.log(product)

@@ -2,7 +2,7 @@
 
 from jaxpf.models._growth import NonlinearGrowth
 from jaxpf.models._linear import LinearGaussian, LocalLevel
-from jaxpf.models._renewal import Renewal
+from jaxpf.models._renewal import Renewal, RenewalWithGaps
 from jaxpf.models._sir import SIR
 from jaxpf.models._volatility import GaussMarkovVolatility, StochasticVolatility
 
@@ -13,5 +13,6 @@ __all__ = [
     "LocalLevel",
     "NonlinearGrowth",
     "Renewal",
+    "RenewalWithGaps",
     "StochasticVolatility",
 ]

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 from jaxpf._jax import declarations
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.interface import (
-    CountDistribution,
+    ScalarCount,
     as_integer,
     restrict,
     slope_in_total,
@@ -24,11 +24,14 @@ from jaxpf.distributions._counts.precision import (
     as_floats,
     as_total,
     is_count,
+    known_size,
 )
 from jaxpf.distributions._counts.saddle_point import log_or_minus_inf, log_peak, poisson_log_mass
+from jaxpf.distributions._tails.incomplete import beta_tails
+from jaxpf.distributions._tails.interface import Tails
 
 
-class Binomial(CountDistribution):
+class Binomial(ScalarCount):
     """The number of successes in `total_count` independent trials.
 
     Give either `probs` or `logits`. Prefer `logits` where success is nearly certain, because
@@ -55,6 +58,7 @@ class Binomial(CountDistribution):
             given = "neither" if probs is None else "both"
             raise ValueError(f"Binomial needs either `probs` or `logits`, but was given {given}.")
         self.total_count = as_total(total_count)
+        self._known_size = known_size(total_count)
         self._probs = None if probs is None else as_floats(probs)[0]
         self._logits = None if logits is None else as_floats(logits)[0]
         shape = jnp.broadcast_shapes(self.total_count.shape, self.probs.shape)
@@ -80,6 +84,27 @@ class Binomial(CountDistribution):
     def _follow(self, key: PRNGKeyArray, counts: Float[Array, "..."], largest: int) -> Array:
         counts, total = align(counts, self.total_count.astype(counts.dtype))
         return super()._follow(key, jnp.where(total < largest, counts, jnp.nan), largest)
+
+    @declarations.smooth
+    def _tails_before(self, count: Whole) -> Tails:
+        a, total, rare, is_failure = align(count.rounded, self.total_count, *self._rarer())
+        trials = Whole.of(total, rare.dtype)
+        failures = trials.minus(Whole(count.high, count.low - 1))
+        is_after = failures.rounded <= 0
+        # Work from the rarer outcome, whose expected count has the smaller rounding error.
+        hits = Whole(*(jnp.where(is_failure, *pair) for pair in zip(failures, count, strict=True)))
+        head, rest = trials.times(rare)
+        excess = hits.excess_over(head) - rest - rare
+        log_odds = self._logits
+        if log_odds is None:
+            log_odds = log_or_minus_inf(self.probs) - log_or_minus_inf(1 - self.probs)
+        tails = beta_tails(
+            a,
+            jnp.where(is_after, 1, failures.rounded),
+            jnp.where(is_after, -jnp.inf, align(log_odds, a)[0]),
+            jnp.where(is_failure, -excess, excess),
+        )
+        return tails.swapped(True).nan_unless(is_count(total) & (rare >= 0))
 
     def _rarer(self) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
         """The probability of the rarer outcome, and whether that outcome is failure."""

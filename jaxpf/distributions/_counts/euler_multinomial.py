@@ -29,6 +29,7 @@ from jaxpf.distributions._counts.precision import (
     as_floats,
     as_total,
     is_count,
+    known_size,
 )
 from jaxpf.distributions._counts.saddle_point import (
     log_or_minus_inf,
@@ -63,6 +64,7 @@ class EulerMultinomial(CountDistribution):
         validate_args: bool = False,
     ):
         self.total_count = as_total(total_count)
+        self._known_size = known_size(total_count)
         self.rates, self.dt = as_floats(jnp.asarray(rates), dt)
         if self.rates.ndim == 0 or self.rates.shape[-1] == 0:
             raise ValueError(

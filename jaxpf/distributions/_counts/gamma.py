@@ -12,11 +12,13 @@ from jaxpf.distributions._counts.gamma_draw import standard_gamma
 from jaxpf.distributions._counts.interface import restrict
 from jaxpf.distributions._counts.precision import align, as_floats, split_product
 from jaxpf.distributions._counts.saddle_point import deviance, log_peak
+from jaxpf.distributions._tails.incomplete import gamma_tails
+from jaxpf.distributions._tails.interface import HasTails, Tails
 
 _LARGE_CONCENTRATION = 8.0
 
 
-class Gamma(Distribution):
+class Gamma(HasTails, Distribution):
     """A positive number with mean `concentration / rate` and variance `concentration / rate²`.
 
     Use it for noise that multiplies a rate. Draws are exact, and can be differentiated in both
@@ -47,6 +49,15 @@ class Gamma(Distribution):
     @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         return _log_prob(*align(*as_floats(value, self.concentration, self.rate)))
+
+    @declarations.smooth
+    def log_tails(self, value: ArrayLike) -> Tails:
+        value, a, rate = align(*as_floats(value, self.concentration, self.rate))
+        is_infinite = jnp.isinf(value)
+        x = jnp.where(is_infinite, 1, value)
+        head, rest = split_product(rate, x)
+        tails = gamma_tails(a, jnp.where(is_infinite, value, rate * x), (a - head) - rest)
+        return tails.nan_unless(_is_positive(a) & _is_positive(rate))
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

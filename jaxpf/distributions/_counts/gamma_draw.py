@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
 from jaxpf._jax import primitives, prng
 from jaxpf._jax.dependence import held_continuous
-from jaxpf._jax.special import polynomial
+from jaxpf._jax.special import exp_remainder, polynomial
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
 from jaxpf.distributions._counts.saddle_point import stirling_error
@@ -112,7 +112,7 @@ def _velocity(a: Float[Array, "*batch"], x: Float[Array, "*batch"]) -> Float[Arr
 
     def add_node(total: Array, node: Array) -> tuple[Array, None]:
         s = reach * node[0]
-        return total + node[1] * (score + s) * jnp.exp((a - x) * s - x * _exp_remainder(s)), None
+        return total + node[1] * (score + s) * jnp.exp((a - x) * s - x * exp_remainder(s)), None
 
     rule = jnp.asarray(np.stack([(nodes + 1) / 2, weights / 2], axis=1), x.dtype)
     return x * reach * lax.scan(add_node, jnp.zeros_like(x), rule)[0]
@@ -123,13 +123,6 @@ def _reach(a: Array, x: Array, depth: float) -> Array:
     s = 2 * depth / (jnp.abs(x - a) + jnp.hypot(x - a, math.sqrt(2 * depth) * jnp.sqrt(x)))
     s = jnp.where(x > a, jnp.log1p(s), -s)
     for _ in range(2):
-        remainder = _exp_remainder(s)
+        remainder = exp_remainder(s)
         s -= ((x - a) * s + x * remainder - depth) / (x - a + x * (remainder + s))
     return s
-
-
-def _exp_remainder(s: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """`exp(s) - 1 - s`."""
-    terms = 13 if s.dtype == jnp.float64 else 7
-    series = polynomial([1 / math.factorial(j + 2) for j in range(terms)], s)
-    return jnp.where(jnp.abs(s) < 0.5, s * s * series, jnp.exp(s) - 1 - s)

@@ -3,22 +3,45 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import Distribution
 
-from jaxpf._jax import autodiff, marked_draws, primitives
+from jaxpf._jax import autodiff, marked_draws, primitives, trees
 from jaxpf._jax.dependence import held_continuous
-from jaxpf.distributions._counts.precision import align
+from jaxpf.distributions._counts.precision import (
+    Whole,
+    align,
+    as_total,
+    check_fits,
+    is_count,
+)
+from jaxpf.distributions._tails.interface import HasTails, Tails
 
 
 class CountDistribution(Distribution):
     """A distribution over whole numbers, whose draws have no exact path derivative."""
 
+    _known_size: float = 0.0
+    """The largest total or mean, if it was given as a plain number. It is no part of the pytree."""
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "..."]:
-        """Draws of the default integer type: -1 if a parameter is invalid or the draw overflows."""
-        return marked_draws.scored_draw(
+        """Draws of the default integer type.
+
+        One that this type cannot hold raises `OverflowError`. Traced code cannot raise, so there it
+        is -1, as is a draw with an invalid parameter. A filter that meets one reports a failure.
+        """
+        what = f"A draw from this {type(self).__name__}"
+        check_fits(self._known_size, what)
+        draws = marked_draws.scored_draw(
             lambda key: self._sample(key, tuple(sample_shape)), self, key
         )
+        if not trees.is_traced((draws, self)) and jnp.any(draws < 0):
+            # With valid parameters, the only way to fail is to overflow.
+            is_valid = ~jnp.isnan(self.log_prob(jnp.zeros_like(draws)))
+            has_failed = (draws < 0).reshape(*is_valid.shape, -1).any(axis=-1)
+            check_fits(jnp.inf if jnp.any(is_valid & has_failed) else 0, what)
+        return draws
 
     def rsample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """The counts of `sample` as floats, with the derivative of `mean + sd * z` at their `z`.
@@ -45,6 +68,22 @@ class CountDistribution(Distribution):
         return value < 0
 
     def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "..."]:
+        raise NotImplementedError
+
+
+class ScalarCount(HasTails, CountDistribution):
+    """A single count, which has tails."""
+
+    def log_tails(self, value: ArrayLike) -> Tails:
+        count = jnp.floor(as_total(value))
+        count, mean = align(count, self.mean)
+        whole = Whole.of(lax.stop_gradient(jnp.where(is_count(count), count, 0)), mean.dtype)
+        tails = self._tails_before(Whole(whole.high, whole.low + 1))
+        is_defined = ~jnp.isnan(tails.below) & ~jnp.isnan(count)
+        return tails.at_ends(count < 0, jnp.isinf(count)).nan_unless(is_defined)
+
+    def _tails_before(self, count: Whole) -> Tails:
+        """`log P(X < count)` and its complement, for `count >= 1`. NaN for bad parameters."""
         raise NotImplementedError
 
 

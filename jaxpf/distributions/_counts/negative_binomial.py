@@ -1,5 +1,7 @@
 """The negative binomial distribution."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,25 +10,37 @@ from numpyro.distributions import constraints
 
 from jaxpf._jax import declarations
 from jaxpf.distributions._counts.gamma_draw import standard_gamma
-from jaxpf.distributions._counts.interface import CountDistribution, along_path, restrict
+from jaxpf.distributions._counts.interface import ScalarCount, along_path, restrict
 from jaxpf.distributions._counts.poisson import poisson_from_words
-from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
+from jaxpf.distributions._counts.precision import (
+    Whole,
+    align,
+    as_count,
+    as_floats,
+    is_count,
+    known_size,
+)
 from jaxpf.distributions._counts.saddle_point import (
     deviance,
     log_or_minus_inf,
     poisson_log_mass,
     stirling_error,
 )
+from jaxpf.distributions._tails.incomplete import beta_tails
+from jaxpf.distributions._tails.interface import Tails
 
 # Indistinguishable from infinity, but with a square that float32 can hold.
 _MAX_CONCENTRATION = 1e18
 
 
-class NegativeBinomial(CountDistribution):
+class NegativeBinomial(ScalarCount):
     """A count with this `mean`, and variance `mean + mean² / concentration`.
 
     The usual model for reported cases. It is a Poisson count whose rate is gamma distributed, and
     becomes `Poisson(mean)` as the concentration goes to infinity. Draws share `Poisson`'s error.
+
+    **This is NumPyro's `NegativeBinomial2`.** NumPyro's `NegativeBinomial(total_count, probs)` is
+    `NegativeBinomialProbs` here, or `NegativeBinomialLogits`.
     """
 
     arg_constraints = {  # noqa: RUF012
@@ -36,8 +50,18 @@ class NegativeBinomial(CountDistribution):
     pytree_data_fields = ("_mean", "concentration")
     _support = constraints.nonnegative_integer
 
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        if cls is NegativeBinomial and kwargs.keys() & {"total_count", "probs", "logits"}:
+            raise TypeError(
+                "jaxpf's NegativeBinomial takes (mean, concentration), unlike NumPyro's. Use "
+                "NegativeBinomialProbs(total_count, probs) or NegativeBinomialLogits(total_count, "
+                "logits) for NumPyro's arguments."
+            )
+        return super().__new__(cls)
+
     def __init__(self, mean: ArrayLike, concentration: ArrayLike, *, validate_args: bool = False):
         self._mean, self.concentration = align(*as_floats(mean, concentration))
+        self._known_size = known_size(mean)
         shape = jnp.broadcast_shapes(self._mean.shape, self.concentration.shape)
         super().__init__(shape, validate_args=validate_args)
 
@@ -57,6 +81,14 @@ class NegativeBinomial(CountDistribution):
     @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         return _log_prob(*align(as_count(value), self._mean, self.concentration))
+
+    @declarations.smooth
+    def _tails_before(self, count: Whole) -> Tails:
+        a, mean, r = align(count.rounded, self._mean, self.concentration)
+        r = jnp.minimum(r, _MAX_CONCENTRATION)
+        excess = count.excess_over(mean) / (1 + mean / r)
+        tails = beta_tails(a, r, log_or_minus_inf(mean) - jnp.log(r), excess)
+        return tails.swapped(True).nan_unless((mean >= 0) & (r > 0))
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

@@ -8,13 +8,22 @@ from numpyro.distributions import constraints
 
 from jaxpf._jax import declarations
 from jaxpf._jax.trees import computed_once
-from jaxpf.distributions._counts.interface import CountDistribution, restrict
+from jaxpf.distributions._counts.interface import ScalarCount, restrict
 from jaxpf.distributions._counts.inversion import invert
-from jaxpf.distributions._counts.precision import Whole, align, as_count, as_floats, is_count
+from jaxpf.distributions._counts.precision import (
+    Whole,
+    align,
+    as_count,
+    as_floats,
+    is_count,
+    known_size,
+)
 from jaxpf.distributions._counts.saddle_point import log_or_minus_inf, poisson_log_mass
+from jaxpf.distributions._tails.incomplete import gamma_tails
+from jaxpf.distributions._tails.interface import Tails
 
 
-class Poisson(CountDistribution):
+class Poisson(ScalarCount):
     """The number of independent events that happen, when `rate >= 0` are expected.
 
     Its variance equals its mean. Reported counts usually vary more: see `NegativeBinomial`.
@@ -26,6 +35,7 @@ class Poisson(CountDistribution):
 
     def __init__(self, rate: ArrayLike, *, validate_args: bool = False):
         (self.rate,) = as_floats(rate)
+        self._known_size = known_size(rate)
         super().__init__(self.rate.shape, validate_args=validate_args)
 
     def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "..."]:
@@ -35,6 +45,12 @@ class Poisson(CountDistribution):
     @declarations.smooth
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         return _log_prob(as_count(value), self.rate)
+
+    @declarations.smooth
+    def _tails_before(self, count: Whole) -> Tails:
+        """Fewer than `count` events have happened if the wait for that many is not yet over."""
+        a, rate = align(count.rounded, self.rate)
+        return gamma_tails(a, rate, count.excess_over(rate)).swapped(True).nan_unless(rate >= 0)
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

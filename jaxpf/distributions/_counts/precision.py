@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
+
+from jaxpf._jax import trees
 
 _BLOCK = 256
 
@@ -29,8 +32,26 @@ def align(*arrays: Array) -> list[Array]:
     return [lax.broadcast_to_rank(array, rank) for array in arrays]
 
 
+def known_size(value: ArrayLike) -> float:
+    """The largest entry, or 0 if the value is traced."""
+    if trees.is_traced(value) or not getattr(value, "is_fully_addressable", True):
+        return 0.0
+    return float(np.nanmax(np.asarray(value, float), initial=0.0))
+
+
+def check_fits(size: float, what: str) -> None:
+    """Raises unless the default integer type can hold a count of this size."""
+    info = jnp.iinfo(jnp.result_type(int))
+    if size > info.max:
+        remedy = ' Call jax.config.update("jax_enable_x64", True) first.' * (info.bits < 64)
+        raise OverflowError(f"{what} overflows {info.dtype}, which ends at {info.max:,}.{remedy}")
+
+
 def as_total(value: ArrayLike) -> Real[Array, "..."]:
     """The value as an integer or float array of 32 bits or more."""
+    if isinstance(value, int | np.integer | np.ndarray) and np.asarray(value).dtype.kind in "iu":
+        # JAX would keep the lowest bits, and say nothing.
+        check_fits(known_size(value), f"The count {known_size(value):.0f}")
     value = jnp.asarray(value)
     return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
 

@@ -7,19 +7,50 @@ import numpyro.distributions as nd
 from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import constraints
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import declarations, trees
+from jaxpf.distributions._circular import TURN, is_circular, wrapped
 from jaxpf.distributions._reading import gaussian
-from jaxpf.distributions._reading.kinds import Distribution, core, is_discrete, is_numpyro, shape_of
+from jaxpf.distributions._reading.kinds import Distribution, is_discrete, is_numpyro, shape_of
+from jaxpf.distributions._reading.masked import held_where, hidden_by_masks, unwrapped
+from jaxpf.distributions._tails.censored import Censored, IntervalCensoredDistribution
 
 _INDEXED_BY_VALUE = (nd.CategoricalProbs, nd.CategoricalLogits)
+# To either side. Enough for a proposal whose standard deviation is 10 radians.
+_NUM_TURNS = 8
 
 
 def log_density(d: Distribution, value: PyTree) -> Float[Array, ""]:
+    """Of a state. A mask changes nothing about a draw, and so nothing here."""
     return _sum(_log_densities(d, value))
 
 
+def prior_log_density(d: Distribution, value: Array) -> Float[Array, ""]:
+    """Of a parameter. A mask makes the prior flat, and an angle is confined to one turn."""
+    found = log_density(d, value)
+    if hidden_by_masks(d) is not None:
+        found = jnp.where(
+            trees.any_nan(value), jnp.nan, observed_log_density(d, value, marginalise=False)
+        )
+    return jnp.where(jnp.all(d.support(value)), found, -jnp.inf) if is_circular(d) else found
+
+
+def log_ratio(d: Distribution, origin: Distribution, value: PyTree) -> Float[Array, ""]:
+    """The log-weight of a value that was drawn from `origin`, and should have been from `d`."""
+    if not is_circular(d) or is_circular(origin):
+        return log_density(d, value) - log_density(origin, value)
+    # A proposal on the line has one way to reach the angle in each turn.
+    turns = TURN * jnp.arange(-_NUM_TURNS, _NUM_TURNS + 1, dtype=value.dtype)
+    if not is_joint(origin, value):
+        ways = jax.vmap(lambda turn: _log_densities(origin, value + turn))(turns)
+        return log_density(d, value) - _sum(jax.nn.logsumexp(ways, axis=0))
+    # A joint one has too many to add up. Only the turn around its mean counts, which is unbiased.
+    centre = getattr(origin, "mean", 0)
+    is_nearest = jnp.all(jnp.abs(value - centre) <= TURN / 2)
+    return jnp.where(is_nearest, log_density(d, value) - log_density(origin, value), -jnp.inf)
+
+
 def observed_log_density(d: Distribution, y: PyTree, *, marginalise: bool) -> Float[Array, ""]:
-    """The log-density of what is not NaN in `y`.
+    """The log-density of what is neither NaN in `y` nor masked in `d`.
 
     Independent components drop out one by one. A partly missing joint value gives NaN, unless it is
     multivariate normal and `marginalise` asks for its marginal, which costs a factorisation.
@@ -27,18 +58,25 @@ def observed_log_density(d: Distribution, y: PyTree, *, marginalise: bool) -> Fl
     if not eqx.is_array(y):
         missing = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
         return _drop(log_density(d, jax.tree.map(jnp.nan_to_num, y)), missing)
-    if not eqx.is_inexact_array(y):
+    hidden, d = hidden_by_masks(d), unwrapped(d)
+    if hidden is None and not eqx.is_inexact_array(y):
         return log_density(d, y)
+    if isinstance(d, IntervalCensoredDistribution):
+        y = d.ends(y)
     missing = jnp.isnan(y)
+    if hidden is not None:
+        missing |= jnp.broadcast_to(hidden, missing.shape)
     # Replace the NaN before the density sees it: masking afterwards would leave a NaN gradient.
     filled = jnp.where(missing, _feasible(d, y), y)
     if marginalise and can_marginalise(d):
-        return jnp.sum(gaussian.marginal_log_prob(core(d), filled, missing))
-    return _drop(_log_densities(_hold_where(missing, d), filled), missing)
+        return jnp.sum(gaussian.marginal_log_prob(d, filled, missing))
+    d = held_where(missing, d, shared=hidden is not None)
+    return _drop(_log_densities(d, filled), missing)
 
 
 def can_marginalise(d: Distribution) -> bool:
-    return type(core(d)) is nd.MultivariateNormal
+    d = unwrapped(d)
+    return gaussian.is_gaussian(d) and isinstance(d, nd.MultivariateNormal)
 
 
 def is_joint(d: Distribution, y: PyTree) -> bool:
@@ -61,33 +99,23 @@ def _sum(terms: Array) -> Float[Array, ""]:
 
 def _feasible(d: Distribution, y: Array) -> Array:
     try:
-        inside = core(d).support.feasible_like(y)
+        inside = d.support.feasible_like(y)
     except (AttributeError, NotImplementedError):
         return jnp.zeros_like(y)
     return jax.lax.stop_gradient(jnp.asarray(inside).astype(y.dtype))
-
-
-def _hold_where(missing: Array, d: Distribution) -> Distribution:
-    """Cuts the derivative of each missing component's own parameters, which may be infinite."""
-    if not is_numpyro(d) or missing.ndim == 0:
-        return d
-
-    def hold(leaf: Array) -> Array:
-        is_own = eqx.is_inexact_array(leaf) and leaf.shape == missing.shape
-        return autodiff.differentiate_if(~missing, leaf) if is_own else leaf
-
-    return d if core(d).event_shape else jax.tree.map(hold, core(d))
 
 
 def _log_densities(d: Distribution, value: PyTree) -> Array:
     """One term for each independent component."""
     if not is_numpyro(d):
         return trees.as_float(d.log_prob(value)).astype(float)
-    d = core(d)
+    d = unwrapped(d)
     if isinstance(d, _INDEXED_BY_VALUE):
         terms = jnp.where(jnp.asarray(d.support(value)), d.log_prob(value.astype(int)), -jnp.inf)
-    elif hasattr(d, "is_invalid_draw"):
+    elif hasattr(d, "is_invalid_draw") or isinstance(d, Censored):
         return d.log_prob(value).astype(float)
+    elif is_circular(d):
+        terms = _periodic_log_prob(d, trees.as_float(value))
     elif type(d) is nd.Normal:
         return gaussian.normal_log_prob(d, trees.as_float(value)).astype(float)
     elif can_marginalise(d):
@@ -102,6 +130,11 @@ def _log_densities(d: Distribution, value: PyTree) -> Array:
             # NumPyro checks the support only while its validation is on.
             terms = jnp.where(d.support(value), terms, -jnp.inf)
     return _keep_faults(d, terms).astype(float)
+
+
+@declarations.smooth
+def _periodic_log_prob(d: Distribution, angle: Array) -> Array:
+    return d.log_prob(wrapped(angle))
 
 
 def _keep_faults(d: Distribution, terms: Array) -> Array:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
+from jaxpf.distributions._circular import is_circular
 from jaxpf.distributions._reading import density
 from jaxpf.distributions._reading.kinds import Distribution, is_distribution, is_numpyro, shape_of
+from jaxpf.distributions._reading.mended import mended
 from jaxpf.distributions._simulator import draw
 
 T = TypeVar("T")
@@ -21,7 +23,7 @@ class Law:
     def __init__(self, returned: PyTree, name: str) -> None:
         self.name = name
         with_paths, self.structure = jax.tree.flatten_with_path(returned, is_leaf=is_distribution)
-        self.parts: list[Distribution] = [part for _, part in with_paths]
+        self.parts: list[Distribution] = [mended(part) for _, part in with_paths]
         self.labels = [self.name + jax.tree_util.keystr(path) for path, _ in with_paths]
         if not self.parts or not all(map(is_distribution, self.parts)):
             wrong = next((part for part in self.parts if not is_distribution(part)), returned)
@@ -57,6 +59,15 @@ class Law:
     def log_density(self, value: PyTree) -> Float[Array, ""]:
         self.require("log_prob")
         return total(list(map(density.log_density, self.parts, self.split(value))))
+
+    def log_ratio(self, origin: "Law", value: PyTree) -> Float[Array, ""]:
+        """The log-weight of a value that was drawn from `origin` instead."""
+        if not any(map(is_circular, self.parts)):
+            return self.log_density(value) - origin.log_density(value)
+        self.require("log_prob")
+        origin.require("log_prob")
+        triples = zip(self.parts, origin.parts, origin.split(value), strict=True)
+        return total([density.log_ratio(*triple) for triple in triples])
 
     def observed_log_density(self, y: PyTree, *, marginalise: bool) -> Float[Array, ""]:
         self.require("log_prob")

@@ -1,0 +1,1 @@
+"""Tail probabilities in logarithms, and the truncated and censored laws that rest on them."""
