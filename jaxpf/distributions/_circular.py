@@ -1,6 +1,7 @@
 """Laws of angles, for which values a whole turn apart are the same."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as nd
@@ -20,6 +21,9 @@ class VonMises(nd.VonMises):
 
     At a large concentration its standard deviation is `1 / sqrt(concentration)`.
     """
+
+    loc: Any
+    concentration: Any
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         value, loc, concentration = align(*as_floats(value, self.loc, self.concentration))

@@ -146,7 +146,9 @@ def test_a_mask_from_the_inputs_over_a_batch():
             return dist.LogNormal(x + self.theta, 0.7).mask(step.input)
 
     def run(ys, inputs=None, model=Gated(None)):  # noqa: B008
-        fn = jax.value_and_grad(jaxpf.ParticleFilter(50).log_likelihood)
+        fn = jax.value_and_grad(
+            jaxpf.ParticleFilter(50, gradient=jaxpf.gradients.Marginal()).log_likelihood
+        )
         return checks.flat(fn(model, ys, key=checks.KEY, inputs=inputs))
 
     ys = jnp.array([[1.2, -99, 0.5], [0, 2.0, 1.0]])

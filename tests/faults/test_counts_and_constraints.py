@@ -83,7 +83,7 @@ CASES = np.array([30, 2, np.nan, 9, 14])
 
 
 def renewal_on_a_grid(sigma, sources):
-    """`sources(t)` is the history that drives day `t`. With an unknown count, one for each value."""
+    """`sources(t)` is the history that drives day `t`. An unknown count has one for each value."""
     edges = np.log(10) + 0.02 * np.arange(-400, 120)
     x = (edges[1:] + edges[:-1]) / 2
     moves = stats.norm.pdf(x, x[:, None], sigma) * 0.02

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Real
 from jaxpf._jax import trees
 
 _BLOCK = 256
+_WIDE = (np.int64, np.uint64)
 
 
 def as_floats(*values: ArrayLike) -> list[Float[Array, "..."]]:
@@ -49,7 +50,7 @@ def check_fits(size: float, what: str) -> None:
 
 def as_total(value: ArrayLike) -> Real[Array, "..."]:
     """The value as an integer or float array of 32 bits or more."""
-    if isinstance(value, int | np.integer | np.ndarray) and np.asarray(value).dtype.kind in "iu":
+    if isinstance(value, int | np.integer | np.ndarray) and np.result_type(value) in _WIDE:
         # JAX would keep the lowest bits, and say nothing.
         check_fits(known_size(value), f"The count {known_size(value):.0f}")
     value = jnp.asarray(value)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpf.distributions._counts.precision import as_total
 from jaxpf.distributions._reading.kinds import Distribution
+from jaxpf.distributions._reading.masked import held_where
 from jaxpf.distributions._tails import intervals, laws
 
 
@@ -18,6 +19,7 @@ class Censored:
     """A law whose values are limits, which need not lie in its support."""
 
     base_dist: Any
+    log_prob: Any
 
 
 class LeftCensoredDistribution(Censored, nd.LeftCensoredDistribution):
@@ -86,6 +88,8 @@ def _as_reading(d: Distribution, value: ArrayLike) -> Array:
 def _unless_exact(
     is_exact: Bool[Array, "..."], d: Distribution, x: Array, log_mass: Array
 ) -> Float[Array, "..."]:
-    # The density at an infinite limit is not used, but would still spoil the derivative.
+    # The density at a limit is not used, but if infinite it would still spoil the derivative.
+    is_exact, log_mass = jnp.broadcast_arrays(is_exact, log_mass)
+    d = held_where(~is_exact, d, shared=True)
     log_density = laws.log_density(d, jnp.where(jnp.isinf(x), laws.inner_point(d, x), x))
     return jnp.where(is_exact, jnp.where(jnp.isinf(x), -jnp.inf, log_density), log_mass)

@@ -191,7 +191,7 @@ def _mixture(d: Distribution, x: Array) -> Tails:
     else:
         each = zip(*(log_tails(part, x) for part in d.component_distributions), strict=True)
         tails = [jnp.stack(jnp.broadcast_arrays(*side), axis=-1) for side in each]
-    log_shares = log_or_minus_inf(d.mixing_distribution.probs)
+    log_shares = log_or_minus_inf(trees.as_float(d.mixing_distribution.probs))
 
     def blend(tail: Array) -> Array:
         is_empty = jnp.all(tail + log_shares == -jnp.inf, axis=-1)

@@ -20,6 +20,7 @@ from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.distributions._tails import intervals, laws
 from jaxpf.distributions._tails.interface import HasTails, Tails
 from jaxpf.distributions._tails.normal import AnchoredNormal
+from jaxpf.distributions._tails.quantiles import quantile
 
 # The tanh-sinh rule on (0, 1), as the log-odds of its nodes and its weights.
 _STEPS = np.linspace(-3, 3, 25)
@@ -31,7 +32,7 @@ class _Truncated(HasTails):
     """`base_dist`, given that it lies from `low` to `high`, both included."""
 
     base_dist: Any
-    batch_shape: Any
+    _batch_shape: tuple[int, ...]
 
     def _truncate(self, base: Distribution, validate_args: bool | None, **bounds: Any) -> None:
         if base.event_shape:
@@ -41,7 +42,7 @@ class _Truncated(HasTails):
             )
         shape = jnp.broadcast_shapes(base.batch_shape, *map(jnp.shape, bounds.values()))
         self.base_dist, promoted = jax.tree.map(
-            lambda leaf: promote_shapes(leaf, shape=shape)[0], (base, bounds)
+            lambda leaf: promote_shapes(leaf, shape=(1,) * len(shape))[0], (base, bounds)
         )
         vars(self).update(promoted)
         self._support = _support(base, bounds.get("low"), bounds.get("high"))
@@ -75,7 +76,7 @@ class _Truncated(HasTails):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         def draw(key: Array) -> Array:
             dtype = jnp.result_type(float)
-            shape = (*sample_shape, *self.batch_shape)
+            shape = (*sample_shape, *self._batch_shape)
             words = jax.random.bits(key, shape, f"uint{jnp.finfo(dtype).bits}")
             return self._quantile(Tails(*map(jnp.log, split_uniform(words, dtype))))
 
@@ -100,11 +101,11 @@ class _Truncated(HasTails):
     def _moments(self) -> tuple[Array, Array]:
         """As integrals of the quantiles. The closed forms cancel to nothing in the tails."""
         if isinstance(self.base_dist, nd.Cauchy):
-            return (jnp.full(self.batch_shape, jnp.nan),) * 2
+            return jnp.full(self._batch_shape, jnp.nan), jnp.full(self._batch_shape, jnp.nan)
         if not isinstance(self.base_dist, nd.Normal | nd.Gamma | Gamma):
             raise NotImplementedError("Only a truncated Normal or Gamma has known moments.")
         odds, weights = (
-            jnp.asarray(x, float).reshape(-1, *(1,) * len(self.batch_shape))
+            jnp.asarray(x, float).reshape(-1, *(1,) * len(self._batch_shape))
             for x in (_LOG_ODDS, _WEIGHTS / _WEIGHTS.sum())
         )
         x = self._quantile(Tails(jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)))
@@ -114,7 +115,7 @@ class _Truncated(HasTails):
 
     @declarations.smooth
     def _quantile(self, level: Tails) -> Array:
-        x = intervals.quantile(*self._interval(), level)
+        x = quantile(*self._interval(), level)
         return jnp.where(self._is_ordered(), x, jnp.nan if self.has_rsample else -1)
 
     @declarations.smooth
@@ -139,7 +140,7 @@ class _Truncated(HasTails):
 
 
 @declarations.smooth
-def _anchored(d: nd.Normal, low: Array | None, high: Array | None) -> AnchoredNormal:
+def _anchored(d: Distribution, low: Array | None, high: Array | None) -> AnchoredNormal:
     """No result depends on the anchor, so it needs no derivative."""
     loc, scale = as_floats(d.loc, d.scale)
     return AnchoredNormal(*align(loc, scale, lax.stop_gradient(jnp.clip(loc, low, high))))
@@ -200,7 +201,10 @@ class TwoSidedTruncatedDistribution(_Truncated, nd.TwoSidedTruncatedDistribution
 class LeftTruncatedGamma(_Truncated, nd.LeftTruncatedGamma):
     """A gamma law, given that it is at least `low`."""
 
-    __init__ = LeftTruncatedDistribution.__init__
+    def __init__(
+        self, base_dist: Distribution, low: ArrayLike = 0.0, *, validate_args: bool | None = None
+    ):
+        self._truncate(base_dist, validate_args, low=low)
 
 
 class RightTruncatedGamma(_Truncated, nd.RightTruncatedGamma):
@@ -215,7 +219,15 @@ class RightTruncatedGamma(_Truncated, nd.RightTruncatedGamma):
 class TwoSidedTruncatedGamma(_Truncated, nd.TwoSidedTruncatedGamma):
     """A gamma law, given that it lies from `low` to `high`."""
 
-    __init__ = TwoSidedTruncatedDistribution.__init__
+    def __init__(
+        self,
+        base_dist: Distribution,
+        low: ArrayLike = 0.0,
+        high: ArrayLike = 1.0,
+        *,
+        validate_args: bool | None = None,
+    ):
+        self._truncate(base_dist, validate_args, low=low, high=high)
 
 
 def TruncatedDistribution(

@@ -124,6 +124,16 @@ def test_a_truncated_count(rate, low, high):
     assert np.all(np.abs(shares - masses) <= 4 * np.sqrt(masses / 4000) + (masses > 0) / 4000)
 
 
+@pytest.mark.slow
+def test_a_draw_whose_noise_rounds_away_keeps_its_slopes():
+    def draw(loc, scale):
+        return dist.TruncatedNormal(loc, scale, low=0.0).icdf(0.9)
+
+    fn = jax.jit(jax.value_and_grad(draw, (0, 1)))
+    np.testing.assert_allclose(jax.tree.leaves(fn(10.0, 1e-8)), [10, 1, 1.281552], rtol=1e-5)
+    np.testing.assert_array_equal(jax.tree.leaves(fn(10.0, 0.0))[:2], [10, 1])
+
+
 def test_a_narrow_interval_keeps_its_digits():
     law = dist.TruncatedNormal(3e3, 1e4, low=0.0, high=1.0)
     np.testing.assert_allclose(jax.jit(law.log_prob)(0.5), 0, atol=1e-5)
@@ -146,6 +156,15 @@ def test_each_kind_of_interval():
     value, gradient = jax.jit(lambda loc: (found(loc), jax.jacrev(found)(loc)))(0.4)
     np.testing.assert_allclose(value, exact(0.4), rtol=1e-5)
     np.testing.assert_allclose(gradient, slope(exact, 0.4), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_density_that_is_not_used_leaves_the_gradient_alone():
+    def log_prob(loc):
+        law = dist.RightCensoredDistribution(dist.Gumbel(loc, 1.0), jnp.array([1, 0]))
+        return law.log_prob(jnp.array([-200.0, 1.0])).sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(log_prob))(0.0), 1 - np.exp(-1), rtol=1e-5)
 
 
 def test_a_base_with_no_tails_is_named():
