@@ -34,10 +34,11 @@ def align(*arrays: Array) -> list[Array]:
 
 
 def known_size(value: ArrayLike) -> float:
-    """The largest entry, or 0 if the value is traced."""
+    """The largest finite entry, or 0 if the value is traced."""
     if trees.is_traced(value) or not getattr(value, "is_fully_addressable", True):
         return 0.0
-    return float(np.nanmax(np.asarray(value, float), initial=0.0))
+    entries = np.asarray(value, float)
+    return float(np.max(entries, where=np.isfinite(entries), initial=0.0))
 
 
 def check_fits(size: float, what: str) -> None:

@@ -55,7 +55,8 @@ def test_draws_have_the_documented_error(rate, dtype):
 
 def test_draws_follow_the_law_at_every_scale():
     rates = np.array([0.5, 20, 3e6, 1e8, 0, -1, NAN, INF, 3e9], np.float32)
-    draws = np.asarray(Poisson(rates).sample(jax.random.key(0), (200_000,))).T
+    draw = jax.jit(lambda rates: Poisson(rates).sample(jax.random.key(0), (200_000,)))
+    draws = np.asarray(draw(rates)).T
     for rate, sample in zip(rates[:4], draws, strict=False):
         exact.assert_follows(sample, stats.poisson(float(rate)))
     assert stats.chisquare(np.bincount(draws[3] % 32)).pvalue > exact.FALSE_ALARM
