@@ -62,7 +62,19 @@ def smooth(
     key, series = prepare(pf, model, ys, prng.as_key(key) if method else key, inputs)
     result = checked_smooth(pf, model, series, key, method)
     failures.report(model, series, result.log_likelihood, result.failed_at)
+    _report_lost_paths(result)
     return result
+
+
+def _report_lost_paths(result: PyTree) -> None:
+    if not isinstance(result, SmoothingResult) or trees.is_traced(result):
+        return
+    has_no_weights = result.failed_at < 0 and np.isnan(result.log_weights[0, 0])
+    if has_no_weights and isinstance(result.method, BackwardSampling):
+        _errors.warn(
+            "The smoother's weights are NaN: a step's noise is singular, so it has no density, and "
+            "this resampler leaves no ancestors to trace. Use one that picks indices."
+        )
 
 
 def check_smoother(pf: AbstractFilter, method: AbstractSmoother | None) -> None:
@@ -92,7 +104,8 @@ def checked_smooth(
         law = trees.nan_unless(is_sound, _kalman.marginals(beliefs, steps, series.ys))
         return _kalman.KalmanSmoothingResult(law.location, law.covariance, *outcome)
     shape = (trees.length(series), method.num_paths or _NUM_GAUSSIAN_PATHS)
-    paths = trees.nan_unless(is_sound, _kalman.paths(beliefs, steps, _own_key(key), shape[1]))
+    paths = _kalman.paths(beliefs, steps, series.ys, _own_key(key), shape[1])
+    paths = trees.nan_unless(is_sound, paths)
     log_weights = jnp.full(shape, -math.log(shape[1]), float)
     return SmoothingResult(paths, log_weights, jnp.full(shape[0], shape[1]), *outcome, method)
 

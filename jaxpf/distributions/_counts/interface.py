@@ -7,15 +7,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import Distribution
 
-from jaxpf._jax import autodiff, marked_draws, primitives, trees
-from jaxpf._jax.dependence import held_continuous
-from jaxpf.distributions._counts.precision import (
-    Whole,
-    align,
-    as_total,
-    check_fits,
-    is_count,
-)
+from jaxpf._jax import autodiff, declarations, marked_draws, primitives, trees
+from jaxpf.distributions._counts.precision import Whole, align, as_total, check_fits, is_count
 from jaxpf.distributions._tails.interface import HasTails, Tails
 
 
@@ -43,6 +36,7 @@ class CountDistribution(Distribution):
             check_fits(jnp.inf if jnp.any(is_valid & has_failed) else 0, what)
         return draws
 
+    @declarations.smooth
     def rsample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """The counts of `sample` as floats, with the derivative of `mean + sd * z` at their `z`.
 
@@ -52,7 +46,7 @@ class CountDistribution(Distribution):
         A draw is NaN if a parameter is invalid, or if a count is too large for its floating type to
         hold exactly.
         """
-        counts = held_continuous(self._sample(key, tuple(sample_shape)))
+        counts = autodiff.stop_gradient(self._sample(key, tuple(sample_shape)))
         dtype = self.mean.dtype
         largest = 2 ** (jnp.finfo(dtype).nmant + 1)
         floats = jnp.where(
