@@ -12,7 +12,7 @@ from jaxpf import distributions as dist
 from jaxpf.distributions._reading import density
 from jaxpf.distributions._reading.factorised import Law
 from tests import checks
-from tests.faults.one_step import Around, assert_right
+from tests.faults.one_step import THETA, Around, assert_right
 
 slow = pytest.mark.slow
 FIRST = np.array([True, False])
@@ -145,13 +145,18 @@ def test_a_mask_from_the_inputs_over_a_batch():
         def observation(self, x, step):
             return dist.LogNormal(x + self.theta, 0.7).mask(step.input)
 
-    def run(ys, inputs=None, model=Gated(None)):  # noqa: B008
-        fn = jax.value_and_grad(
-            jaxpf.ParticleFilter(50, gradient=jaxpf.gradients.Marginal()).log_likelihood
-        )
-        return checks.flat(fn(model, ys, key=checks.KEY, inputs=inputs))
+    def run(ys, key):
+        fn = jax.value_and_grad(jaxpf.ParticleFilter(1000).log_likelihood)
+        return checks.flat(fn(Gated(None), ys, key=key, inputs=ys > 0))
 
-    ys = jnp.array([[1.2, -99, 0.5], [0, 2.0, 1.0]])
-    plain = Around(lambda x, theta: dist.LogNormal(x + theta, 0.7))
-    missing = jax.vmap(lambda ys: run(ys, model=plain))(jnp.where(ys > 0, ys, jnp.nan))
-    checks.assert_same(jax.vmap(run)(ys, ys > 0), missing)
+    def exact(ys):
+        # The logarithms of the data are a random walk, plus noise.
+        (times,) = np.nonzero(ys > 0)
+        covariance = 1 + np.minimum.outer(times, times) + 0.49 * np.eye(len(times))
+        logs = np.log(ys[times])
+        value = stats.multivariate_normal.logpdf(logs - THETA, cov=covariance) - logs.sum()
+        return value, np.linalg.solve(covariance, logs - THETA).sum()
+
+    ys = np.array([[1.2, -99, 0.5], [0, 2.0, 1.0]])
+    found = checks.replicate(lambda key: jax.vmap(run, (0, None))(ys, key), 32)
+    checks.assert_close(found, np.array(list(map(exact, ys))), 0.02)
