@@ -12,15 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpf._jax import autodiff
+from jaxpf._jax import autodiff, small_matrices
 from jaxpf._jax.declarations import smooth
 
 # The pivot is the first row whose variance is this share of the largest. A derivative is attached
 # to a factor from another pass, which must choose alike, so no likely ratio may be a tie.
 _PIVOT_SHARE = 0.371
 _MOST_UNROLLED = 2
-# A correlation matrix with a larger determinant has no eigenvalue near the rounding error.
-_CLEARLY_REGULAR = 1e-4
 # How many times the usual rounding error a matrix may be off, and still count as semi-definite.
 _SLACK = 30
 # A sum within this many rounding errors of zero is zero.
@@ -44,9 +42,13 @@ class Spread(NamedTuple):
         return cls(factor, jnp.zeros((len(factor), len(factor)), factor.dtype))
 
     def covariance(self) -> Float[Array, "n n"]:
+        if len(self.factor) == 1:
+            return jnp.sum(self.factor**2, keepdims=True) + self.rest
         return product(self.factor, self.factor.T) + self.rest
 
     def through(self, slope: Float[Array, "m n"]) -> "Spread":
+        if len(self.factor) == 1:
+            return Spread(slope * self.factor, slope * self.rest * slope.T)
         factor = _cleaned(product(slope, self.factor), product(abs(slope), abs(self.factor)))
         return Spread(factor, product(slope, self.rest, slope.T))
 
@@ -74,14 +76,15 @@ def eliminate(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _eliminate(spread: Spread, num_ordered: int, num_pivoted: int) -> tuple[Array, Spread]:
     size, count = len(spread.rest), num_ordered + num_pivoted
-    precision, rows = jnp.finfo(spread.rest.dtype), jnp.arange(size)
+    rows = jnp.arange(size)
     floors = _rounding(spread.rest) * jnp.abs(jnp.diagonal(spread.rest))
-    floors = lax.stop_gradient(floors) + float(precision.tiny / precision.eps)
+    floors = lax.stop_gradient(floors) + _least(floors)
 
     def step(carry: tuple[Spread, Array], turn: Array | int) -> tuple[tuple[Spread, Array], tuple]:
         spread, is_open = carry
         is_forced = isinstance(turn, int) and (turn < num_ordered or num_pivoted == 1)
-        j = turn if is_forced else jnp.where(turn < num_ordered, turn, _pivot(spread, is_open))
+        variances = jnp.sum(spread.factor**2, axis=1) + jnp.diagonal(spread.rest)
+        j = turn if is_forced else jnp.where(turn < num_ordered, turn, _pivot(variances, is_open))
         column, spread = _take_out(spread, j, floors[j])
         return (spread, is_open & (rows != j)), (column, rows[:count] == j)
 
@@ -96,8 +99,7 @@ def _eliminate(spread: Spread, num_ordered: int, num_pivoted: int) -> tuple[Arra
     return slopes, carry[0]
 
 
-def _pivot(spread: Spread, is_open: Bool[Array, " n"]) -> Int[Array, ""]:
-    variances = jnp.sum(spread.factor**2, axis=1) + jnp.diagonal(spread.rest)
+def _pivot(variances: Float[Array, " n"], is_open: Bool[Array, " n"]) -> Int[Array, ""]:
     variances = jnp.where(is_open, jnp.maximum(lax.stop_gradient(variances), 0), 0)
     return jnp.argmax(is_open & ~(variances < _PIVOT_SHARE * jnp.max(variances)))
 
@@ -160,47 +162,60 @@ def root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     It is Cholesky's if the matrix is regular. If not, it has a zero on its diagonal for each
     missing rank, and need not be triangular.
     """
-    return _root(covariance)
-
-
-@jax.jit
-@functools.partial(jnp.vectorize, signature="(d,d)->(d,d)")
-def _root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    if len(covariance) == 1:
-        is_zero = covariance == 0
-        return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, covariance)))
-    fixed = lax.stop_gradient(covariance)
-    determinant = jnp.prod(jnp.diagonal(jnp.linalg.cholesky(fixed)) ** 2 / jnp.diagonal(fixed))
-    is_clear = determinant > _CLEARLY_REGULAR
-    factor, is_regular = lax.cond(
-        is_clear, lambda c: (jnp.zeros_like(c), jnp.array(True)), _checked_root, covariance
-    )
-    regular = jnp.where(is_regular, covariance, jnp.eye(len(fixed), dtype=fixed.dtype))
-    return jnp.where(is_regular, jnp.linalg.cholesky(regular), factor)
-
-
-def _checked_root(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Bool[Array, ""]]:
-    factor = clipped_root(covariance)
-    scales = jnp.sqrt(jnp.diagonal(covariance))
-    error = jnp.abs(product(factor, factor.T) - (covariance + covariance.T) / 2)
-    is_sound = jnp.all(error <= _SLACK * _rounding(covariance) * jnp.outer(scales, scales))
-    return factor * jnp.where(is_sound, 1, jnp.nan), is_sound & jnp.all(jnp.diagonal(factor) > 0)
+    return _root(covariance, True)
 
 
 @smooth
-@functools.partial(jnp.vectorize, signature="(d,d)->(d,d)")
-def clipped_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """A factor of a covariance that is known to be one, but for rounding."""
+def clipped_root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """The same, for a matrix that is known to be a covariance but for rounding."""
+    return _root(covariance, False)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jnp.vectorize, excluded={1}, signature="(d,d)->(d,d)")
+def _root(covariance: Float[Array, "d d"], check: bool) -> Float[Array, "d d"]:
     variances = lax.stop_gradient(jnp.diagonal(covariance))
-    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    scales = jnp.sqrt(jnp.where(variances == 0, 1, jnp.abs(variances)))
     correlation = (covariance + covariance.T) / 2 / scales[:, None] / scales[None]
-    spread = Spread(jnp.zeros_like(correlation[:, :1]), correlation)
-    return scales[:, None] * eliminate(spread, 0, len(scales))[0]
+    is_kept, error = _independent(lax.stop_gradient(correlation))
+    crossed = jnp.where(is_kept[None], correlation, 0)
+    regular = jnp.where(is_kept[:, None], crossed, jnp.eye(len(scales), dtype=scales.dtype))
+    if len(scales) <= _MOST_UNROLLED:
+        # If one is left out, then at most one is kept, and the factor is diagonal.
+        lower = small_matrices.cholesky(regular)
+        others = crossed / jnp.diagonal(lower)[None]
+    else:
+        lower = lax.linalg.cholesky(regular, symmetrize_input=False)
+        others = lax.linalg.triangular_solve(lower, crossed, lower=True, transpose_a=True)
+    is_sound = error <= (_SLACK * _rounding(covariance) if check else jnp.inf)
+    scales = jnp.where(is_sound, scales, jnp.nan)
+    return scales[:, None] * jnp.where(is_kept[:, None], lower, others)
+
+
+def _independent(correlation: Float[Array, "d d"]) -> tuple[Bool[Array, " d"], Float[Array, ""]]:
+    """Some variables that determine the others, and the largest entry that they leave over."""
+    size = len(correlation)
+
+    def take_out(j: Array | int, left: Array, is_kept: Array) -> tuple[Array, Array]:
+        is_new = left[j, j] > _rounding(left)
+        left -= jnp.outer(left[j], left[j] / jnp.where(is_new, left[j, j], jnp.inf))
+        return left, is_kept | (is_new & (jnp.arange(size) == j))
+
+    def take_out_largest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return take_out(_pivot(jnp.diagonal(carry[0]), ~carry[1]), *carry)
+
+    carry = correlation, jnp.zeros(size, bool)
+    if size <= _MOST_UNROLLED:
+        carry = functools.reduce(lambda carry, j: take_out(j, *carry), range(size), carry)
+    else:
+        carry = lax.fori_loop(0, size, take_out_largest, carry)
+    return carry[1], jnp.max(jnp.abs(carry[0]))
 
 
 @smooth
 def spread_of(covariance: Float[Array, "d d"]) -> Spread:
-    factor = root(covariance)
+    is_tiny = jnp.all(jnp.abs(covariance) < _least(covariance))
+    factor = root(jnp.where(is_tiny, 0, covariance))
     is_zero = jnp.diagonal(factor) == 0
     rest = autodiff.derivative_of((covariance + covariance.T) / 2 - product(factor, factor.T))
     return Spread(factor, jnp.where(is_zero[:, None] & is_zero[None], rest, 0))
@@ -219,6 +234,11 @@ def unpack(matrix: Float[Array, "d d"]) -> Spread:
     """The spread that was packed, or that of a plain covariance."""
     is_factor = (jnp.diagonal(matrix) != 0)[None] & (jnp.trace(matrix) < 0)
     return Spread(jnp.where(is_factor, -matrix, 0), jnp.where(is_factor, 0, matrix))
+
+
+def _least(like: Array) -> float:
+    """A smaller variance counts as zero, since its derivatives would underflow."""
+    return float(jnp.finfo(like.dtype).tiny / jnp.finfo(like.dtype).eps)
 
 
 def _rounding(matrix: Float[Array, "d d"]) -> float:

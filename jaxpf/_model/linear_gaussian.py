@@ -104,11 +104,27 @@ def update(
     """Conditions on what is neither NaN nor masked in `y`, and gives its log-likelihood."""
     residual, law = observed(law, y)
     size = len(y)
+    if size == len(belief.mean) == 1:
+        return _update_scalar(belief, law, residual)
     slopes, left = square_roots.eliminate(jointly(belief, law), size, len(belief.mean))
     white, log_likelihood = whiten(residual, slopes[:size, :size], law.is_masked)
     rest = autodiff.derivative_of(left.block(slice(size, None)).covariance())
     mean = belief.mean + product(slopes[size:, :size], white)
     return Gaussian(mean, Spread(slopes[size:, size:], rest)), log_likelihood
+
+
+def _update_scalar(
+    belief: Gaussian, law: Affine, residual: Float[Array, "1"]
+) -> tuple[Gaussian, Float[Array, ""]]:
+    """Here the variances need no subtraction, and cost much less than their square roots."""
+    variance, noise = belief.spread.covariance(), law.noise.covariance()
+    total = law.slope**2 * variance + noise
+    # In units of the total, whose powers would overflow in a derivative.
+    per_unit = jax.lax.stop_gradient(1 / total)
+    share = (variance * per_unit) / (total * per_unit)
+    mean = belief.mean + (share * law.slope)[0] * residual
+    _, log_likelihood = whiten(residual, jnp.sqrt(total), law.is_masked)
+    return Gaussian(mean, square_roots.spread_of(share * noise)), log_likelihood
 
 
 def observed(law: Affine, y: Float[Array, " m"]) -> tuple[Float[Array, " m"], Affine]:

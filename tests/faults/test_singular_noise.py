@@ -92,6 +92,24 @@ def test_gradients_of_the_sampling_filters(pf, normal):
 
 
 @slow
+def test_two_trackers_in_one_vector():
+    def transition(s, x, step):
+        pair = [Tracker.transition(s, half, step) for half in x.reshape(2, 2)]
+        covariance = jax.scipy.linalg.block_diag(*(d.covariance_matrix for d in pair))
+        return dist.MultivariateNormal(jnp.concatenate([d.mean for d in pair]), covariance)
+
+    model = models.variant(
+        Tracker,
+        initial=lambda s, step: dist.Normal(jnp.zeros(4), 1.0),
+        transition=transition,
+        observation=lambda s, x, step: dist.Normal(x[2], s.r),
+    )
+    for pf in (KALMAN, jaxpf.ParticleFilter(10_000)):
+        found = checks.value_and_gradient(pf, model, YS, inputs=UNEVEN)
+        checks.assert_close(found, value_and_gradient(UNEVEN), 0.03)
+
+
+@slow
 def test_the_particle_gradient_in_reverse_mode():
     def log_likelihood(point, key):
         model = models.variant(Tracker, __annotations__={"more": jax.Array}, more=0.0)
@@ -107,7 +125,7 @@ def test_the_particle_gradient_in_reverse_mode():
     "pf, method",
     [
         (jaxpf.ParticleFilter(10_000), None),
-        (jaxpf.ParticleFilter(10_000), BackwardSampling(200, exact=True)),
+        (jaxpf.ParticleFilter(2000), BackwardSampling(200, exact=True)),
         (jaxpf.ParticleFilter(10_000), Genealogy()),
         (jaxpf.ParticleFilter(10_000), FixedLag(3)),
         (KALMAN, BackwardSampling(10_000)),
@@ -159,6 +177,32 @@ def test_a_variance_of_zero_has_derivatives():
     checks.assert_same(found, curvature, 1e-4)
 
 
+@slow
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_variance_that_dies_away(size):
+    """It passes through the smallest numbers that float32 has."""
+    ys, matrix = np.ones(120), models.PLANE[0][:size, :size]
+
+    def log_likelihood(rate):
+        model = models.variant(
+            initial=lambda s, step: dist.Normal(jnp.zeros(size), 1.0),
+            transition=lambda s, x, step: dist.Delta(rate * matrix @ x),
+            observation=lambda s, x, step: dist.Normal(x[0], 1.0),
+        )
+        return KALMAN.log_likelihood(model, ys)
+
+    def slope(rate):
+        def truth(rate):
+            return exact.smoothed(ys, rate * matrix, 0 * matrix, np.eye(1, size), 1, np.eye(size))[
+                0
+            ]
+
+        return exact.with_gradient(truth, rate, step=1e-4)[1]
+
+    found = jax.jvp(jax.grad(log_likelihood), (0.6,), (1.0,))
+    checks.assert_same(np.array(found), exact.with_gradient(slope, 0.6, step=1e-4), 1e-3)
+
+
 def test_an_observation_with_no_noise():
     model = models.variant(observation=lambda s, x, step: dist.Delta(x))
     truth = stats.norm.logpdf(YS, 0.5 * np.r_[0, YS[:-1]]).sum()
@@ -189,6 +233,20 @@ def test_draws_lie_on_the_line_of_a_rank_one_covariance():
     draws = np.asarray(dist.MultivariateNormal(0.0, np.outer(line, line)).sample(KEY, (20_000,)))
     np.testing.assert_allclose(draws, np.outer(draws[:, 0] / line[0], line), rtol=1e-5)
     checks.assert_close((draws / line) ** 2, 1, 0.02)
+
+
+@pytest.mark.parametrize("size", [2, 6])
+def test_covariances_of_every_rank(size):
+    rng = np.random.default_rng(0)
+    ranks = np.arange(600) % (size + 1)
+    factors = rng.normal(size=(600, size, size)) * 10 ** rng.uniform(-12, 12, (600, size, 1))
+    factors = (factors * (np.arange(size) < ranks[:, None, None])).astype(np.float32)
+    covariances = factors @ factors.swapaxes(1, 2)
+    found = np.asarray(dist.MultivariateNormal(0.0, covariances).scale_tril)
+    scales = np.linalg.norm(factors, axis=2, keepdims=True)
+    gaps = np.abs(found @ found.swapaxes(1, 2) - covariances)
+    assert np.all(gaps <= 1e-5 * scales * scales.swapaxes(1, 2))
+    assert np.all((np.diagonal(found, axis1=1, axis2=2) > 0).sum(axis=1) <= ranks)
 
 
 def test_a_regular_covariance_gives_what_numpyro_does():

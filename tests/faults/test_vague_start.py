@@ -155,6 +155,18 @@ def test_the_gradient_of_a_smoothed_law(name):
     np.testing.assert_allclose(found, truth, rtol=5e-3, atol=5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["level", "trend"])
+@pytest.mark.parametrize("unit", [1e-11, 1e11])
+def test_the_units_do_not_matter(name, unit):
+    def run(unit):
+        model = Structural(unit * STRUCTURES[name][2], 1e8 * unit**2, name)
+        value, gradient = eqx.filter_value_and_grad(KALMAN.log_likelihood)(model, unit * YS)
+        return value + np.isfinite(YS).sum() * np.log(unit), unit * gradient.scales
+
+    checks.assert_same(run(unit), run(1.0), 1e-4)
+
+
 def test_one_observation_at_a_time():
     model = structural("trend", 1e8)
     state = functools.reduce(
