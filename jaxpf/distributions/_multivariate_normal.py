@@ -13,7 +13,7 @@ from numpyro.distributions.util import promote_shapes
 from jaxpf._jax import square_roots, trees
 
 
-class _SemiDefinite(type(constraints.positive_semidefinite)):
+class _SemiDefinite(type(constraints.positive_semidefinite)):  # pyright: ignore[reportGeneralTypeIssues]
     """NumPyro's test fails a singular matrix whenever rounding makes an eigenvalue negative."""
 
     def __call__(self, x: Float[Array, "*batch d d"]) -> Bool[Array, "*batch"]:
@@ -22,7 +22,7 @@ class _SemiDefinite(type(constraints.positive_semidefinite)):
         return jnp.all(is_sound, axis=(-2, -1))
 
 
-class _LowerFactor(type(constraints.lower_cholesky)):
+class _LowerFactor(type(constraints.lower_cholesky)):  # pyright: ignore[reportGeneralTypeIssues]
     def __call__(self, x: Float[Array, "*batch d d"]) -> Bool[Array, "*batch"]:
         is_lower = jnp.all(jnp.tril(x) == x, axis=(-2, -1))
         return is_lower & jnp.all(jnp.diagonal(x, axis1=-2, axis2=-1) >= 0, axis=-1)
@@ -62,7 +62,7 @@ class MultivariateNormal(nd.MultivariateNormal):
             super().__init__(loc, *matrices, validate_args=validate_args)  # pyright: ignore[reportArgumentType]
             return
         super().__init__(loc, scale_tril=early_root(covariance_matrix), validate_args=False)
-        self.covariance_matrix = promote_shapes(covariance_matrix, self.scale_tril)[0]
+        self.covariance_matrix = promote_shapes(covariance_matrix, self.scale_tril)[0]  # pyright: ignore[reportIndexIssue, reportAttributeAccessIssue]
         del self._validate_args
         if validate_args is not None:
             self._validate_args = validate_args

@@ -44,7 +44,8 @@ class OptimalTransport(AbstractTransportResampler):
         weights = jnp.exp(log_weights)
         # Centring each side on its own mean leaves the optimal plan as it is, and starts nearer it.
         means = product(weights[None], points), points.mean(0, keepdims=True)
-        cloud = PointCloud(*((points - mean) / scale for mean in means), epsilon=self.epsilon)
+        old, new = ((points - mean) / scale for mean in means)
+        cloud = PointCloud(old, new, epsilon=self.epsilon)
         # A finite floor, since the solver subtracts one log-weight from another.
         source, target = (
             jnp.maximum(log_weights, -60),

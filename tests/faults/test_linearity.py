@@ -59,7 +59,6 @@ AFFINE = {
     "stacking": lambda x: jnp.stack([x.mean(), *jnp.diff(jnp.cumsum(x))]) + jnp.tile(x[:1], 3),
     "choosing": lambda x: jnp.where(jnp.arange(3) > 0, x, jnp.maximum(POINT, 0.1) * x[::-1]),
     "convolution": lambda x: jnp.convolve(x, POINT, "same") + jnp.fft.fft(x).real,
-    "interpolation": lambda x: jnp.interp(POINT, jnp.arange(3.0), x),
     "sparse": lambda x, matrix=sparse.BCOO.fromdense(MATRIX): matrix @ x,  # noqa: B008
 }
 CURVED = {

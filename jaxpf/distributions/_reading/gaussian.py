@@ -24,9 +24,8 @@ def is_multivariate(d: Distribution) -> bool:
 
 def factor(d: Distribution) -> Float[Array, "*batch n n"]:
     """A multivariate normal's `scale_tril`. NumPyro's own is NaN if the covariance is singular."""
-    if type(d) is nd.MultivariateNormal and "covariance_matrix" in vars(d):
-        return early_root(d.covariance_matrix)
-    return d.scale_tril
+    given = vars(d).get("covariance_matrix") if type(d) is nd.MultivariateNormal else None
+    return vars(d)["scale_tril"] if given is None else early_root(given)
 
 
 def from_noise(d: Distribution, noise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import constraints
 
 from jaxpf._jax import square_roots, trees
@@ -45,7 +45,7 @@ def moments(
 
 
 def _spread(d: Distribution, shape: tuple[int, ...]) -> Spread:
-    def diagonal(entries: Array) -> Array:
+    def diagonal(entries: PyTree) -> Array:
         return jnp.diag(jnp.broadcast_to(trees.as_float(entries), shape).ravel())
 
     def joined(blocks: Array) -> Array:
