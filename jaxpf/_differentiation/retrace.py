@@ -23,7 +23,7 @@ from jaxpf._model import conditionals
 from jaxpf._model.particles import LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel, Step
 from jaxpf._model.tick import GRADIENT_STREAM, Tick
-from jaxpf.distributions._reading import draws, gaussian, location_scale
+from jaxpf.distributions._reading import density, draws, gaussian, location_scale
 from jaxpf.distributions._reading.density import log_density, observed_log_density
 from jaxpf.distributions._reading.factorised import total
 from jaxpf.distributions._reading.kinds import Distribution
@@ -141,7 +141,7 @@ def _retrace(
             pieces[i], score = draws.from_noise(origin.parts[i], normals[i], scored=True)
             terms.append(score)
             if tick.proposal is not None:
-                terms += [log_density(part, pieces[i]), -log_density(origin.parts[i], pieces[i])]
+                terms.append(density.log_ratio(part, origin.parts[i], pieces[i]))
             continue
         held, zero = pieces[i], None
         if treatment is Treatment.HELD_OR_PATH and tick.proposal is None:

@@ -60,6 +60,23 @@ def test_a_proposal_on_the_line_counts_each_angle_once(origin):
     checks.assert_close(np.exp(ratios), 1, 0.02)
 
 
+@slow
+def test_a_wide_proposal_for_an_angle_changes_no_answer():
+    class Wide(jaxpf.proposals.AbstractProposal):
+        def transition(self, model, x, y, step):
+            return dist.Normal(y, 3.0)
+
+    def exact(x, theta):
+        angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)[:, None]
+        terms = stats.vonmises.logpdf(angles, 1, x + theta) + stats.vonmises.logpdf(6.2, 2, angles)
+        return special.logsumexp(terms, axis=0) + np.log(2 * np.pi / 64)
+
+    model = Around(
+        lambda x, theta: dist.VonMises(x, 2), lambda x, theta: dist.VonMises(x + theta, 1)
+    )
+    assert_right(model, [np.nan, 6.2], exact, proposal=Wide())
+
+
 def test_a_prior_keeps_its_mask_and_its_one_turn():
     assert density.prior_log_density(dist.Normal().mask(False), jnp.array(3.0)) == 0
     assert density.prior_log_density(dist.VonMises(0.0, 1.0), jnp.array(4.0)) == -np.inf

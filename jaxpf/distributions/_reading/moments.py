@@ -11,20 +11,20 @@ from jaxpf._jax import square_roots, trees
 from jaxpf._jax.square_roots import Spread
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro
+from jaxpf.distributions._reading.masked import hidden_by_masks, unwrapped
 
-_WRAPPERS = nd.Independent | nd.ExpandedDistribution | nd.MaskedDistribution
 _TWO_OF_ONE = "(d,d)->(d,d),(d,d)"
 
 
 def is_gaussian_or_point(d: Distribution) -> bool:
-    return gaussian.is_gaussian(_bare(d)) or type(_bare(d)) is nd.Delta
+    return gaussian.is_gaussian(unwrapped(d)) or type(unwrapped(d)) is nd.Delta
 
 
 def moments(
     d: Distribution, label: str
 ) -> tuple[Float[Array, "*shape"], Spread, Bool[Array, " n"]]:
     """The mean, the spread of the flattened value, and which of its entries a mask leaves out."""
-    inner = _bare(d)
+    inner = unwrapped(d)
     if is_numpyro(d) and inner.support is constraints.circular:
         # Its `variance` is the circular one, about half of what a Kalman update needs.
         raise ValueError(
@@ -41,7 +41,9 @@ def moments(
             "ParticleFilter needs neither."
         ) from error
     spread = jax.tree.map(lambda x: x.astype(float), spread)
-    return jnp.broadcast_to(mean, shape), spread, _masked_out(d, shape).ravel()
+    hidden = hidden_by_masks(d)
+    hidden = jnp.broadcast_to(False if hidden is None else hidden, shape)
+    return jnp.broadcast_to(mean, shape), spread, hidden.ravel()
 
 
 def _spread(d: Distribution, shape: tuple[int, ...]) -> Spread:
@@ -63,17 +65,3 @@ def _spread(d: Distribution, shape: tuple[int, ...]) -> Spread:
         raise NotImplementedError
     covariance = diagonal(d.variance)
     return Spread(jnp.zeros_like(covariance), covariance)
-
-
-def _bare(d: Distribution) -> Distribution:
-    return _bare(d.base_dist) if isinstance(d, _WRAPPERS) else d
-
-
-def _masked_out(d: Distribution, shape: tuple[int, ...]) -> Bool[Array, "*shape"]:
-    if not isinstance(d, _WRAPPERS):
-        return jnp.zeros(shape, bool)
-    found = _masked_out(d.base_dist, shape)
-    if not isinstance(d, nd.MaskedDistribution):
-        return found
-    kept = jnp.asarray(d._mask)  # noqa: SLF001
-    return found | ~jnp.broadcast_to(kept.reshape(kept.shape + (1,) * d.event_dim), shape)

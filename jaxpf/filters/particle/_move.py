@@ -88,7 +88,7 @@ def predict(
         log_ratio += jnp.where(trees.any_nan(state), jnp.nan, total(faults))
         if tick.proposal is not None:
             prior = conditionals.prior(model, parent, tick.step)
-            log_ratio += prior.log_density(state) - law.log_density(state)
+            log_ratio += prior.log_ratio(law, state)
         return child, log_ratio
 
     return over_particles(one, parents.particles, noise=noise)

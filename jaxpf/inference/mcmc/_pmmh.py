@@ -16,7 +16,7 @@ from jaxpf._model import parameters
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.weighted_sample import WeightedSample
-from jaxpf.distributions._reading.density import log_density
+from jaxpf.distributions._reading.density import prior_log_density
 from jaxpf.distributions._reading.kinds import Distribution, has_density, is_numpyro
 from jaxpf.filters._shared import failures, scan
 from jaxpf.filters._shared.interface import (
@@ -146,7 +146,7 @@ def _log_priors(
     model: StateSpaceModel, prior: Mapping[str, Distribution]
 ) -> dict[str, Float[Array, ""]]:
     return {
-        d.name: log_density(law, leaf)
+        d.name: prior_log_density(law, leaf)
         for d, leaf in parameters.declared(model)
         for name, law in prior.items()
         if d.is_named(name) and not d.frozen
