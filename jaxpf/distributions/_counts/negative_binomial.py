@@ -43,7 +43,7 @@ class NegativeBinomial(CountDistribution):
 
     def _sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Int[Array, "..."]:
         shape = self.shape(sample_shape)
-        words = jax.random.bits(jax.random.split(key)[1], shape, jnp.uint32)
+        words = jax.random.bits(jax.random.split(jax.random.clone(key))[1], shape, jnp.uint32)
         return poisson_from_words(
             words, _rate(key, shape, *lax.stop_gradient((self._mean, self.concentration)))
         )
@@ -71,7 +71,7 @@ def _rate(key: PRNGKeyArray, shape: tuple[int, ...], mean: Array, r: Array) -> F
     mean, r = (
         lax.broadcast_to_rank(x, len(shape)) for x in (mean, jnp.minimum(r, _MAX_CONCENTRATION))
     )
-    rate = mean * (standard_gamma(jax.random.split(key)[0], r, shape) / r)
+    rate = mean * (standard_gamma(jax.random.split(jax.random.clone(key))[0], r, shape) / r)
     return jnp.where(mean >= 0, rate, jnp.nan)
 
 

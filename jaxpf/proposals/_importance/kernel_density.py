@@ -50,7 +50,7 @@ class KernelDensity(AbstractFittedProposal):
         offsets = centres - centres.mean(axis=0, keepdims=True)
         covariance = product(offsets.T, offsets) / _NUM_CENTRES
         # A sample that rests on a few points has no spread in some direction, and borrows it.
-        gaps = jnp.abs(target.prior_points(fit_key, _NUM_CENTRES) - centres)
+        gaps = jnp.abs(target.prior_points(jax.random.fold_in(fit_key, 1), _NUM_CENTRES) - centres)
         borrowed = (jnp.median(gaps, axis=0) / 10) ** 2 * trees.as_float(count < 2 * dimension + 2)
         covariance += jnp.diag(borrowed + 1e-4 * jnp.diagonal(covariance))
         factor = fraction * jnp.linalg.cholesky(covariance)
