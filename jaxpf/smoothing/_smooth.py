@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax import autodiff, key_reuse, prng, trees
 from jaxpf._model import parameters
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel, all_steps
@@ -41,6 +41,7 @@ class _PathFilter(ParticleFilter):
     _needs_whole_paths = True
 
 
+@key_reuse.exempt
 def smooth(
     model: StateSpaceModel,
     ys: PyTree,
