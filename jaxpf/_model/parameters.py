@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 from numpyro.distributions import biject_to, constraints
 
+from jaxpf import _errors
 from jaxpf._jax import autodiff, trees
+from jaxpf._model import held
 from jaxpf._model.data import Raw
 
 M = TypeVar("M")
@@ -56,15 +58,24 @@ def parameter(
 def unconstrain(model: M) -> M:
     """Maps each parameter onto the whole real line, for an optimiser. `constrain` undoes it.
 
-    The result has the model's type and structure, but is not a model to filter with.
+    The result has the model's type, but is not a model to filter with. Each frozen parameter is
+    wrapped, so that it comes back unchanged whatever an optimiser does.
     """
     check(model)
-    return map_declared(lambda d, leaf: biject_to(d.constraint).inv(leaf), model)
+    return map_declared(
+        lambda d, leaf: held.hold(leaf) if d.frozen else biject_to(d.constraint).inv(leaf), model
+    )
 
 
 def constrain(free: M) -> M:
     """Maps the output of `unconstrain` back to a model, with parameters on their natural scale."""
-    return map_declared(lambda d, leaf: biject_to(d.constraint)(leaf), free)
+
+    def natural(path: jax.tree_util.KeyPath, x: PyTree) -> PyTree:
+        if held.is_held(x):
+            return x.release()
+        return biject_to(_declaration(free, path).constraint)(x) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map_with_path(natural, free, is_leaf=held.is_held)
 
 
 def map_declared(fn: Callable[[Declaration, Array], PyTree], model: M) -> M:
@@ -82,12 +93,26 @@ def declared(model: PyTree) -> list[tuple[Declaration, Array]]:
 
 def check_names(model: PyTree, names: Collection[str], argument: str) -> None:
     declarations = [d for d, _ in declared(model)]
+    # A plain float is never trained, so it is as good as frozen.
+    constants = _plain_floats(model) if argument == "frozen" else []
     for name in names:
-        if not any(d.is_named(name) for d in declarations):
+        if not any(d.is_named(name) for d in declarations + constants):
             raise ValueError(
                 f"`{argument}` names {name!r}, which is not a parameter of {type(model).__name__}. "
                 f"Its parameters are: {', '.join(d.name for d in declarations) or 'none'}."
             )
+
+
+def warn_of_plain_floats(model: PyTree, frozen: Collection[str]) -> None:
+    """A Python float looks like a parameter, but only arrays are trained."""
+    left = [d for d in _plain_floats(model) if not (d.frozen or any(map(d.is_named, frozen)))]
+    if left:
+        _errors.warn(
+            f"{type(model).__name__} holds a plain Python float, which is not trained, in "
+            f"{', '.join(f'`{d.name}`' for d in left)}. To train it, declare the field with "
+            "jaxpf.parameter(). To keep it fixed, use jaxpf.parameter(frozen=True) or "
+            "equinox.field(static=True)."
+        )
 
 
 def check(model: PyTree) -> None:
@@ -112,6 +137,14 @@ def is_valid(model: PyTree) -> Bool[Array, ""]:
 
 def hold_frozen(model: M) -> M:
     return map_declared(lambda d, leaf: jax.lax.stop_gradient(leaf) if d.frozen else leaf, model)
+
+
+def _plain_floats(model: PyTree) -> list[Declaration]:
+    def is_dropout(node: object) -> bool:
+        return isinstance(node, eqx.nn.Dropout)
+
+    leaves = jax.tree.leaves_with_path(model, is_leaf=is_dropout)
+    return [_declaration(model, path) for path, x in leaves if type(x) is float]
 
 
 def _satisfies(d: Declaration, value: Raw) -> Any:

@@ -44,6 +44,7 @@ class Space(eqx.Module):
     def without(cls, model: StateSpaceModel, frozen: Collection[str] | str) -> "Space":
         frozen = (frozen,) if isinstance(frozen, str) else frozen
         parameters.check_names(model, frozen, "frozen")
+        parameters.warn_of_plain_floats(model, frozen)
         return cls.of(model, lambda d: not any(map(d.is_named, frozen)))
 
     @classmethod

@@ -1,49 +1,69 @@
 """Saves a fit as it goes, in a NumPy archive with one named entry for each array."""
 
-import hashlib
 import os
 import time
 import zipfile
 from pathlib import Path
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxpf import _errors
+from jaxpf.inference._shared.objective import Objective
+from jaxpf.inference.fit import _fingerprint
+from jaxpf.inference.fit._fingerprint import digest, is_key, plain
+
 T = TypeVar("T")
 
-_FORMAT = 1
+# Format 1 has no outlines and no probes.
+_FORMAT = 2
 _SECONDS_BETWEEN_SAVES = 10.0
 
 
 class Checkpoint:
     """A file, tied to the arguments of one call of `fit`. With no path it does nothing."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, arguments: dict[str, PyTree]) -> None:
-        self.path = None if path is None else Path(path)
-        self.digests = {name: _digest(tree) for name, tree in arguments.items() if self.path}
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        objective: Objective,
+        arguments: dict[str, PyTree],
+    ) -> None:
+        self.path, self.objective = None if path is None else Path(path), objective
         self.saved_at = -np.inf
+        parts = {
+            "data": objective.series,
+            "starting model": objective.space.model,
+            "filter": objective.filters[0],
+        }
+        self.digests = {f"digest.{name}": digest(x) for name, x in arguments.items() if self.path}
+        self.outlines = {
+            f"outline.{name}": digest(_fingerprint.outline(x))
+            for name, x in parts.items()
+            if self.path
+        }
 
     def load(self, like: T) -> T:
-        """The saved state, or `like` if there is no file yet."""
-        if self.path is None or not self.path.exists():
+        """The saved state, or `like` if there is no file yet. The path is known to be writable."""
+        if self.path is None:
+            return like
+        _check_writable(self.path)
+        if not self.path.exists():
             return like
         saved = self._read(self.path)
-        for name, digest in self.digests.items():
-            if saved.get(f"digest.{name}") != digest:
-                raise ValueError(self._mismatch(name))
+        self._check_objective(saved)
 
         def restore(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
             value = saved.get(_name(path))
             if value is None or (value.shape, value.dtype) != (
-                _plain(leaf).shape,
-                _plain(leaf).dtype,
+                plain(leaf).shape,
+                plain(leaf).dtype,
             ):
                 raise ValueError(self._mismatch("optimizer or settings"))
-            if _is_key(leaf):
+            if is_key(leaf):
                 return jax.random.wrap_key_data(jnp.asarray(value), impl=jax.random.key_impl(leaf))
             return jnp.asarray(value)
 
@@ -54,14 +74,37 @@ class Checkpoint:
             time.monotonic() - self.saved_at < _SECONDS_BETWEEN_SAVES and not force
         ):
             return
-        entries: dict[str, Any] = {_name(p): _plain(x) for p, x in jax.tree.leaves_with_path(state)}
-        entries |= {f"digest.{name}": digest for name, digest in self.digests.items()}
+        entries: dict[str, Any] = {_name(p): plain(x) for p, x in jax.tree.leaves_with_path(state)}
+        entries |= self.digests | self.outlines
+        entries |= _fingerprint.measure(self.objective, state[0].average)
         # The old file stays whole until the new one is.
-        partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
+        partial = _beside(self.path)
         with partial.open("wb") as file:
             np.savez(file, jaxpf_fit_format=_FORMAT, **entries)
         partial.replace(self.path)
         self.saved_at = time.monotonic()
+
+    def _check_objective(self, saved: dict[str, np.ndarray]) -> None:
+        is_probed = "probe.points" in saved
+        for name, own in (self.digests | self.outlines if is_probed else self.digests).items():
+            if saved.get(name) != own:
+                raise ValueError(self._mismatch(name.partition(".")[2]))
+        found = _fingerprint.difference(self.objective, saved) if is_probed else None
+        if found == "log_prior":
+            raise ValueError(self._mismatch("log_prior"))
+        if found == "likelihood":
+            raise ValueError(self._mismatch("likelihood, so the model's code has changed"))
+        if found == "machine":
+            _errors.warn(
+                f"{self.path} holds a fit whose likelihood differs from this one. That may be only "
+                "because another machine or release saved it, so it resumes. If the model's code "
+                "has changed, choose another path."
+            )
+        if not is_probed and self.objective.log_prior is not None:
+            _errors.warn(
+                f"{self.path} is in an older format, which does not record its `log_prior`. It "
+                "resumes. If the prior has changed, choose another path."
+            )
 
     def _read(self, path: Path) -> dict[str, np.ndarray]:
         try:
@@ -88,17 +131,21 @@ def _name(path: jax.tree_util.KeyPath) -> str:
     return "state" + jax.tree_util.keystr(path)
 
 
-def _is_key(leaf: Array) -> bool:
-    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _beside(path: Path) -> Path:
+    """A temporary file, in a folder that is made if it is missing."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f"{path.name}.{os.getpid()}.partial")
 
 
-def _plain(leaf: PyTree) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-
-
-def _digest(tree: PyTree) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if eqx.is_array_like(leaf) or isinstance(leaf, str):
-            digest.update(_plain(leaf).tobytes())
-    return digest.hexdigest()
+def _check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise ValueError(
+            f"`checkpoint` must name a file, such as 'fit.npz', but {path} is a folder."
+        )
+    try:
+        _beside(path).touch()
+        _beside(path).unlink()
+    except OSError as error:
+        raise ValueError(
+            f"`checkpoint` cannot be saved at {path}: {error}. Choose another path."
+        ) from error

@@ -13,7 +13,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, batching, prng, trees
+from jaxpf._jax import autodiff, batching, key_reuse, prng, trees
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
@@ -38,6 +38,7 @@ class _Settings(NamedTuple):
     takes_newton_steps: bool
 
 
+@key_reuse.exempt
 def fit(
     model: StateSpaceModel,
     ys: PyTree,
@@ -45,7 +46,7 @@ def fit(
     *,
     key: PRNGKeyArray | None = None,
     inputs: PyTree = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     num_steps: int | None = None,
     frozen: Collection[str] = (),
     log_prior: Callable[[PyTree], Float[Array, ""]] | None = None,
@@ -71,7 +72,8 @@ def fit(
         batch_size: with `batched`, how many datasets each step of the optimiser sees.
         standard_errors: whether to measure the observed information, at several gradients for each
             parameter. By default, if there are at most 20.
-        checkpoint: a file to save to as the fit goes. The same call again resumes from it.
+        checkpoint: a file to save to as the fit goes. The same call again resumes from it, and
+            a call with another objective is refused. Its folder is made if need be.
     """
     check_filter(pf)
     key = prng.as_key(key) if batch_size else key
@@ -95,7 +97,7 @@ def fit(
         "filter": (type(pf).__name__, getattr(pf, "num_particles", 0)),
         "settings": (settings[1:], batched, batch_size, log_prior is None),
     }
-    result, outcome = _fit(loop, objective, settings, Checkpoint(checkpoint, arguments))
+    result, outcome = _fit(loop, objective, settings, Checkpoint(checkpoint, objective, arguments))
     _warn(result, objective, *outcome)
     return result
 
@@ -110,6 +112,8 @@ def _check_batch_size(batch_size: int | None, batched: bool, ys: PyTree) -> None
 def _settings(
     space: Space, optimizer: _search.Optimizer, num_steps: int | None, errors: bool | None
 ) -> _Settings:
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(*optimizer.gradient_transformation())
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"`optimizer` must be like optax.adam(0.05), not {optimizer!r}.")
     is_small = len(eqx.filter_eval_shape(Space.start, space)) <= _FEW
@@ -134,7 +138,7 @@ def _traced_fit(objective: Objective, settings: _Settings) -> FitResult:
 
     def only_arrays(arrays: PyTree) -> PyTree:
         objective, settings = eqx.combine(arrays, static)
-        result, _ = _fit(Loop(False, False), objective, settings, Checkpoint(None, {}))
+        result, _ = _fit(Loop(False, False), objective, settings, Checkpoint(None, objective, {}))
         found, other = eqx.partition(result, eqx.is_array)
         others.append(other)
         return found
@@ -169,7 +173,8 @@ def _fit(
             until=lambda state: state.is_done | (search.num_skipped == search.step),
             after=after_round,
         )
-    checkpoint.save((search, state), force=True)
+    if loop.is_eager and search.step > 0:
+        checkpoint.save((search, state), force=True)
 
     # A Newton step that no later round has vouched for is kept only if it was a settled one.
     point = search.average
@@ -232,4 +237,8 @@ def _warn(result: FitResult, objective: Objective, values: Array | None, failed_
     elif not jnp.isfinite(result.log_likelihood) and failed_at.is_fully_addressable:
         failed = np.flatnonzero(np.asarray(failed_at) >= 0)
         message += f" The filter fails on the datasets {failed.tolist()}."
+        for first in failed[:1]:
+            failures.report(
+                result.model, *trees.index((objective.series, values, failed_at), first)
+            )
     _errors.warn(message)

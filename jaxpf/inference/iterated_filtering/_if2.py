@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, prng
+from jaxpf._jax import autodiff, key_reuse, prng
 from jaxpf._jax.prng import Words
 from jaxpf._model.conditionals import ask
 from jaxpf._model.state_space import (
@@ -23,6 +23,7 @@ from jaxpf._model.state_space import (
     with_past,
 )
 from jaxpf.distributions import Simulator
+from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import prepare
 from jaxpf.filters._shared.scan import final_state
 from jaxpf.filters.particle._particle_filter import ParticleFilter
@@ -121,6 +122,7 @@ class _Pass(eqx.Module):
         )
 
 
+@key_reuse.exempt
 def iterated_filtering(
     model: StateSpaceModel,
     ys: PyTree,
@@ -187,6 +189,7 @@ def iterated_filtering(
         jnp.sum(~jnp.isfinite(history)),
     )
     if loop.is_eager and result.num_skipped > len(history) / 2:
+        failures.report(model, series, *objective.outcome(start)[1:])
         _errors.warn(
             f"iterated_filtering: the filter failed in {result.num_skipped} of {len(history)} "
             "passes. Start from other values, or use more particles or a smaller `scale`."

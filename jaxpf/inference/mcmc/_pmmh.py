@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax import autodiff, key_reuse, prng, trees
 from jaxpf._model import parameters
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
@@ -48,6 +48,7 @@ class _Posterior(eqx.Module):
         return log_likelihood + log_prior, log_likelihood
 
 
+@key_reuse.exempt
 def pmmh(
     model: StateSpaceModel,
     ys: PyTree,
