@@ -1,11 +1,10 @@
 """Pictures of results. Each takes an optional `ax`, and returns it. They need matplotlib.
 
 Each draws a scalar. For one component of a state, pass `component=lambda x: x["level"]`, which
-indexes one state. It picks from `truth` too, unless that is a scalar series. A pandas index on
-`data` or `truth` becomes the time axis.
+indexes one state. It picks from `truth` too, unless that is a scalar series. A pandas or xarray
+index on `data` or `truth` becomes the time axis.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -13,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxpf._model.data import Raw
+from jaxpf._model import tables
+from jaxpf._model.data import Raw, time_indexes
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.weighted_sample import WeightedSample
 
@@ -177,15 +177,10 @@ def _draws(sample: PyTree, component: Component, size: int) -> np.ndarray:
     return np.asarray(_scalar(sample, component).draw(size, key=jax.random.key(0)))
 
 
-def _is_pandas(value: Raw) -> bool:
-    pandas: Any = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
-
-
 def _times(ax: Axes, length: int, times: Raw, *series: Raw) -> np.ndarray:
     if times is None:
-        times = next((x for x in series if _is_pandas(x)), np.arange(length))
-    times = times.index if _is_pandas(times) else times
+        times = next((index for x in series for index in time_indexes(x)), np.arange(length))
+    times = times.index if tables.is_pandas(times) else times
     if len(times) != length:
         raise ValueError(f"The time axis has {len(times)} entries, but the result has {length}.")
     ax.set_xlabel(getattr(times, "name", None) or "time")
@@ -201,6 +196,6 @@ def _times(ax: Axes, length: int, times: Raw, *series: Raw) -> np.ndarray:
 def _overlay(ax: Axes, times: np.ndarray, truth: Raw, data: Raw) -> None:
     for label, series, style in (("truth", truth, "-"), ("data", data, ".")):
         if series is not None:
-            values = series.to_numpy(float, na_value=np.nan) if _is_pandas(series) else series
+            values = series.to_numpy(float, na_value=np.nan) if tables.is_pandas(series) else series
             ax.plot(times, values, style, color="black", linewidth=1, markersize=3, label=label)
             ax.legend()

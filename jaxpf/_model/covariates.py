@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxpf._model import data
+from jaxpf._model import data, tables
 from jaxpf._model.clock import Clock, Times
 from jaxpf._model.data import Raw
 
@@ -16,8 +16,9 @@ def interpolate(
     covariates: Raw, times: Raw, methods: str | Mapping[str, str], clock: Clock, grid: Times
 ) -> PyTree:
     """The covariates at the elapsed times `grid`, with leaves `[*grid.shape, ...]`."""
+    covariates = tables.arranged(covariates, 1)
     if hasattr(covariates, "columns"):
-        covariates = {name: covariates[name] for name in covariates.columns}
+        covariates = {name: covariates[name] for name in tables.axes_of(covariates)[1].labels}
     named = dict(covariates) if isinstance(covariates, Mapping) else {}
     if isinstance(methods, Mapping) and (unknown := methods.keys() - named.keys()):
         raise ValueError(
@@ -32,6 +33,7 @@ def interpolate(
         if callable(covariate):
             found = _rows(covariate(clock.absolute(grid.ravel())), grid.size, label)
         else:
+            covariate = tables.arranged(covariate, 1)
             knots = _times_of(covariate, times, clock, label)
             found = _between(
                 knots, _rows(covariate, len(knots), label), method, clock, grid.ravel(), label
@@ -49,9 +51,11 @@ def interpolate(
 
 
 def _times_of(covariate: Raw, times: Raw, clock: Clock, label: str) -> Times:
-    index = getattr(covariate, "index", None)
+    index = next(iter(data.time_indexes(covariate)), None)
+    if tables.is_xarray(covariate) and times is not None:
+        index = None
     # A plain row count says nothing about time.
-    if hasattr(index, "dtype") and (times is None or type(index).__name__ != "RangeIndex"):
+    if index is not None and (times is None or type(index).__name__ != "RangeIndex"):
         return clock.ascending(index, f"The index of {label}")
     if times is None:
         raise ValueError(f"Give `covariate_times` for {label}, or pass it as a pandas Series.")

@@ -1,7 +1,8 @@
 """Turns data as people hold it into arrays with time first, or says what is wrong with it."""
 
-import sys
-from typing import Any, NamedTuple, TypeAlias
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxpf._jax import trees
+from jaxpf._model import columns, rounding, tables, time_index
+from jaxpf._model.columns import Headers
+from jaxpf._model.tables import Raw
 
-Raw: TypeAlias = Any
-"""Data as a user holds it: lists, arrays or pandas objects, in any pytree."""
+
+class Vetted(eqx.Module):
+    """Inputs that were checked as they were built, and hold their own times."""
 
 
 class Series(NamedTuple):
@@ -24,8 +29,8 @@ class Series(NamedTuple):
 
 def as_series(ys: Raw, inputs: Raw = None, axes: int = 1) -> Series:
     """Cleans observations and inputs, which must agree on their first `axes` axes."""
-    _check_same_times((ys, inputs))
-    ys = jax.tree.map(jnp.atleast_1d, as_arrays(ys, "ys"))
+    check_labels({"ys": ys, "inputs": inputs}, axes)
+    ys = jax.tree.map(jnp.atleast_1d, as_arrays(ys, "ys", axes))
     shapes = {leaf.shape[:axes] for leaf in jax.tree.leaves(ys)}
     if not shapes or any(0 in shape for shape in shapes):
         raise ValueError("`ys` is empty. A series needs at least one observation.")
@@ -42,7 +47,8 @@ def as_series(ys: Raw, inputs: Raw = None, axes: int = 1) -> Series:
 
 
 def as_inputs(inputs: Raw, shape: tuple[int, ...], owner: str, name: str = "inputs") -> PyTree:
-    inputs = as_arrays(inputs, name)
+    check_digits(inputs, name, len(shape))
+    inputs = as_arrays(inputs, name, len(shape))
     if any(leaf.shape[: len(shape)] != shape for leaf in jax.tree.leaves(inputs)):
         raise ValueError(
             f"`{name}` is {trees.describe(inputs)}, but {owner} has length "
@@ -51,9 +57,60 @@ def as_inputs(inputs: Raw, shape: tuple[int, ...], owner: str, name: str = "inpu
     return inputs
 
 
-def as_arrays(tree: Raw, name: str) -> PyTree:
+def as_arrays(tree: Raw, name: str, axes: int = 1) -> PyTree:
     """Converts each leaf. A list of numbers or of NumPy rows is one array, and not a pytree."""
-    return jax.tree.map(lambda leaf: _as_array(leaf, name), tree, is_leaf=_is_sequence)
+
+    def convert(leaf: Raw) -> Array:
+        array = _as_array(leaf, name)
+        return array[0] if axes == 0 and tables.is_one_row(leaf) else array
+
+    return jax.tree.map(convert, _arranged(tree, axes), is_leaf=_is_sequence)
+
+
+def headers_of(ys: Raw, inputs: Raw, axes: int = 1) -> Headers:
+    """The names of the columns, which the arrays do not keep."""
+    return Headers(*(columns.header_of(_labelled(tree, axes), axes) for tree in (ys, inputs)))
+
+
+def time_indexes(tree: Raw) -> list[time_index.Index]:
+    found = (tables.axes_of(leaf)[0].labels for leaf in jax.tree.leaves(_labelled(tree, 1)))
+    return [index for index in found if hasattr(index, "dtype")]
+
+
+def check_labels(parts: dict[str, Raw], axes: int = 1) -> None:
+    """Reports labels that disagree with reading rows as steps, and matching parts by position."""
+    leaves = [(name, x) for name in parts for x in jax.tree.leaves(_labelled(parts[name], axes))]
+    for axis in range(axes if leaves else 0):
+        found = [
+            (name, own[axis].labels, tables.is_pandas(leaf) and axis == 0)
+            for name, leaf in leaves
+            if len(own := tables.axes_of(leaf)) > axis and hasattr(own[axis].labels, "dtype")
+        ]
+        for name, index, is_strict in found if axis == axes - 1 else ():
+            time_index.check_order(index, name, is_strict=is_strict)
+        for first, second in itertools.combinations(found, 2):
+            time_index.check_same(first[1], second[1], is_strict=first[2] and second[2])
+        dated = next((each for each in found if time_index.as_dates(each[1]) is not None), None)
+        inputs = {name: tree for name, tree in parts.items() if name != "ys"}
+        if dated and axis == axes - 1 and not any(isinstance(x, Vetted) for x in inputs.values()):
+            time_index.check_gaps(dated[1], dated[0], _columns(inputs, axes))
+    if leaves:
+        columns.check_same_order(headers_of(parts.get("ys"), parts.get("inputs"), axes))
+
+
+def check_digits(tree: Raw, name: str, axes: int = 1) -> None:
+    """Warns of each leaf that float32 ruins."""
+    for path, values in known_values(tree, name, axes):
+        rounding.check(values, path, axes, is_noisy=name == "ys")
+
+
+def known_values(tree: Raw, name: str, axes: int) -> Iterator[tuple[str, np.ndarray]]:
+    """The path and the full digits of each leaf that JAX has not already rounded."""
+    for path, leaf in jax.tree.leaves_with_path(_arranged(tree, axes), is_leaf=_is_whole):
+        if not (_is_jax(leaf) or isinstance(leaf, Vetted) or trees.is_traced(leaf)):
+            values = to_numpy(leaf, name)[0]
+            is_row = axes == 0 and tables.is_one_row(leaf)
+            yield name + jax.tree_util.keystr(path), values[0] if is_row else values
 
 
 def is_missing(y: PyTree) -> Bool[Array, ""]:
@@ -69,14 +126,37 @@ def last_observed(ys: PyTree) -> Int[Array, ""]:
 def largest_rounded_count(ys: Raw) -> float | None:
     """The largest whole number held as a float64 that the default floating type would round."""
     largest = None
-    for leaf in jax.tree.leaves(ys, is_leaf=_is_sequence):
-        if isinstance(leaf, jax.Array) or trees.is_traced(leaf):
-            continue
-        values = to_numpy(leaf, "ys")[0]
+    for _, values in known_values(ys, "ys", 1):
         if values.dtype.kind == "f":
             rounded = values[_would_round(values) & (values == np.round(values))]
             largest = max(largest or 0, np.abs(rounded).max()) if rounded.size else largest
     return largest
+
+
+def _arranged(tree: Raw, axes: int) -> Raw:
+    if tables.library("xarray") is None:
+        return tree
+    return jax.tree.map(lambda leaf: tables.arranged(leaf, axes), tree, is_leaf=_is_whole)
+
+
+def _labelled(tree: Raw, axes: int) -> Raw:
+    """The tree, with `None` for each leaf that has no labels."""
+    return jax.tree.map(
+        lambda leaf: leaf if tables.axes_of(leaf) else None,
+        _arranged(tree, axes),
+        is_leaf=_is_whole,
+    )
+
+
+def _columns(tree: Raw, axes: int) -> Iterator[np.ndarray]:
+    for leaf in jax.tree.leaves(_arranged(tree, axes), is_leaf=_is_sequence):
+        if not trees.is_traced(leaf) and (values := to_numpy(leaf, "inputs")[0]).ndim >= axes:
+            rows = np.moveaxis(values, axes - 1, -1).astype(np.float64)
+            yield from rows.reshape(-1, rows.shape[-1]) if rows.size else ()
+
+
+def _is_whole(node: Raw) -> bool:
+    return isinstance(node, Vetted) or _is_sequence(node)
 
 
 def _is_sequence(node: Raw) -> bool:
@@ -94,7 +174,8 @@ def _is_jax(item: Raw) -> bool:
 def _is_number(item: Raw) -> bool:
     if eqx.is_array(item):
         return item.ndim == 0
-    return item is None or (jax.tree_util.all_leaves([item]) and not hasattr(item, "__array__"))
+    is_table = hasattr(item, "__array__") or hasattr(item, "columns")
+    return item is None or (jax.tree_util.all_leaves([item]) and not is_table)
 
 
 def _as_array(leaf: Raw, name: str) -> Array:
@@ -143,14 +224,8 @@ def exact_float(values: Raw, name: str) -> Array:
 
 def to_numpy(leaf: Raw, name: str) -> tuple[np.ndarray, bool]:
     """The values, with NaN for whatever is missing, and whether the others are integers."""
-    pandas: Any = sys.modules.get("pandas")  # Data can be pandas only if someone has imported it.
     absent = np.ma.getmaskarray(leaf) if issubclass(type(leaf), np.ma.MaskedArray) else None
-    if pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame):
-        _check_index(leaf.index, name)
-        is_plain = all(isinstance(d, np.dtype) and d.kind in "biuf" for d in np.ravel(leaf.dtypes))
-        if not is_plain:
-            _check_columns(pandas.DataFrame(leaf), name)
-        leaf = leaf.to_numpy(None if is_plain else object)
+    pandas, leaf = tables.library("pandas"), tables.values_of(leaf, name)
     try:
         values = np.asarray(leaf)
     except ValueError as error:
@@ -171,35 +246,3 @@ def to_numpy(leaf: Raw, name: str) -> tuple[np.ndarray, bool]:
     if absent is not None and absent.any():
         return np.where(absent, np.nan, values.astype(np.float64)), is_count
     return (values if values.dtype.kind in "biuf" else values.astype(np.float32)), is_count
-
-
-def _check_index(index: Raw, name: str) -> None:
-    if not (index.is_monotonic_increasing and index.is_unique):
-        raise ValueError(
-            f"The time index of `{name}` is not strictly ascending. Rows are taken as consecutive "
-            "steps, oldest first: call .sort_index(), or pass .to_numpy() to keep this order."
-        )
-
-
-def _check_same_times(tree: Raw) -> None:
-    pandas: Any = sys.modules.get("pandas")
-    if pandas is None:
-        return
-    leaves = jax.tree.leaves(tree, is_leaf=_is_sequence)
-    indexes = [x.index for x in leaves if isinstance(x, pandas.Series | pandas.DataFrame)]
-    # A plain row count says nothing about time.
-    indexes = [index for index in indexes if not isinstance(index, pandas.RangeIndex)]
-    if any(len(index) == len(indexes[0]) and not index.equals(indexes[0]) for index in indexes):
-        raise ValueError(
-            "The parts of `ys` and `inputs` have different time indexes, and rows are matched by "
-            "position. Align them, or pass .to_numpy() if the offset is meant."
-        )
-
-
-def _check_columns(frame: Raw, name: str) -> None:
-    for column, values in frame.items():
-        if any(isinstance(x, str) for x in values) or values.dtype.kind in "Mm":
-            raise TypeError(
-                f"Column {column!r} of `{name}` holds text or dates ({values.dtype}), not numbers. "
-                "Drop it, convert it, or make it the index."
-            )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._model import clock
+from jaxpf._model import clock, data
 from jaxpf._model.covariates import interpolate
 from jaxpf._model.data import Raw
 
@@ -30,7 +30,7 @@ Rows: TypeAlias = PyTree
 """An array: NumPy's float64 as it is built, and JAX's inside a model."""
 
 
-class Moment(eqx.Module):
+class Moment(data.Vetted):
     """A point of a `Timeline`.
 
     Attributes:
@@ -61,7 +61,7 @@ class Timeline(Moment):
         times: of the observations, ascending. Numbers or dates.
         start: when the process starts, at or before the first observation.
         max_dt: the longest substep: a number, or for dates also a duration such as `"6h"`.
-        covariates: a DataFrame or Series, whose index is time, or a dict of Series, of arrays
+        covariates: a pandas or xarray object, whose index is time, or a dict of those, of arrays
             with time first, or of functions of an array of times.
         covariate_times: the times of those that are arrays.
         interpolation: `"linear"`, or `"constant"` to hold each value until the next. A dict
@@ -112,6 +112,7 @@ class Timeline(Moment):
         numbers = np.minimum(np.arange(width)[None], np.maximum(counts - 1, 0)[:, None])
         grid = np.concatenate([begins[:, None] + numbers * self.dt[:, None], ends[:, None]], axis=1)
         found = interpolate(covariates, covariate_times, interpolation, own, grid)
+        data.check_digits(trees.index(found, np.s_[:, -1]), "covariates")
 
         largest = np.abs(own.origin + np.array([0, ends[-1]])).max()
         is_sharp = np.spacing(largest.astype(jnp.result_type(float))) <= _TIME_ERROR * longest

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax import autodiff, key_reuse, prng, trees
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, all_steps
 from jaxpf._model.weighted_sample import WeightedSample, normalise
@@ -68,6 +68,7 @@ class Diagnostics(eqx.Module):
         return "\n".join(lines)
 
 
+@key_reuse.exempt
 def diagnose(
     model: StateSpaceModel,
     ys: PyTree,

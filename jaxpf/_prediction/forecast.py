@@ -3,21 +3,32 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _differentiation, _errors
 from jaxpf._differentiation import Derivatives, Plan
-from jaxpf._jax import autodiff, prng, trees
-from jaxpf._model import conditionals, data, linear_gaussian, parameters
+from jaxpf._jax import autodiff, jaxprs, key_reuse, prng, trees
+from jaxpf._model import (
+    columns,
+    conditionals,
+    data,
+    linear_gaussian,
+    missing_inputs,
+    parameters,
+    time_index,
+)
 from jaxpf._model.data import Series
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.linear_gaussian import unflattener
+from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import StateSpaceModel, Step, check_model
 from jaxpf._model.weighted_sample import WeightedSample, normalise
-from jaxpf._prediction.simulate import continue_from
-from jaxpf.distributions._reading.kinds import shape_of
-from jaxpf.filters._shared import failures
+from jaxpf._prediction.simulate import continue_from, remedy_for_draws
+from jaxpf.distributions._reading.factorised import inspect
+from jaxpf.distributions._reading.kinds import Distribution, is_numpyro, shape_of
+from jaxpf.filters._shared import failures, stream
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter, key_for, prepare
 from jaxpf.filters._shared.scan import final_state
 from jaxpf.filters._shared.state import FilterState, belief_of, next_tick
@@ -31,13 +42,15 @@ class Forecast(eqx.Module):
     """The laws at the next `horizon` times. Index 0 is one step after the last observation.
 
     Each is a weighted sample of whole paths, with leaves `[horizon, N, ...]`. From a Kalman filter
-    each is a `GaussianLaw`, unless the model has `observation_memory`.
+    each is a `GaussianLaw`, unless the model has `observation_memory`. `observations` is `None`
+    if their law has only `log_prob`.
     """
 
     states: PyTree
     observations: PyTree
 
 
+@key_reuse.exempt
 def forecast(
     model: StateSpaceModel,
     ys: PyTree | FilterState,
@@ -53,35 +66,56 @@ def forecast(
     Args:
         ys: the data, or the state of `pf` after them, from `init`, `step` or `result.state`.
         inputs: one row for each row of `ys`.
-        future_inputs: at least `horizon` rows, starting one step after the data.
+        future_inputs: at least `horizon` rows, starting one step after the data. Labelled columns
+            are matched by name with those of the earlier inputs.
     """
     check_filter(pf)
     check_model(model)
     _errors.check_count("horizon", horizon)
-    future_inputs = _future(future_inputs, inputs, horizon)
+    future_inputs = _future(future_inputs, ys, inputs, horizon)
     is_exact = isinstance(pf, AbstractKalmanFilter) and not model.observation_memory
     key = key_for(pf, key) if is_exact else prng.as_key(key)
     if isinstance(ys, FilterState):
         if inputs is not None:
             raise ValueError("A filter state has seen its inputs. Pass only `future_inputs`.")
         pf.check_state(ys)
-        state = ys
+        state = stream.plain(ys)
     else:
         key, series = prepare(pf, model, ys, key, inputs)
         state = final_state(pf, model, series, key)
         failures.report(model, series, state.log_likelihood, state.failed_at)
     steps = Step(state.t.astype(int) + 1 + jnp.arange(horizon), future_inputs)
     result = _exact(pf, model, state, steps) if is_exact else _sampled(pf, model, state, steps, key)
-    if not trees.is_traced(result) and trees.any_nan(result.observations.mean()):
-        _errors.warn(
-            "The forecast is NaN: the filter had failed, or the model gave NaN after the data. "
-            "Look for a NaN in `future_inputs`, a negative rate, or an overflow."
-        )
+    if missing_inputs.may_hold_nan(future_inputs):
+        past = stream.next_step(state).past_observations
+        is_misread = missing_inputs.unreported(model, steps, past, "future_inputs")
+        result = result if is_misread is None else trees.nan_unless(~is_misread, result)
+    if not trees.is_traced(result):
+        _warn_if_nan(result, state)
     return result
 
 
-def _future(future_inputs: PyTree, inputs: PyTree, horizon: int) -> PyTree:
+def _warn_if_nan(result: Forecast, state: FilterState) -> None:
+    law = result.states if result.observations is None else result.observations
+    is_nan = np.asarray(jax.vmap(trees.any_nan)(law.mean()))
+    if is_nan.any():
+        cause = f"The model drew NaN, or an invalid count. {remedy_for_draws(result)}"
+        cause = "The filter had failed." if state.failed_at >= 0 else cause
+        _errors.warn(f"The forecast is NaN at index {is_nan.argmax()} of the horizon. {cause}")
+
+
+def _future(future_inputs: PyTree, ys: PyTree, inputs: PyTree, horizon: int) -> PyTree:
+    data.check_labels({"future_inputs": future_inputs})
+    data.check_digits(future_inputs, "future_inputs")
+    if isinstance(ys, FilterState):
+        earlier = stream.headers_of(ys)
+    else:
+        earlier = data.headers_of(None, inputs)
+        past = data.time_indexes(inputs) + data.time_indexes(ys)
+        time_index.check_follows(past, data.time_indexes(future_inputs))
+    own = data.headers_of(None, future_inputs)
     future = data.as_arrays(future_inputs, "future_inputs")
+    future = columns.matched(future, own.inputs, earlier.inputs, "future_inputs")
     lengths = [len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(future)]
     if (shortest := min(lengths, default=horizon if inputs is None else 0)) < horizon:
         raise ValueError(
@@ -124,9 +158,23 @@ def _sampled(
     remedy = "Use fewer particles, or a shorter horizon."
     _errors.check_size(what, horizon * trees.num_bytes((particles, log_weights)), limit, remedy)
 
+    example = trees.index(particles, 0)
+    step = Step(first.t, trees.index(steps.input, 0), None, first.past_observations)
+    observes = inspect(
+        lambda: conditionals.observation(model, example, step),
+        lambda law: all(map(_can_be_drawn, law.parts)),
+    )
+    if not observes and horizon > 1 and _feeds_back(model, example, step):
+        raise TypeError(
+            f"{type(model).__name__}.transition reads past observations, so a forecast must draw "
+            "them. Give the observation's distribution a `sample` method."
+        )
+
     def paths(keys: PRNGKeyArray) -> PyTree:
         return jax.vmap(
-            lambda particle, keys: continue_from(model, particle, first, steps.input, keys),
+            lambda particle, keys: continue_from(
+                model, particle, first, steps.input, keys, observes=observes
+            ),
             out_axes=1,
         )(particles, keys)
 
@@ -139,4 +187,22 @@ def _sampled(
     is_dead = (log_weights == -jnp.inf)[None]
     log_weights = normalise(jnp.where(is_dead, -jnp.inf, log_weights[None] + scores))
     log_weights = trees.nan_unless(state.failed_at < 0, log_weights)
-    return Forecast(WeightedSample(drawn.state, log_weights), WeightedSample(ys, log_weights))
+    observations = WeightedSample(ys, log_weights) if observes else None
+    return Forecast(WeightedSample(drawn.state, log_weights), observations)
+
+
+def _can_be_drawn(part: Distribution) -> bool:
+    # NumPyro's base class has a `sample` that only raises.
+    return shape_of(part) is not None if is_numpyro(part) else hasattr(part, "sample")
+
+
+def _feeds_back(model: StateSpaceModel, example: Particle, step: Step) -> bool:
+    """Whether the next state depends on past observations."""
+
+    def draw(past: PyTree) -> PyTree:
+        law = conditionals.prior(model, example.as_parent(), Step(step.t, step.input, None, past))
+        return law.draw(jax.random.key(0, impl="threefry2x32"))
+
+    program = jaxprs.opened(jax.make_jaxpr(draw)(step.past_observations))
+    reached = jaxprs.downstream(program.eqns, program.invars)
+    return any(jaxprs.is_among(out, reached) for out in program.outvars)

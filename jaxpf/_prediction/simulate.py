@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import marked_draws, prng, trees
-from jaxpf._model import conditionals, data, parameters
+from jaxpf._jax import key_reuse, marked_draws, prng, trees
+from jaxpf._model import conditionals, data, missing_inputs, parameters
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import (
     Observation,
@@ -32,6 +32,7 @@ class Draw(NamedTuple):
     """The log-probability of the discrete draws. NaN if any draw was invalid."""
 
 
+@key_reuse.exempt
 def simulate(
     model: StateSpaceModel,
     num_steps: int,
@@ -48,27 +49,54 @@ def simulate(
     """
     check_model(model)
     _errors.check_count("num_steps", num_steps)
+    data.check_labels({"inputs": inputs})
     inputs = data.as_inputs(inputs, (num_steps,), "the simulation")
-    like = data.as_arrays(like, "like")
+    like = data.as_arrays(like, "like", 0)
     xs, ys, is_faulty = _simulate(model, num_steps, prng.as_key(key), inputs, like)
     if not trees.is_traced(is_faulty) and is_faulty.any():
         raise ValueError(
             f"{type(model).__name__} drew NaN, or a count with invalid parameters, at step "
-            f"{int(is_faulty.argmax())}. Look for a negative rate, an overflow, or a NaN input."
+            f"{int(is_faulty.argmax())}. {remedy_for_draws((xs, ys))}"
         )
+    if missing_inputs.may_hold_nan(inputs):
+        past = blank_memory(trees.index(ys, 0), model.observation_memory)
+        steps = Step(jnp.arange(num_steps), inputs)
+        if (is_misread := missing_inputs.unreported(model, steps, past, "inputs")) is not None:
+            return trees.nan_unless(~is_misread, (xs, ys))
     return xs, ys
 
 
+def remedy_for_draws(drawn: PyTree) -> str:
+    """What to look for, when these draws have failed."""
+    remedy = "Look for a negative rate, an overflow, or a NaN input."
+    counts = [np.asarray(x) for x in jax.tree.leaves(drawn) if x.dtype == np.int32]
+    # A draw that overflows is -1, and a sum that overflows wraps round.
+    if any((x < 0).any() for x in counts):
+        remedy += (
+            f" A count overflows int32 above {np.iinfo(np.int32).max:,}, and the largest that was "
+            f"drawn is {max(x.max() for x in counts):,}. For larger counts, call "
+            'jax.config.update("jax_enable_x64", True) first.'
+        )
+    return remedy
+
+
 def draw_step(
-    model: StateSpaceModel, previous: Particle | None, step: Step, key: PRNGKeyArray
+    model: StateSpaceModel,
+    previous: Particle | None,
+    step: Step,
+    key: PRNGKeyArray,
+    *,
+    observes: bool = True,
 ) -> Draw:
-    """The state that follows `previous`, and its observation."""
+    """The state that follows `previous` and, if it `observes`, its observation."""
     parent = previous and previous.as_parent()
     state_key, observation_key = jax.random.split(key)
 
     def draw() -> tuple[Particle, PyTree]:
         state = conditionals.prior(model, parent, step).draw(state_key)
         particle = conditionals.child(model, parent, state)
+        if not observes:
+            return particle, None
         return particle, conditionals.observation(model, particle, step).draw(observation_key)
 
     (particle, y), score = marked_draws.with_score(draw, scored=True)
@@ -77,16 +105,23 @@ def draw_step(
 
 
 def continue_from(
-    model: StateSpaceModel, previous: Particle, first: Step, inputs: PyTree, keys: PRNGKeyArray
+    model: StateSpaceModel,
+    previous: Particle,
+    first: Step,
+    inputs: PyTree,
+    keys: PRNGKeyArray,
+    *,
+    observes: bool = True,
 ) -> Draw:
     """Draws one step for each key, starting at the time and with the past of `first`."""
 
     def body(carry: PyTree, row: PyTree) -> tuple[PyTree, Draw]:
         (previous, t, past), (input, key) = carry, row
-        new = draw_step(model, previous, Step(t, input, None, past), key)
-        y = past if past is None else jax.tree.map(lambda y, p: y.astype(p.dtype), new.y, past)
+        new = draw_step(model, previous, Step(t, input, None, past), key, observes=observes)
+        if past is not None and observes:
+            past = remember(past, jax.tree.map(lambda y, p: y.astype(p.dtype), new.y, past))
         kept = new._replace(particle=Particle(new.particle.state, None))
-        return (new.particle, t + 1, remember(past, y)), kept
+        return (new.particle, t + 1, past), kept
 
     return lax.scan(body, (previous, first.t, first.past_observations), (inputs, keys))[1]
 

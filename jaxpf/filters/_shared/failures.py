@@ -1,20 +1,16 @@
 """Tells the user, outside `jit`, what went wrong in a run."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from jaxpf import _errors
 from jaxpf._jax import trees
-from jaxpf._model import conditionals, data
-from jaxpf._model.conditionals import example_particle
+from jaxpf._model import observation_law
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading import density
-from jaxpf.distributions._reading.factorised import Law, inspect
+from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import is_discrete
 from jaxpf.filters._shared.state import FilterState
 
@@ -31,21 +27,10 @@ def report_step(model: StateSpaceModel, row: Series, state: FilterState) -> None
         _explain(model, row, t, float(state.log_likelihood))
 
 
-def check_counts(model: StateSpaceModel, raw: PyTree, series: Series, axes: int) -> None:
-    """Raises if float32 has rounded observations that the model takes as counts."""
-    largest = data.largest_rounded_count(raw)
-    if largest is None:
-        return
-    row = trees.index(series, (0,) * axes)
-    if _about_observation(model, row, lambda law: any(map(is_discrete, law.parts))):
-        raise ValueError(
-            f"The data hold counts up to {largest:.0f} as floats, and float32 would round them. "
-            'Pass integers, or call jax.config.update("jax_enable_x64", True) first.'
-        )
-
-
 def _explain(model: StateSpaceModel, row: Series, t: int, value: float) -> None:
-    if value == -np.inf:
+    if fault := _impossible_count(model, row):
+        cause = fault
+    elif value == -np.inf:
         cause = (
             "no particle could have produced the observation. Check it for errors, use more "
             "particles, or give the observation a wider distribution"
@@ -57,6 +42,23 @@ def _explain(model: StateSpaceModel, row: Series, t: int, value: float) -> None:
             "singular covariance, an overflow, or a NaN input"
         )
     _errors.warn(f"The filter failed at step {t}, so the log-likelihood is {value}: {cause}.")
+
+
+def _impossible_count(model: StateSpaceModel, row: Series) -> str | None:
+    def find(law: Law) -> str | None:
+        pieces = law.split(row.ys, "each observation")
+        for label, part, piece in zip(law.labels, law.parts, pieces, strict=True):
+            y = np.concatenate([np.ravel(x).astype(float) for x in jax.tree.leaves(piece)])
+            lowest = getattr(getattr(part, "support", None), "lower_bound", 0)
+            is_negative = (y < 0) & (isinstance(lowest, int | float) and lowest >= 0)
+            if (wrong := y[(y % 1 > 0) | is_negative]).size and is_discrete(part):
+                return (
+                    f"the observation holds {wrong[0]:g}, but {label} describes counts, which are "
+                    "whole numbers and not negative. Correct it, or mark it missing with NaN"
+                )
+        return None
+
+    return None if trees.is_traced(row.ys) else observation_law.ask(model, row, find)
 
 
 def _check_partly_missing(model: StateSpaceModel, row: Series, t: int) -> None:
@@ -73,14 +75,4 @@ def _check_partly_missing(model: StateSpaceModel, row: Series, t: int) -> None:
                 )
 
     if not trees.is_traced(row.ys):
-        _about_observation(model, row, check)
-
-
-def _about_observation(
-    model: StateSpaceModel, row: Series, ask: Callable[[Law], bool | None]
-) -> bool | None:
-    def observation() -> Law:
-        step = Tick.first(model, trees.index(row, None)).step
-        return conditionals.observation(model, example_particle(model, step), step)
-
-    return inspect(observation, ask)
+        observation_law.ask(model, row, check)

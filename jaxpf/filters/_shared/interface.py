@@ -1,6 +1,7 @@
 """The methods that all filters share."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,12 +9,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import prng
-from jaxpf._model import data
+from jaxpf._jax import key_reuse, prng
+from jaxpf._model import intake
 from jaxpf._model.data import Raw, Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
 from jaxpf._model.tick import Tick
-from jaxpf.filters._shared import failures, scan
+from jaxpf.filters._shared import failures, scan, stream
 from jaxpf.filters._shared.state import Belief, FilterState, belief_of
 
 Key = PRNGKeyArray | None
@@ -27,6 +28,7 @@ class AbstractFilter(scan.Recursion):
     _result_type: ClassVar[type]
     is_random: ClassVar[bool] = True
 
+    @key_reuse.exempt
     def log_likelihood(
         self,
         model: StateSpaceModel,
@@ -44,6 +46,7 @@ class AbstractFilter(scan.Recursion):
         failures.report(model, series, value, failed_at)
         return value
 
+    @key_reuse.exempt
     def run(
         self,
         model: StateSpaceModel,
@@ -62,7 +65,8 @@ class AbstractFilter(scan.Recursion):
         key, series = prepare(self, model, ys, key, inputs)
         result = self._run(model, series, key, summary)
         failures.report(model, series, result.log_likelihood, result.failed_at)
-        return result
+        state = stream.after_series(result.state, ys, inputs)
+        return result if state is result.state else dataclasses.replace(result, state=state)
 
     def init(
         self,
@@ -116,17 +120,17 @@ class AbstractFilter(scan.Recursion):
         names = [field.name for field in dataclasses.fields(self._result_type)]
         return self._result_type(**{name: found.get(name) for name in names})
 
+    @key_reuse.exempt
     def _online(
         self, model: StateSpaceModel, y: Raw, input: Raw, state: FilterState | PRNGKeyArray
     ) -> FilterState:
         check_model(model)
-        row = Series(data.as_arrays(y, "y"), data.as_arrays(input, "input"))
-        if not jax.tree.leaves(row.ys):
-            raise ValueError("`y` is empty. If it is missing, pass NaN in an observation's shape.")
-        failures.check_counts(model, y, row, 0)
-        new = scan.next_state(self, model, row, state)
+        previous = state if isinstance(state, FilterState) else None
+        step = previous and functools.partial(stream.next_step, previous)
+        row, headers = intake.row_for(model, y, input, stream.headers_of(previous), step)
+        new = scan.next_state(self, model, row, stream.plain(previous) if previous else state)
         failures.report_step(model, row, new)
-        return new
+        return stream.after_row(new, previous, headers, y, input)
 
 
 def check_filter(pf: object) -> None:
@@ -139,8 +143,7 @@ def prepare(
 ) -> tuple[PRNGKeyArray, Series]:
     """Checks and cleans what a user passed to a verb."""
     check_model(model)
-    series = data.as_series(ys, inputs, axes)
-    failures.check_counts(model, ys, series, axes)
+    series = intake.series_for(model, ys, inputs, axes)
     return key_for(pf, key), series
 
 
