@@ -31,7 +31,7 @@ _MIXES = ("cum", "dot_general", "sort", "conv_", "cholesky", "triangular_solve")
 # The value of one operand that makes the other irrelevant.
 _ABSORBING = {"and": False, "or": True, "mul": 0}
 # JAX's functions that are defined on NaN, though they compare it.
-_NAN_AWARE = frozenset({"fmax", "fmin", "nanmedian", "nanquantile", "nanpercentile"})
+_NAN_AWARE = frozenset({"fmax", "fmin", "nan_to_num", "nanmedian", "nanquantile", "nanpercentile"})
 
 
 class _Value(NamedTuple):
