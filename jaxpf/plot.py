@@ -174,7 +174,10 @@ def _pick(law: GaussianLaw, component: Callable[[PyTree], PyTree]) -> GaussianLa
 
 
 def _draws(sample: PyTree, component: Component, size: int) -> np.ndarray:
-    return np.asarray(_scalar(sample, component).draw(size, key=jax.random.key(0)))
+    sample = _scalar(sample, component)
+    if isinstance(sample, WeightedSample):  # A cloud needs no joint paths, nor a warning of that.
+        sample = WeightedSample(sample.particles, sample.log_weights)
+    return np.asarray(sample.draw(size, key=jax.random.key(0)))
 
 
 def _times(ax: Axes, length: int, times: Raw, *series: Raw) -> np.ndarray:

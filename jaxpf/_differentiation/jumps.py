@@ -83,15 +83,17 @@ def has_slope_in_state(model: StateSpaceModel, tick: Tick, particle: Particle) -
 def may_be_singular(model: StateSpaceModel, parent: Particle | None, step: Step) -> list[bool]:
     """For each part of the prior: is it a Gaussian whose noise could vanish at run time?
 
-    Not if the scale is one number made of constrained parameters. Were that lost all the same, the
-    gradient would be NaN, and not wrong.
+    Not if the scale is one number made of constrained parameters, or the covariance is a positive
+    definite one. Were that lost all the same, the gradient would be NaN, and not wrong.
     """
     arrays, static = eqx.partition((model, parent, step), eqx.is_array)
     verdicts: list[bool | None] = []
 
     def scales(arrays: PyTree) -> list[Array]:
         parts = conditionals.prior(*eqx.combine(arrays, static)).parts
-        verdicts.extend(map(gaussian.is_singular_at_sight, parts))
+        pairs = parameters.declared(arrays[0])
+        regular = [x for d, x in pairs if d.constraint is constraints.positive_definite]
+        verdicts.extend(gaussian.is_singular_at_sight(p, regular) for p in parts)
         return [gaussian.spread(p) if gaussian.is_gaussian(p) else jnp.zeros(()) for p in parts]
 
     constrained, unknown = frozenset({"constrained"}), frozenset({"unknown"})

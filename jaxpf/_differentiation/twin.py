@@ -69,6 +69,7 @@ def differentiable(
     def evaluate(arrays: PyTree) -> tuple[T, FailedAt]:
         return batching.tied(batched(plain, arrays), arrays)
 
+    @jax.debug_key_reuse(False)
     def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         moving, fixed, directions = batching.split_tangents(primals[0], tangents[0])
         if not is_scalar:

@@ -89,6 +89,8 @@ def ask(model: StateSpaceModel, method: str, *args: State | Step) -> Law:
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         if not isinstance(model, Wrapper):
             error.add_note(_what_was_given(name, *args[::-1]))
+        if "invalid covariance_matrix" in str(error):
+            error.add_note("For a singular covariance, use jaxpf.distributions.MultivariateNormal.")
         raise
     law = Law(returned, name)
     if method != "observation":

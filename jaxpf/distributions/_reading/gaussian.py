@@ -1,6 +1,7 @@
 """Normal distributions, which get cheaper draws, exact marginals, and room for zero variance."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,13 +79,17 @@ def is_lost(scale: Array, centre: Array, margin: float = 1.0) -> Bool[Array, "..
     return jnp.abs(scale) <= margin * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
 
 
-def is_singular_at_sight(d: Distribution) -> bool | None:
-    """Whether this is a Gaussian that may lack a density. `None` if one traced scale decides."""
+def is_singular_at_sight(d: Distribution, regular: Sequence[Array]) -> bool | None:
+    """Whether this is a Gaussian that may lack a density. `None` if one traced scale decides.
+
+    `regular` has covariances that are known not to be singular.
+    """
     if not is_gaussian(d):
         return False
     d = core(d)
     if is_multivariate(d):
-        if "precision_matrix" in vars(d):
+        covariance = vars(d).get("covariance_matrix")
+        if "precision_matrix" in vars(d) or any(covariance is x for x in regular):
             return False
         if trees.is_traced(root := factor(d)):
             return True

@@ -5,6 +5,7 @@ from typing import Any
 import numpyro.distributions as nd
 
 from jaxpf.distributions._circular import VonMises
+from jaxpf.distributions._multivariate_normal import MultivariateNormal
 from jaxpf.distributions._tails import censored, truncated
 
 # Each has the fields of NumPyro's class, which is its last base.
@@ -32,6 +33,8 @@ def mended(node: Any) -> Any:
         return node if all(a is b for a, b in zip(items, node, strict=True)) else items
     if not isinstance(node, nd.Distribution):
         return node
+    if type(node) is nd.MultivariateNormal and "covariance_matrix" in vars(node):
+        return MultivariateNormal(node.loc, node.covariance_matrix, validate_args=False)
     fields = {name: mended(value) for name, value in vars(node).items()}
     if type(node) not in _OURS and all(fields[name] is x for name, x in vars(node).items()):
         return node

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from jaxpf import _errors
 from jaxpf._differentiation import lenient
-from jaxpf._jax import prng, trees
+from jaxpf._jax import key_reuse, prng, trees
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared import scan
@@ -81,6 +81,7 @@ class GradientCheck:
         return "\n".join(lines)
 
 
+@key_reuse.exempt
 def check_gradient(
     model: StateSpaceModel,
     ys: PyTree,
