@@ -48,7 +48,17 @@ def ticks(z):
     return lax.while_loop(lambda c: c[0] < z, lambda c: (c[0] + 0.3, c[1] + 1.0), (0.0, 0.0))[1]
 
 
+def arrivals(rate, key):
+    def wait(carry):
+        time, count = carry
+        return time + jax.random.exponential(jax.random.fold_in(key, count)) / rate, count + 1
+
+    options = {"max_steps": 64, "kind": "checkpointed"}
+    return eqx.internal.while_loop(lambda c: c[0] < 1, wait, (0.0, 0), **options)[1]
+
+
 JUMPS = {
+    "events in a loop that has a rule": lambda z, a, k: 1.0 * arrivals(a, k),
     "no gap to the largest": lambda z, a, k: 1.0 * (vector(z) - vector(z).max() == 0),
     "equal to a maximum by hand": lambda z, a, k: 1.0 * (jnp.where(z > z * z, z, z * z) == z),
     "a product with a test is zero": lambda z, a, k: 1.0 * (z * (z > 0) == 0),

@@ -85,25 +85,26 @@ class Reading:
         )
 
     def _breaks(
-        self, nodes: Sequence[Node], context: Context, is_solved: bool = False
+        self, nodes: Sequence[Node], context: Context, is_in_while: bool = False
     ) -> Iterator[Break]:
         for node in nodes:
             if node.loop is not None:
-                is_solver = bool(self._sources.clocks[node].slots)
                 # A search for an index is one big jump, which later code may close.
                 is_search = not any(v.is_float and v in context.live for v in node.results)
                 is_search = is_search and any(
                     self._is_switch(inner, context) for inner in node.loop.nodes
                 )
                 if not (is_search and meeting.sides_meet(node, context)):
-                    yield from self._breaks(node.loop.nodes, context, is_solved or is_solver)
+                    yield from self._breaks(
+                        node.loop.nodes, context, is_in_while or node.name == "while"
+                    )
             elif not any(v in context.live for v in _broken(node, context.order)):
                 continue
             elif node.declared in ("draw", "shared draw") and not self._scored:
                 yield self._break(node, node.operands[2:], "a discrete draw")
             elif self._is_switch(node, context) and not meeting.sides_meet(node, context):
                 found = self._break(node, table.deciding(node), table.operation(node))
-                yield found._replace(is_certain=_is_certain(node, context, is_solved))
+                yield found._replace(is_certain=_is_certain(node, context, is_in_while))
 
     def _is_switch(self, node: Node, context: Context) -> bool:
         kind = table.kind_of(node)
@@ -122,14 +123,15 @@ def _broken(node: Node, order: int) -> list[Var]:
     return table.jumping_results(node) if order == 1 else node.results
 
 
-def _is_certain(node: Node, context: Context, is_solved: bool) -> bool:
+def _is_certain(node: Node, context: Context, is_in_while: bool) -> bool:
     if node.name in ("atan2", "atan2pi"):
         # The values may keep well away from the cut, as a bearing ahead does.
         return table.literal_of(node.operands[1]) is not None
     if context.order == 2 and _has_bound(node, lambda c: (c != 0) & (np.abs(c) <= _FLOOR)):
         return False
-    # A derivative rule says that its author has thought about it, but not about a caller's code.
-    has_rule = context.order == 1 and node.scope.has_rule and not is_solved
+    # A derivative rule says that its author has thought about it, but a solver's says nothing of
+    # the caller's code that it loops over.
+    has_rule = context.order == 1 and node.scope.has_rule and not is_in_while
     return not (
         has_rule or table.guards_a_point(node) or meeting.sides_meet(node, context, meeting.ORDERED)
     )

@@ -2,7 +2,7 @@
 
 A solver chooses its steps, and retries some. Those choices jump, but move the answer only within
 its tolerance. Its author says so by giving the loop a derivative rule, or by cutting the derivative
-of the step's length. A simulator of events has a loop of the same shape, and does neither.
+of the step's length. A simulator of events has a loop of the same shape, but draws its steps.
 """
 
 from collections.abc import Callable, Iterable
@@ -54,12 +54,17 @@ def clock_of(node: Node) -> Clock:
     is_cut = any(v.node and v.node.name == "stop_gradient" for v in behind) and (
         behind & successor.keys() <= times
     )
-    if not (node.scope.has_rule or is_cut):
+    is_drawn = any(v.node in own and v.node and _draws(v.node) for v in behind)
+    if is_drawn or not (node.scope.has_rule or is_cut):
         return Clock()
     picks = [
         v.node.operands[0] for v in times if v.node in own and v.node and v.node.name == "select_n"
     ]
     return Clock(frozenset(times & successor.keys()), frozenset([loop.test, *picks]))
+
+
+def _draws(node: Node) -> bool:
+    return bool(node.declared) or node.name in ("bitcast_convert_type", "random_gamma")
 
 
 def _tested(test: Var, own: set[Node], successor: dict[Var, Var]) -> list[Var]:
