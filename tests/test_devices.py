@@ -76,6 +76,7 @@ def test_an_accelerator_resamples_with_no_loop_and_no_product(scheme):
     )
 
 
+@pytest.mark.slow
 def test_all_cores_give_what_one_gives():
     program = """
 import jax, jaxpf

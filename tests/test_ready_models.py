@@ -32,6 +32,7 @@ def test_the_random_walks_histograms_lie_on_the_kalman_densities():
     checks.assert_close(checks.replicate(shares), levels, 0.005)
 
 
+@pytest.mark.slow
 def test_growth_beats_the_extended_kalman_filter():
     truth, model = (
         models.NonlinearGrowth(initial_mean=0.1, initial_scale=0),

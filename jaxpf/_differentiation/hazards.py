@@ -83,7 +83,7 @@ class Hazards:
 
     def describe(self, found: Break, source: str, order: int) -> str:
         name = source if source in (PROPOSAL, YS, INPUTS, EVERYTHING) else f"`{source}`"
-        fault = continuity.explained(f"This filter of {self.model}", found, name, order)
+        fault = continuity.explained("This filter", found, f"of {self.model} in {name}", order)
         if order == 2:
             return f"{fault} {_FOR_A_KINK} To go ahead, pass gradient=Windowed(check=False)."
         return f"{fault} {_REMEDIES.get(found.operation, _FOR_A_JUMP)} {_OTHERWISE}"

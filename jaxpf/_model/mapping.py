@@ -37,7 +37,7 @@ def mapped(
     def judge(history: History) -> tuple[()]:
         # A filter's own particles mostly stand still, and then all is well. So those only warn.
         for found, source in continuity.crossed(reading, history):
-            fault = continuity.explained("This summary", found, "its argument", len(history))
+            fault = continuity.explained("This summary", found, "in its argument", len(history))
             if source != _PARTICLES and found.is_certain:
                 raise ValueError(f"{fault} Smooth it, as with jax.nn.sigmoid.")
             if source != _PARTICLES or len(history) > 1:

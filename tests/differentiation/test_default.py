@@ -117,6 +117,7 @@ def test_a_pytree_that_mixes_every_kind():
     check(model, truth, Windowed(1))
 
 
+@pytest.mark.slow
 def test_binomial_substeps_inside_a_simulator():
     cases, states = np.array([1, 2, 0]), list(itertools.product(range(7), repeat=3))
     states = [s for s in states if s[0] + s[1] <= 6 and s[0] + s[2] <= 6]

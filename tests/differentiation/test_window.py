@@ -56,6 +56,7 @@ def gradients(model, ys, num_particles=2000, num_keys=32, **settings):
         pytest.param(WithMemory, 1, Marginal(1), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_it_is_consistent_with_far_less_variance(kind, threshold, released):
     ys, point = series(0.9, 0.5, 1, 400), (0.8, 0.6, 1.2)
     found = gradients(kind(*point), ys, 10_000, ess_threshold=threshold)
@@ -68,6 +69,7 @@ def test_it_is_consistent_with_far_less_variance(kind, threshold, released):
 
 
 @pytest.mark.parametrize("drift", [0.0, pytest.param(0.01, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_level_that_barely_moves_is_not_forgotten(drift):
     """Only the first step knows `q`, so forgetting it would lose much of its gradient."""
 
@@ -118,6 +120,7 @@ def test_a_nonlinear_model_with_discrete_draws():
 
 
 @pytest.mark.parametrize("model", [SimulatedM(0.8, 0.6, 1.2), M(0.8, 0.02, 1.2)])
+@pytest.mark.slow
 def test_reverse_mode_and_batches_give_what_forward_mode_does(model):
     ys, pf = series(0.9, 0.5, 1, 40), jaxpf.ParticleFilter(50)
     keys = jax.random.split(KEY, 2)
@@ -156,6 +159,7 @@ def test_the_hessian(kind, q):
     )
 
 
+@pytest.mark.slow
 def test_tiny_noise_is_followed():
     ys, point = series(0.9, 0.02, 1, 200), (0.85, 0.02, 1.1)
     found, held = (gradients(M(*point), ys, gradient=g) for g in (None, Marginal(2)))
@@ -196,6 +200,7 @@ def test_other_laws_with_tiny_noise_agree_with_their_paths(law):
         ),
     ],
 )
+@pytest.mark.slow
 def test_an_observation_with_no_slope_in_the_state_still_has_its_gradient(observation):
     model = variant(observation=observation)
     found, held = (gradients(model, models.YS, 50, 2, gradient=g) for g in (None, Marginal(2)))

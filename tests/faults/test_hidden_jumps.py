@@ -192,6 +192,7 @@ def test_noise_that_rounds_away(gradient):
     check(model, LATE + 10, through(lambda z: z, sd=1.0), pf=pf)
 
 
+@pytest.mark.slow
 def test_noise_of_another_family_that_rounds_away():
     check(FarWithScale(), LATE + 10, [*through(lambda z: z, sd=1.0), 0])
     held = jaxpf.ParticleFilter(100, gradient=Marginal())
@@ -329,6 +330,7 @@ def test_a_solver_whatever_the_number_of_parameters(decay, base):
     checks.assert_close(found[:, :2], through(lambda z: z * np.exp(-0.5)), 0.01)
 
 
+@pytest.mark.slow
 def test_a_network():
     class Network(Shifted):
         net: eqx.nn.MLP = eqx.field(

@@ -105,6 +105,7 @@ def test_a_trend_given_by_its_matrices():
     ],
 )
 @pytest.mark.parametrize("start", [1e6, 1e8])
+@pytest.mark.slow
 def test_filtered_and_smoothed_laws(name, pf, start):
     model, truth, limit = structural(name, start), reference(name, start), reference(name)
     result = pf.run(model, YS)

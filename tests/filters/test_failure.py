@@ -115,6 +115,7 @@ def test_a_traced_parameter_outside_its_constraint_gives_nan(pf):
 
 
 @pytest.mark.parametrize("through_run", [False, True])
+@pytest.mark.slow
 def test_a_failed_dataset_spoils_no_other(through_run):
     inputs = np.array([[0.0, 0, 0], [0, np.nan, 0], [0, 1e30, 0]])
 
@@ -151,6 +152,7 @@ def test_an_indicator_likelihood():
 
 
 @pytest.mark.parametrize("through_run", [False, True])
+@pytest.mark.slow
 def test_a_nan_derivative_at_zero_weight_does_no_harm(through_run):
     class Root:
         """Its derivative is NaN wherever it is zero."""

@@ -120,6 +120,7 @@ def test_steps_reproduce_run(pf):
     assert jax.tree.map(jnp.shape, states[0]) == jax.tree.map(jnp.shape, states[-1])
 
 
+@pytest.mark.slow
 def test_steps_have_the_gradient_of_run():
     def online(model):
         state = PF.init(model, LONG[0], key=KEY)

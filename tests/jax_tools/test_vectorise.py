@@ -156,6 +156,7 @@ def test_checkpoints_in_a_loop_of_prime_length(monkeypatch):
 
 
 @pytest.mark.parametrize("num_substeps", [1000, 997])
+@pytest.mark.slow
 def test_the_memory_is_bounded_for_many_substeps_and_particles(num_substeps):
     def transition(s, x, step):
         def simulate(key):

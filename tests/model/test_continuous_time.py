@@ -120,6 +120,7 @@ def test_step_by_step_is_the_whole_run():
     )
 
 
+@pytest.mark.slow
 def test_a_padded_batch_with_times_of_its_own_in_reverse_mode():
     cases = [(TIMES["even"][:3], YS[:3]), (TIMES["uneven"], YS)]
     ys, lines = jaxpf.pad([ys for _, ys in cases], inputs=[timeline(times) for times, _ in cases])
@@ -143,6 +144,7 @@ class Tally(NamedTuple):
 
 
 @pytest.mark.parametrize(("make", "counters"), [(Tally, "recent"), (lambda *x: jnp.array(x), (1,))])
+@pytest.mark.slow
 def test_a_count_process_whose_counter_restarts_at_a_missing_observation(make, counters):
     class Arrivals(jaxpf.ContinuousTimeModel):
         rate: jax.Array = jaxpf.parameter(constraints.positive, default=2.0)

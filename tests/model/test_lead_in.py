@@ -47,6 +47,7 @@ def test_which_starts_are_found(initial, is_found):
     assert (found is not None) == is_found
 
 
+@pytest.mark.slow
 def test_the_start_keeps_its_law_and_its_gradient():
     def truth(a, q, r):
         loadings = np.tril(a ** np.maximum(np.subtract.outer(range(4), range(4)), 0))[1:]

@@ -45,6 +45,7 @@ class Learned(AbstractProposal):
         (Rough(), 0.5, Pathwise()),
     ],
 )
+@pytest.mark.slow
 def test_a_proposal_changes_no_answer(proposal, threshold, gradient):
     pf = jaxpf.ParticleFilter(5000, proposal=proposal, ess_threshold=threshold, gradient=gradient)
     fn = jax.jit(
@@ -187,6 +188,7 @@ OBSERVATIONS = {
 
 
 @pytest.mark.parametrize("name", OBSERVATIONS)
+@pytest.mark.slow
 def test_the_laplace_proposal_changes_no_answer(name):
     observation, ys, likelihood = OBSERVATIONS[name]
 
@@ -198,6 +200,7 @@ def test_the_laplace_proposal_changes_no_answer(name):
     checks.assert_close(found, exact.with_gradient(truth, 0.5, 1, 1), 0.08)
 
 
+@pytest.mark.slow
 def test_the_laplace_proposal_pays_for_large_counts_in_several_dimensions():
     model = models.variant(
         initial=lambda s, step: dist.Normal(jnp.zeros(3)),
@@ -208,6 +211,7 @@ def test_the_laplace_proposal_pays_for_large_counts_in_several_dimensions():
     assert variance(guided, model, ys) < variance(jaxpf.ParticleFilter(200), model, ys) / 1000
 
 
+@pytest.mark.slow
 def test_a_subclass_may_still_build_on_the_optimal_distribution():
     class Wider(LocallyOptimal):
         def transition(self, model, x, y, step):

@@ -34,6 +34,7 @@ def moments(model, ys, pf, method):
         (KALMAN, BackwardSampling(4000)),
     ],
 )
+@pytest.mark.slow
 def test_each_method_agrees_with_the_kalman_smoother(pf, method):
     truth = exact.smoothed(PLANE_YS, *PLANE)
     checks.assert_close(moments(models.plane(), PLANE_YS, pf, method), truth[1:], 0.01)

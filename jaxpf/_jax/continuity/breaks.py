@@ -1,7 +1,7 @@
 """Traces a function, and lists the jumps and kinks that its named inputs move."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -68,43 +68,51 @@ class Reading:
     @functools.cached_property
     def jumps(self) -> list[Break]:
         """What makes a first derivative wrong."""
-        found = list(
-            self._breaks(self._graph.nodes, context_of(self._graph, self._sources, 1, self._scored))
-        )
-        for draw in keys.shared_draws(self._graph.nodes) if self._scored else ():
-            found.append(
-                self._break(draw, draw.operands[2:], "a discrete draw that shares its key")
-            )
+        shared = keys.shared_draws(self._graph.nodes) if self._scored else ()
+        found = [
+            self._break(n, n.operands[2:], "a discrete draw that shares its key") for n in shared
+        ]
+        self._search(self._graph.nodes, self._context(1), found)
         return [b for b in found if b.sources]
 
     @functools.cached_property
     def kinks(self) -> list[Break]:
         """What makes a second derivative wrong."""
-        return list(
-            self._breaks(self._graph.nodes, context_of(self._graph, self._sources, 2, self._scored))
-        )
+        self._search(self._graph.nodes, self._context(2), found := [])
+        return found
 
-    def _breaks(
-        self, nodes: Sequence[Node], context: Context, is_in_while: bool = False
-    ) -> Iterator[Break]:
+    def _context(self, order: int) -> Context:
+        return context_of(self._graph, self._sources, order, self._scored)
+
+    def _search(
+        self, nodes: Sequence[Node], context: Context, found: list[Break], is_in_while: bool = False
+    ) -> None:
+        """Adds to `found`, but probes no node whose sources are all refused already."""
         for node in nodes:
             if node.loop is not None:
-                # A search for an index is one big jump, which later code may close.
-                is_search = not any(v.is_float and v in context.live for v in node.results)
-                is_search = is_search and any(
-                    self._is_switch(inner, context) for inner in node.loop.nodes
-                )
-                if not (is_search and meeting.sides_meet(node, context)):
-                    yield from self._breaks(
-                        node.loop.nodes, context, is_in_while or node.name == "while"
+                if not self._is_closed_search(node, node.loop.nodes, context):
+                    self._search(
+                        node.loop.nodes, context, found, is_in_while or node.name == "while"
                     )
             elif not any(v in context.live for v in _broken(node, context.order)):
                 continue
             elif node.declared in ("draw", "shared draw") and not self._scored:
-                yield self._break(node, node.operands[2:], "a discrete draw")
+                found.append(self._break(node, node.operands[2:], "a discrete draw"))
+            elif any(
+                b.is_certain and b.sources >= self._sources.named(node.operands) for b in found
+            ):
+                continue
             elif self._is_switch(node, context) and not meeting.sides_meet(node, context):
-                found = self._break(node, table.deciding(node), table.operation(node))
-                yield found._replace(is_certain=_is_certain(node, context, is_in_while))
+                new = self._break(node, table.deciding(node), table.operation(node))
+                found.append(new._replace(is_certain=_is_certain(node, context, is_in_while)))
+
+    def _is_closed_search(self, loop: Node, body: list[Node], context: Context) -> bool:
+        """A search for an index is one big jump, which later code may close."""
+        return (
+            not any(v.is_float and v in context.live for v in loop.results)
+            and any(self._is_switch(inner, context) for inner in body)
+            and meeting.sides_meet(loop, context)
+        )
 
     def _is_switch(self, node: Node, context: Context) -> bool:
         kind = table.kind_of(node)

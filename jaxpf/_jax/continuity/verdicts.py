@@ -36,12 +36,12 @@ def object_to(reading: Reading, history: History, describe: Describe) -> None:
         return _errors.warn(message)
 
 
-def explained(what: str, found: Break, source: str, order: int) -> str:
+def explained(what: str, found: Break, where: str, order: int) -> str:
     """What is wrong, in the words that every refusal and warning shares."""
     derivative, fault = ("gradient", "jump") if order == 1 else ("second derivative", "kink")
     has, makes = ("has", "makes") if found.is_certain else ("may have", "may make")
     return (
-        f"{what} {has} no consistent {derivative} in {source}: it meets a random value in {found}, "
+        f"{what} {has} no consistent {derivative} {where}: it meets a random value in {found}, "
         f"which {makes} a {fault} that autodiff cannot see."
     )
 
@@ -71,7 +71,9 @@ def refusing_jumps(fn: Callable[[PyTree], T], random: PyTree, what: str) -> T:
     reading = read_sample(fn, random)
 
     def judge(history: History) -> tuple[()]:
-        object_to(reading, history, lambda b, _, order: explained(what, b, "this argument", order))
+        object_to(
+            reading, history, lambda b, _, order: explained(what, b, "in this argument", order)
+        )
         return ()
 
     return under_watch(fn(random), reading.closed_over, judge)

@@ -68,6 +68,7 @@ def test_log_prob_at_large_counts_is_as_accurate_as_the_rates():
 
 
 @both_precisions
+@pytest.mark.slow
 def test_draws_follow_the_law_and_flag_bad_parameters(dtype):
     cases = [
         (4, [1, 2, 0.5], 0.3),

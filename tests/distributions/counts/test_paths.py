@@ -21,6 +21,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize("law", LAWS.values(), ids=LAWS)
+@pytest.mark.slow
 def test_the_draws_are_the_same_and_move_as_the_moments_do(law):
     counts = law(1.0).rsample(KEY, (100_000,))
     np.testing.assert_array_equal(counts, law(1.0).sample(KEY, (100_000,)))
@@ -52,6 +53,7 @@ def test_the_slope_of_a_log_mass_in_its_total():
 
 
 @pytest.mark.parametrize("survival", ["rsample", "sample"])
+@pytest.mark.slow
 def test_the_gradient_of_a_filter_against_enumeration(survival):
     ys, states = np.array([215.0, 190.0, 230.0, 205.0]), np.arange(100, 330)
 

@@ -49,6 +49,7 @@ def enumerated(stay=0.8, a=0.9, r=0.5):
     return special.logsumexp(terms), mean, weights @ (variances + (means - mean) ** 2)
 
 
+@pytest.mark.slow
 def test_it_matches_enumeration_with_less_variance():
     truth = exact.with_gradient(lambda *p: enumerated(*p)[0], 0.8, 0.9, 0.5)
     collapsed, plain = (

@@ -14,6 +14,7 @@ from tests.models import SecondOrder
 KALMAN = jaxpf.KalmanFilter()
 
 
+@pytest.mark.slow
 def test_iterated_filtering_finds_the_nile_maximum():
     class Opaque(jaxpf.models.LocalLevel):
         def transition(self, x, step):

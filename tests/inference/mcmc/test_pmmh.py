@@ -34,6 +34,7 @@ def batch_means(*draws):
 
 
 @pytest.mark.parametrize("pf", [KALMAN, jaxpf.ParticleFilter(20)])
+@pytest.mark.slow
 def test_pmmh_samples_the_exact_posterior(pf):
     result = jaxpf.pmmh(M(), YS, pf, key=KEY, prior=PRIOR, num_samples=10_000, num_paths=4000)
     a, q, x = result.samples.a, result.samples.q, result.paths.particles[1]
