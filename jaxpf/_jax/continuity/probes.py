@@ -253,7 +253,7 @@ class Probes:
 
 
 def aligned(x: np.ndarray | np.bool, other: np.ndarray) -> np.ndarray:
-    return x.reshape(x.shape + (1,) * (other.ndim - x.ndim))
+    return np.asarray(x).reshape(x.shape + (1,) * (other.ndim - x.ndim))
 
 
 def _operands(node: Node) -> list[Var]:
