@@ -50,7 +50,7 @@ def problems():
 
 
 def seconds(model, ys, inputs):
-    """Of the whole compilation from cold, and of choosing the plan, which holds every check."""
+    """Of the whole compilation from cold, and of choosing the plan, which holds the reading."""
     pf, spent = jaxpf.ParticleFilter(1000), []
 
     def timed(*args, **kwargs):
