@@ -48,10 +48,16 @@ def edges(node: Node, order: int) -> list[Var]:
     if node.name == "select_n" and len(node.operands) == 3:
         if (usual := table.finite_case(node)) is not None:
             return [usual]
+        if _uncut(node.operands[1]) is _uncut(node.operands[2]):
+            return node.operands[1:]
         # A switch to NaN fails the run. One to an infinity has no kink, besides its jump.
         cases = [v for v in node.operands[1:] if not _is_filled(v, order)]
         return cases if len(cases) == 1 else node.operands
     return node.operands
+
+
+def _uncut(v: Var) -> Var:
+    return v.node.operands[0] if v.node is not None and v.node.name == "stop_gradient" else v
 
 
 def _is_filled(v: Var, order: int) -> bool:
