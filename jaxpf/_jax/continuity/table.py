@@ -181,12 +181,18 @@ def is_distance(v: Var) -> bool:
 
 def finite_case(node: Node) -> Var | None:
     """What a `select_n` picks for a finite value, if that is what it tests."""
-    test = _unspread(node.operands[0]).node
-    if test is None or not _tests_finiteness(test) or test.name not in ("is_finite", "eq", "ne"):
+    outcome = _when_finite(node.operands[0])
+    return None if outcome is None else node.operands[1 + outcome]
+
+
+def _when_finite(flag: Var) -> bool | None:
+    test = _unspread(flag).node
+    if test is not None and test.name == "and":
+        return False if False in map(_when_finite, test.operands) else None
+    if test is None or test.name not in ("is_finite", "eq", "ne") or not _tests_finiteness(test):
         return None
     is_nan_test = test.name != "is_finite" and test.operands[0] is test.operands[1]
-    is_true = test.name == "is_finite" or (test.name == "eq") == is_nan_test
-    return node.operands[1 + is_true]
+    return test.name == "is_finite" or (test.name == "eq") == is_nan_test
 
 
 def literal_of(v: Var) -> np.ndarray | None:
