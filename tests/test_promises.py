@@ -98,9 +98,34 @@ def public_lines():
     return [*interface(), *(line for cls in RESULTS for line in members(cls.__name__, cls))]
 
 
+def extends(line, released):
+    """Whether a signature is a released one, with no change but new optional keywords."""
+    name, _, arguments = line.partition("(")
+    old_name, _, old_arguments = released.partition("(")
+    if name != old_name:
+        return False
+    new, old = (re.split(r", (?=[\w*/]+(?:=|,|$))", x[:-1]) for x in (arguments, old_arguments))
+    keywords = new[new.index("*") :] if "*" in new else []
+    added = [each for each in new if each not in old]
+    return [each for each in new if each in old] == old and all(
+        each in keywords and (each == "*" or "=" in each) for each in added
+    )
+
+
 def test_the_public_interface():
-    lists = [(FIXTURES / name).read_text() for name in ("interface.txt", "interface_since.txt")]
-    assert sorted(public_lines()) == sorted("".join(lists).splitlines())
+    released, since = (
+        (FIXTURES / name).read_text().splitlines()
+        for name in ("interface.txt", "interface_since.txt")
+    )
+    kept = [old for old in released if not any(extends(line, old) for line in since)]
+    assert sorted(public_lines()) == sorted(kept + since)
+
+
+def test_only_an_optional_keyword_extends_a_signature():
+    assert extends("f(a, *, b=1, c=(1, 2))", "f(a, *, b=1)")
+    assert extends("f(a, *, c=2)", "f(a)")
+    for changed in ("f(a, *, b=2)", "f(a, *, b=1, c)", "f(a, c=1, *, b=1)", "g(a, *, b=1)"):
+        assert not extends(changed, "f(a, *, b=1)")
 
 
 def test_a_saved_model_loads():
