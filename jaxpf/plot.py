@@ -16,8 +16,9 @@ from jaxpf._model import tables
 from jaxpf._model.data import Raw, time_indexes
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.weighted_sample import WeightedSample
+from jaxpf.inference.profile._result import ProfileResult, has_curve, read
 
-__all__ = ["bands", "cloud", "ess", "histogram", "history", "paths"]
+__all__ = ["bands", "cloud", "ess", "histogram", "history", "paths", "profile"]
 
 Component = Callable[[PyTree], PyTree] | None
 # matplotlib and pandas are optional, so their classes cannot be named.
@@ -131,6 +132,28 @@ def history(fitted: PyTree, *, ax: Axes = None) -> Axes:
     ax.plot(np.asarray(fitted.history), label="during the search")
     ax.axhline(float(fitted.log_likelihood), color="black", linewidth=1, label="at the estimate")
     ax.set(xlabel="step", ylabel="log-likelihood")
+    ax.legend()
+    return ax
+
+
+def profile(result: ProfileResult, *, level: float = 0.95, ax: Axes = None) -> Axes:
+    """The points of a profile, the curve through them, and the interval where it tops the cut."""
+    reading = read(result, level) if has_curve(result) else None
+    values, heights, converged = map(
+        np.asarray, (result.values, result.log_likelihood, result.converged)
+    )
+    ax = _axes(ax)
+    (dots,) = ax.plot(values[converged], heights[converged], "o", markersize=4, label="fits")
+    if not converged.all():
+        ax.plot(values[~converged], heights[~converged], "x", color="C3", label="not converged")
+    if reading is not None:
+        color, ends = dots.get_color(), np.clip(reading.interval, values[0], values[-1])
+        label = "{:g}% interval, {:.4g} to {:.4g}".format(100 * level, *reading.interval)
+        ax.plot(reading.values, reading.curve, color=color)
+        ax.axhline(reading.cut, color="black", linewidth=1, linestyle="--")
+        ax.axvspan(*ends, color=color, alpha=0.15, linewidth=0, label=label)
+    ax.set(xlabel=result.parameter, ylabel="profile log-likelihood")
+    ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend()
     return ax
 

@@ -1,8 +1,7 @@
-"""Iterated filtering: a particle filter on a model whose parameters take a random walk."""
+"""Iterated filtering: passes of a cooling walk, and a check that they led uphill."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
 
 import equinox as eqx
 import jax
@@ -12,24 +11,28 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import autodiff, key_reuse, prng
-from jaxpf._jax.prng import Words
-from jaxpf._model.conditionals import ask
-from jaxpf._model.state_space import (
-    State,
-    StateSpaceModel,
-    Step,
-    Wrapper,
-    check_same_state,
-    with_past,
-)
-from jaxpf.distributions import Simulator
-from jaxpf.filters._shared import failures
-from jaxpf.filters._shared.interface import prepare
-from jaxpf.filters._shared.scan import final_state
+from jaxpf._model import parameters
+from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters.particle._particle_filter import ParticleFilter
-from jaxpf.inference._shared.objective import Objective
+from jaxpf.inference._shared.panel_likelihood import Estimate, prepare_panel
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference._shared.unconstrained_space import Space
+from jaxpf.inference.iterated_filtering import _sensitivity, _walk
+from jaxpf.inference.iterated_filtering._swarm import Pass, Swarm
+from jaxpf.inference.iterated_filtering._walk import Layout, Scales
+
+# A fall of fewer Monte Carlo standard errors could be chance.
+_CLEAR_OF_NOISE = 3.0
+# A fall of this much is a move of one standard error from a maximum, which the last passes' walk
+# may well leave.
+_HARMLESS_FALL = 0.5
+
+
+class _AtMost(float):
+    """A scale that is an upper limit. The same number from a user is taken as it is."""
+
+
+_DEFAULT_SCALE = _AtMost(0.02)
 
 
 class IteratedFilteringResult(eqx.Module):
@@ -40,7 +43,9 @@ class IteratedFilteringResult(eqx.Module):
         log_likelihood: there, averaged over several plain runs.
         history: the log-likelihood of each pass, which the perturbations lower.
         trajectory: the swarm's mean after each pass, shaped like the model.
-        num_skipped: the passes that failed, and left the swarm as it was.
+        num_skipped: the passes that failed on a dataset, which then left the swarm as it was.
+        start_log_likelihood: as `log_likelihood`, at the starting model.
+        scale: by name, the scales of the last pass before their cooling.
     """
 
     model: PyTree
@@ -48,78 +53,8 @@ class IteratedFilteringResult(eqx.Module):
     history: Float[Array, " iterations"]
     trajectory: PyTree
     num_skipped: Int[Array, ""]
-
-
-class _Swarm(NamedTuple):
-    step: Int[Array, ""]
-    points: Float[Array, "particles parameters"]
-    history: Float[Array, " iterations"]
-    means: Float[Array, "iterations parameters"]
-
-
-class _Perturbed(Wrapper):
-    """The state is the user's, with the particle's own parameters."""
-
-    space: Space
-    swarm: Float[Array, "particles parameters"]
-    scale: Point
-
-    @property
-    def state_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.state_memory
-
-    @property
-    def observation_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.observation_memory
-
-    def initial(self, step: Step) -> Simulator:
-        def simulate(key: PRNGKeyArray) -> tuple[State, Point]:
-            pick_key, walk_key, key = jax.random.split(key, 3)
-            point = self._walk(
-                self.swarm[jax.random.randint(pick_key, (), 0, len(self.swarm))], walk_key
-            )
-            return ask(self.space.model_at(point), "initial", step).draw(key), point
-
-        return Simulator(simulate)
-
-    def transition(self, x: tuple[State, Point], step: Step) -> Simulator:
-        def simulate(key: PRNGKeyArray) -> tuple[State, Point]:
-            walk_key, key = jax.random.split(key)
-            point = self._walk(x[1], walk_key)
-            model = self.space.model_at(point)
-            state = ask(model, "transition", x[0], _unwrapped(step)).draw(key)
-            check_same_state(model, x[0], state)
-            return state, point
-
-        return Simulator(simulate)
-
-    def observation(self, x: tuple[State, Point], step: Step) -> PyTree:
-        law = ask(self.space.model_at(x[1]), "observation", x[0], _unwrapped(step))
-        return law.join(law.parts)
-
-    def _walk(self, point: Point, key: PRNGKeyArray) -> Point:
-        return point + self.scale * jax.random.normal(key, point.shape, point.dtype)
-
-
-class _Pass(eqx.Module):
-    objective: Objective
-    scales: Float[Array, "iterations parameters"]
-    words: Words
-
-    def __call__(self, swarm: _Swarm) -> _Swarm:
-        own, (pf,), size = self.objective, self.objective.filters, len(swarm.points)
-        key = prng.standard_key(prng.substream(self.words, 0, swarm.step))
-        filter_key, draw_key = jax.random.split(key)
-        model = _Perturbed(own.space.model, own.space, swarm.points, self.scales[swarm.step])
-        state = final_state(pf, model, own.series, filter_key)
-        drawn = state.filtered.map(lambda x: x[1]).draw(size, key=draw_key)
-        points = jnp.where(state.failed_at < 0, drawn, swarm.points)
-        return _Swarm(
-            swarm.step + 1,
-            points,
-            swarm.history.at[swarm.step].set(state.log_likelihood),
-            swarm.means.at[swarm.step].set(points.mean(axis=0)),
-        )
+    start_log_likelihood: Float[Array, ""] | None = None
+    scale: dict[str, Array] | None = None
 
 
 @key_reuse.exempt
@@ -131,71 +66,135 @@ def iterated_filtering(
     key: PRNGKeyArray,
     inputs: PyTree = None,
     num_iterations: int = 100,
-    scale: float | Mapping[str, float] = 0.02,
+    scale: float | Scales = _DEFAULT_SCALE,
     cooling: float = 0.1,
+    initial_scale: Scales | None = None,
+    frozen: Collection[str] = (),
+    batched: bool = False,
+    per_dataset: Collection[str] = (),
     progress: bool = True,
 ) -> IteratedFilteringResult:
     """Maximum likelihood with no gradient: IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015).
 
     Use it for a simulator that `fit` refuses. It gives no standard errors and no verdict, so look
-    at the history. Ctrl-C returns the work so far.
+    at the history. It warns if it ends below its start. Ctrl-C returns the work so far.
 
     Args:
         pf: its proposal, if any, is not used.
         scale: the standard deviation of each step of the parameters' walk, in the unconstrained
-            space. A dict gives it by name, and holds the others fixed. One number applies to all,
-            times the starting size of a parameter with no constraint, if that is over 1.
+            space. A dict gives a number or an array by name, and holds the others fixed. One number
+            applies to all, times the starting size of a parameter with no constraint, if that is
+            over 1. Left out, it is 0.02, or less for a parameter to which the likelihood is
+            sensitive.
         cooling: the share of `scale` that is left in the last pass.
+        initial_scale: by name, the steps of parameters that are to move only at time 0. Any other
+            that only `initial` reads moves only then too, by `scale` times the root of the length.
+        frozen: names of parameters to keep as they are.
+        batched: the leading axis of `ys` and `inputs` counts datasets that share the parameters.
+        per_dataset: with `batched`, names of parameters of which each dataset has its own value.
     """
-    if not isinstance(pf, ParticleFilter):
-        raise TypeError(f"iterated_filtering needs a ParticleFilter, not {pf!r}. Use fit.")
-    _errors.check_count("num_iterations", num_iterations)
-    sizes = scale.values() if isinstance(scale, Mapping) else [scale]
-    if not (0 < cooling <= 1 and all(size > 0 for size in sizes)):
-        raise ValueError(
-            f"`scale` must be positive and `cooling` in (0, 1], not {scale}, {cooling}."
-        )
-    key, series = prepare(pf, model, ys, key, inputs)
-    model, series = autodiff.refuse_derivative((model, series), "IF2 has no gradient.")
-    if isinstance(scale, Mapping):
-        space = Space.named(model, scale, "scale")
-        first = space.each(lambda d: float(next(v for n, v in scale.items() if d.is_named(n))))
-    else:
-        space = Space.without(model, ())
-        first = scale * space.scale(space.start())
-    start, words = space.start(), prng.key_words(key)
-    scales = (cooling ** jnp.linspace(0, 1, num_iterations))[:, None] * first[None]
+    initial_scale = {} if initial_scale is None else initial_scale
+    _check(pf, num_iterations, scale, cooling, initial_scale)
     pf = dataclasses.replace(pf, proposal=None)
-    objective = Objective(space, (pf,), series, words, None, False, None)
-    points = jnp.tile(start[None], (pf.num_particles, 1))
-    unknown = jnp.full(num_iterations, jnp.nan, float)
-    swarm = _Swarm(jnp.zeros((), np.int32), points, unknown, jnp.zeros_like(scales, start.dtype))
+    key, model, likelihood = prepare_panel(pf, model, ys, key, inputs, batched, per_dataset)
+    model, series = autodiff.refuse_derivative((model, likelihood.series), "IF2 has no gradient.")
+    likelihood = dataclasses.replace(likelihood, series=series)
+    space = _space(model, scale, initial_scale, frozen)
+    layout, start = Layout.of(likelihood, space, initial_scale), space.start()
+    if isinstance(scale, Mapping):
+        scales = largest = jnp.nan_to_num(_walk.by_name(space, scale, "scale"))
+    else:
+        scales = largest = jnp.asarray(scale, start.dtype) * space.scale(start)
+    shares = (cooling ** jnp.linspace(0, 1, num_iterations)).astype(start.dtype)
+    words = prng.key_words(key)
+    start_key, end_key, probe_key = jax.random.split(prng.standard_key(prng.substream(words, 1)), 3)
+    loop = Loop.over((likelihood, space, layout, largest, words), progress)
 
-    loop = Loop.over(objective, progress)
-    one_pass = _Pass(objective, scales.astype(start.dtype), words)
-
-    def remark(swarm: _Swarm) -> str:
+    def remark(swarm: Swarm) -> str:
         return f"log-likelihood {np.asarray(swarm.history)[int(swarm.step) - 1]:.2f}"
 
-    swarm = loop.run("IF2", num_iterations, one_pass, swarm, after=remark, in_blocks=True)
+    before = likelihood.estimate(loop, model, start_key)
+    swarm = Swarm.at(start, pf.num_particles, num_iterations)
+    is_measured = isinstance(scale, _AtMost)
+    # The sensitivity at a poor start says little of that at the maximum, so it is measured twice.
+    stops = [num_iterations // 4] * (is_measured and num_iterations >= 4) + [num_iterations]
+    for stage, stop in enumerate(stops):
+        if is_measured and not loop.is_interrupted:
+            point, stage_key = swarm.points.mean(axis=0), jax.random.fold_in(probe_key, stage)
+            here = likelihood.estimate(loop, space.model_at(point), stage_key) if stage else before
+            widths = jnp.where(layout.is_given, 0, largest * layout.reach())
+            widths = _sensitivity.tolerated(loop, likelihood, space, point, here, widths, stage_key)
+            scales = widths / layout.reach()
+        one_pass = Pass(likelihood, space, layout.walk(scales), shares, words)
+        swarm = loop.run("IF2", stop, one_pass, swarm, after=remark, in_blocks=True)
+
     done = slice(int(swarm.step) if loop.is_interrupted else None)
     history, means = swarm.history[done], swarm.means[done]
-    point = means[len(means) * 3 // 4 :].mean(axis=0) if len(means) else start
+    end = space.model_at(means[len(means) * 3 // 4 :].mean(axis=0) if len(means) else start)
+    unknown = Estimate(*jnp.full(2, jnp.nan, float))
+    after = unknown if loop.is_interrupted else likelihood.estimate(loop, end, end_key)
     result = IteratedFilteringResult(
-        space.model_at(point),
-        unknown[0] if loop.is_interrupted else objective.outcome(point)[0],
-        history,
-        jax.vmap(space.values)(means),
-        jnp.sum(~jnp.isfinite(history)),
+        model=end,
+        log_likelihood=after.value,
+        history=history,
+        trajectory=jax.vmap(space.values)(means),
+        num_skipped=jnp.sum(~jnp.isfinite(history)),
+        start_log_likelihood=before.value,
+        scale=dict(zip(space.names, jax.tree.leaves(space.tree(scales)), strict=True)),
     )
     if loop.is_eager and result.num_skipped > len(history) / 2:
-        failures.report(model, series, *objective.outcome(start)[1:])
+        likelihood.report_failure(model, start_key)
         _errors.warn(
             f"iterated_filtering: the filter failed in {result.num_skipped} of {len(history)} "
             "passes. Start from other values, or use more particles or a smaller `scale`."
         )
+    elif loop.is_eager and not loop.is_interrupted:
+        _warn_of_fall(before, after)
     return result
 
 
-def _unwrapped(step: Step) -> Step:
-    return with_past(step, step.past_states and step.past_states[0])
+def _check(
+    pf: object, num_iterations: int, scale: float | Scales, cooling: float, initial_scale: Scales
+) -> None:
+    if not isinstance(pf, ParticleFilter):
+        raise TypeError(f"iterated_filtering needs a ParticleFilter, not {pf!r}. Use fit.")
+    _errors.check_count("num_iterations", num_iterations)
+    if not 0 < cooling <= 1:
+        raise ValueError(f"`cooling` must be in (0, 1], not {cooling}.")
+    if not isinstance(initial_scale, Mapping):
+        raise TypeError(f'`initial_scale` must be like {{"x0": 0.1}}, not {initial_scale!r}.')
+    for size in scale.values() if isinstance(scale, Mapping) else [scale]:
+        _walk.check_scale(size, "scale")
+    for size in initial_scale.values():
+        _walk.check_scale(size, "initial_scale")
+
+
+def _space(
+    model: StateSpaceModel, scale: float | Scales, initial_scale: Scales, frozen: Collection[str]
+) -> Space:
+    frozen = (frozen,) if isinstance(frozen, str) else frozen
+    parameters.check_names(model, frozen, "frozen")
+    is_listed = isinstance(scale, Mapping)
+    named = {"scale": scale if is_listed else {}, "initial_scale": initial_scale}
+    for argument, names in named.items():
+        parameters.check_names(model, names, argument)
+        for d, _ in parameters.declared(model):
+            if d.name in names and (d.frozen or any(map(d.is_named, frozen))):
+                raise ValueError(f"`{argument}` names {d.name!r}, which is frozen.")
+    if not is_listed:
+        return Space.without(model, frozen)
+    moving = [*named["scale"], *initial_scale]
+    return Space.of(
+        model, lambda d: any(map(d.is_named, moving)) and not any(map(d.is_named, frozen))
+    )
+
+
+def _warn_of_fall(before: Estimate, after: Estimate) -> None:
+    error = float(jnp.hypot(before.error, after.error))
+    floor = before.value - _HARMLESS_FALL - _CLEAR_OF_NOISE * error
+    if jnp.isfinite(floor) and not after.value >= floor:
+        _errors.warn(
+            f"iterated_filtering ended below its start: the log-likelihood fell from "
+            f"{before.value:.2f} to {after.value:.2f}, with a Monte Carlo error of {error:.2g}. "
+            "Keep the starting model, or use a smaller `scale` or `cooling`, or more particles."
+        )

@@ -1,0 +1,108 @@
+"""Turns a user's scales into the steps of the parameters' walk."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxpf._jax import jaxprs, trees
+from jaxpf._model import conditionals, data, parameters
+from jaxpf._model.data import Series
+from jaxpf._model.parameters import Declaration
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import Tick
+from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
+from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference.iterated_filtering._swarm import Walk
+
+Scales = Mapping[str, ArrayLike]
+
+
+class Layout(eqx.Module):
+    """When each coordinate moves.
+
+    A coordinate's scale is its step at each time. One that only the start reads takes the whole of
+    a series' walk at time 0, where the data can judge it.
+    """
+
+    is_initial: Bool[Array, " parameters"]
+    is_shared: Bool[Array, " parameters"]
+    initial_scale: Point
+    """The step at time 0, where the user has given it, and elsewhere NaN."""
+    lengths: Float[Array, " datasets"]
+
+    @classmethod
+    def of(cls, likelihood: PanelLikelihood, space: Space, initial_scale: Scales) -> "Layout":
+        panel, series = likelihood.panel, likelihood.series
+        read = read_after_start(panel.select(space.model, 0), trees.index(series, 0))
+        given = by_name(space, initial_scale, "initial_scale")
+        return cls(
+            is_initial=space.each(lambda d: d.name not in read) | ~jnp.isnan(given),
+            is_shared=space.each(lambda d: d.name not in panel.names),
+            initial_scale=given,
+            lengths=jnp.maximum(jax.vmap(data.last_observed)(series.ys) + 1, 1).astype(given.dtype),
+        )
+
+    @property
+    def is_given(self) -> Bool[Array, " parameters"]:
+        return ~jnp.isnan(self.initial_scale)
+
+    def reach(self) -> Point:
+        """How far a coordinate of scale 1 strays in one pass."""
+        return jnp.sqrt(jnp.where(self.is_shared, self.lengths.sum(), self.lengths.mean()))
+
+    def walk(self, scale: Point) -> Walk:
+        first = jnp.where(self.is_initial, scale * jnp.sqrt(self.lengths.mean()), scale)
+        return Walk(
+            first=jnp.where(self.is_given, self.initial_scale, first),
+            later=jnp.where(self.is_initial, 0, scale),
+        )
+
+
+def check_scale(value: ArrayLike, argument: str) -> None:
+    """A zero may hold some of an array's components."""
+    if trees.is_traced(value):
+        return
+    size = np.asarray(value)
+    if size.dtype.kind not in "fiu" or not (
+        np.isfinite(size).all() and (size >= 0).all() and size.any()
+    ):
+        raise ValueError(f"`{argument}` must be positive, not {value!r}.")
+
+
+def by_name(space: Space, scales: Scales, argument: str) -> Point:
+    """The scale of each coordinate, or NaN if it is not named."""
+
+    def fill(d: Declaration, leaf: Array) -> Array:
+        given = next((size for name, size in scales.items() if d.is_named(name)), np.nan)
+        try:
+            return jnp.broadcast_to(jnp.asarray(given, leaf.dtype), leaf.shape)
+        except ValueError:
+            raise ValueError(
+                f"`{argument}` gives {d.name!r} the shape {np.shape(given)}, but in the "
+                f"unconstrained space it has the shape {leaf.shape}. Give that, or one number."
+            ) from None
+
+    return ravel_pytree(parameters.map_declared(fill, space.tree()))[0]
+
+
+def read_after_start(model: StateSpaceModel, series: Series) -> set[str]:
+    """The parameters that `transition` or `observation` may read."""
+    floats, rest = eqx.partition(model, eqx.is_inexact_array)
+
+    def one_step(floats: PyTree, key: PRNGKeyArray) -> PyTree:
+        own, tick = eqx.combine(floats, rest), Tick.first(model, series)
+        particle = conditionals.example_particle(model, tick.step)
+        moved = conditionals.prior(own, particle.as_parent(), tick.step).draw(key)
+        law = conditionals.observation(own, particle, tick.step)
+        return moved, law.observed_log_density(tick.y, marginalise=False)
+
+    jaxpr = jaxprs.opened(jax.make_jaxpr(one_step)(floats, jax.random.key(0, impl="threefry2x32")))
+    needed = jaxprs.free_variables(jaxprs.upstream(jaxpr.eqns, jaxpr.outvars))
+    read = {*needed, *jaxprs.variables(jaxpr.outvars)}
+    pairs = zip(parameters.declared(model), jaxpr.invars[:-1], strict=True)
+    return {d.name for (d, _), variable in pairs if variable in read}

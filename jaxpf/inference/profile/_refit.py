@@ -1,0 +1,161 @@
+"""One point of a profile: the target is fixed, and `fit` moves the rest."""
+
+import contextlib
+import dataclasses
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxpf._model import parameters
+from jaxpf._model.data import Raw
+from jaxpf._model.parameters import Declaration
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
+from jaxpf.inference._shared.progress_loop import Loop
+from jaxpf.inference.fit._fit import fit
+from jaxpf.inference.fit._result import FitResult
+from jaxpf.inference.profile._axis import Axis
+from jaxpf.inference.profile._pinned import Anchor, Pinned
+from jaxpf.inference.profile._target import Target
+
+# With a wider spread between runs, the log of their mean is biased down by more than about 0.5.
+_MAX_SPREAD = 2.0
+# How the warnings begin that a profile sums up in one of its own.
+_OF_ONE_FIT = ("fit:", "fit was", "The filter failed")
+
+
+class Point(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    converged: Bool[Array, ""]
+    estimates: PyTree
+    start: PyTree
+    """Where a neighbour's fit is to begin."""
+
+
+@dataclasses.dataclass
+class Refitter:
+    """All that the points share. Every fit of a profile has the same shapes, and compiles once."""
+
+    model: StateSpaceModel
+    ys: Raw
+    likelihood: PanelLikelihood
+    target: Target
+    axis: Axis
+    options: dict[str, Any]
+    """For `fit`."""
+    loop: Loop
+    complaints: list[str] = dataclasses.field(default_factory=list)
+    """The verdicts of the points that did not converge."""
+
+    def is_free(self, d: Declaration) -> bool:
+        return not (d.frozen or any(map(d.is_named, self._names("frozen"))))
+
+    def varying(self, model: PyTree) -> PyTree:
+        """The leaves that differ from point to point, and `None` for the rest."""
+        return parameters.map_declared(
+            lambda d, leaf: leaf if self.is_free(d) or d.name == self.target.name else None,
+            eqx.filter(model, eqx.is_inexact_array),
+        )
+
+    def whole(self, key: PRNGKeyArray) -> FitResult:
+        """The fit in which the target is free too."""
+        return self._fit(self.model, key, "whole")
+
+    def at(self, value: Array, start: PyTree, key: PRNGKeyArray, number: Array) -> Point:
+        target, start = self.target, eqx.combine(start, self.model)
+        free = {d.name: leaf.size for d, leaf in parameters.declared(start) if self.is_free(d)}
+        if free.get(target.name, 0) > 1:
+            fitted = self._fit_around(value, start, key, number)
+            model, errors = fitted.model.seen(), fitted.standard_errors.model
+        elif free.keys() - {target.name}:
+            frozen = (*self._names("frozen"), target.name)
+            fitted = self._fit(target.moved(start, value), key, number, frozen=frozen)
+            model, errors = fitted.model, fitted.standard_errors
+        else:
+            return self._evaluate(target.moved(start, value), key)
+        if self.loop.is_eager and not fitted.converged:
+            self.complaints.append(fitted.verdict)
+        return Point(
+            log_likelihood=self._with_prior(fitted.log_likelihood, model),
+            converged=fitted.converged,
+            estimates=self.varying(model),
+            start=self.restart(model, errors),
+        )
+
+    def restart(self, model: PyTree, errors: PyTree) -> PyTree:
+        """The estimates, but the user's start for any that ran to an edge, where it would stick."""
+        if self.options.get("standard_errors") is False:
+            return self.varying(model)
+        lost = {d.name: ~jnp.isfinite(error) for d, error in parameters.declared(errors)}
+        first = {d.name: leaf for d, leaf in parameters.declared(self.model)}
+
+        def choose(d: Declaration, leaf: Array) -> Array:
+            is_lost = lost[d.name].any() if d.constraint.event_dim else lost[d.name]
+            return jnp.where(is_lost, first[d.name], leaf)
+
+        return parameters.map_declared(choose, self.varying(model))
+
+    def _fit_around(
+        self, value: Array, start: PyTree, key: PRNGKeyArray, label: Array
+    ) -> FitResult:
+        target, unseen = self.target, self.target.value(self.model)
+        pinned = Pinned(
+            model=target.moved(start, unseen), target=target, value=value, mask=target.mask(start)
+        )
+        changes: dict[str, Any] = {
+            option: [f"model.{name}" for name in self._names(option)]
+            for option in ("frozen", "per_dataset")
+            if self._names(option)
+        }
+        if target.name in self.likelihood.panel.names:
+            changes["per_dataset"].append("mask")
+        anchor = Anchor(self.axis, self.axis.free(unseen), self.options.get("log_prior"))
+        return self._fit(pinned, key, label, log_prior=anchor, **changes)
+
+    def _fit(self, model: PyTree, key: PRNGKeyArray, label: object, **changes: Any) -> FitResult:
+        options = self.options | changes
+        if options.get("checkpoint") is not None:
+            options["checkpoint"] = Path(options["checkpoint"]) / f"{label}.npz"
+        fitted = fit(model, self.ys, self.likelihood.pf, key=key, progress=False, **options)
+        # `fit` has caught the Ctrl-C that was meant for the whole profile.
+        if self.loop.is_eager and fitted.verdict.startswith("Interrupted"):
+            raise KeyboardInterrupt
+        return fitted
+
+    def _evaluate(self, model: StateSpaceModel, key: PRNGKeyArray) -> Point:
+        """A point with nothing left to fit."""
+        estimate = self.likelihood.estimate(self.loop, model, key)
+        is_sound = jnp.isfinite(estimate.value) & (estimate.spread < _MAX_SPREAD)
+        if self.loop.is_eager and not is_sound:
+            self.complaints.append("The filter fails, or is too noisy. Use more particles.")
+        own = self.varying(model)
+        value = self._with_prior(estimate.value, model)
+        return Point(log_likelihood=value, converged=is_sound, estimates=own, start=own)
+
+    def _with_prior(self, log_likelihood: Array, model: PyTree) -> Float[Array, ""]:
+        log_prior = self.options.get("log_prior")
+        return log_likelihood + (0 if log_prior is None else jnp.sum(log_prior(model)))
+
+    def _names(self, option: str) -> tuple[str, ...]:
+        names: Collection[str] | str = self.options.get(option, ())
+        return (names,) if isinstance(names, str) else tuple(names)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Drops the warnings of single fits, and repeats of any other that differ only in numbers."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            yield
+    finally:
+        for w in {re.sub(r"[-\d.]+", "", str(w.message)): w for w in caught}.values():
+            if not str(w.message).startswith(_OF_ONE_FIT):
+                warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
