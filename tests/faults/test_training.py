@@ -153,4 +153,4 @@ def test_a_file_of_format_1_is_resumed_and_then_knows_more(tmp_path):
         fitted = jaxpf.fit(start, jaxpf.datasets.nile(), KALMAN, checkpoint=path, progress=False)
         checks.assert_same(fitted.log_likelihood, -639.7117)
     with np.load(path) as saved:
-        assert saved["jaxpf_fit_format"] == 2
+        assert saved["jaxpf_fit_format"] == 3

@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._jax import prng, trees
 from jaxpf._jax.prng import Words
@@ -20,14 +21,31 @@ from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.interface import AbstractFilter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.gradients import Pathwise
+from jaxpf.inference._shared.panel import Panel
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
 # A ticket is (purpose, number), and names a key. Two evaluations with one ticket share their noise.
 Ticket = Int[ArrayLike, "2"]
-SEARCH, PILOT, REFINE, FINAL = range(4)
+SEARCH, PILOT, REFINE, FINAL, SURVEY, WALK, AUDIT = range(7)
 _PILOT_SIZE = 10
-_FINAL_SIZE = 8
+_READING_SIZE = 8
+
+
+class Reading(NamedTuple):
+    """What a few runs of the filter at one point show."""
+
+    log_likelihood: Float[Array, ""]
+    """The log of their mean likelihood, which is less biased than any one run."""
+    log_prior: Float[Array, ""]
+    values: Float[Array, " runs"]
+    """The objective in each run."""
+    variance: Float[Array, ""]
+    """Of one run's log-likelihood, as the sum of the steps' variances."""
+    worst_variance: Float[Array, ""]
+    """The largest term of that sum."""
+    first_run: tuple[Array, Array]
+    """Each dataset's log-likelihood and `failed_at`."""
 
 
 class Objective(eqx.Module):
@@ -41,6 +59,7 @@ class Objective(eqx.Module):
     log_prior: Callable[[StateSpaceModel], Array] | None
     batched: bool = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
+    panel: Panel = Panel()
 
     @property
     def is_random(self) -> bool:
@@ -54,10 +73,10 @@ class Objective(eqx.Module):
             size = trees.length(self.series)
             members = jax.random.choice(batch_key, size, (self.batch_size,), replace=False)
             data, share = trees.index(data, members), self.batch_size / size
-        log_likelihood = jnp.sum(_each(self.filters[choice], model, data, key, self.batched)[0])
-        log_likelihood /= share
-        log_prior = 0 if self.log_prior is None else jnp.sum(self.log_prior(model))
-        return log_likelihood + log_prior, log_likelihood
+            model = self.panel.select(model, members)
+        values, _ = self._each(scan.log_likelihood, self.filters[choice], model, data, key)
+        log_likelihood = jnp.sum(values) / share
+        return log_likelihood + self._log_prior(point), log_likelihood
 
     def gradient(self, point: Point, ticket: Ticket, choice: Array) -> tuple[Array, Array, Point]:
         """`value`, and the gradient of the objective."""
@@ -78,21 +97,82 @@ class Objective(eqx.Module):
     def on_all_data(self) -> "Objective":
         return dataclasses.replace(self, batch_size=None)
 
+    @property
+    def num_particles(self) -> int:
+        return getattr(self.filters[0], "num_particles", 0)
+
+    def with_particles(self, size: int) -> "Objective":
+        if size == self.num_particles:
+            return self
+        filters = tuple(dataclasses.replace(pf, num_particles=size) for pf in self.filters)
+        return dataclasses.replace(self, filters=filters)
+
+    def dataset(self, model: StateSpaceModel, index: int) -> tuple[StateSpaceModel, Series]:
+        """One dataset, and the model that it sees."""
+        if not self.batched:
+            return model, self.series
+        return self.panel.select(model, index), trees.index(self.series, index)
+
     @eqx.filter_jit
-    def outcome(self, point: Point) -> tuple[Float[Array, ""], Array, Array]:
-        """A careful log-likelihood, and each dataset's value and `failed_at` in one run."""
-        model, size = self.space.model_at(point), _FINAL_SIZE if self.is_random else 1
+    def terms(self, point: Point, ticket: Ticket) -> tuple[Float[Array, " observations"], Array]:
+        """Each observation's term of the log-likelihood in one run, and the log-prior."""
+        increments, values, _ = self._run(point, self._key(ticket))
+        return jnp.where(jnp.isfinite(values).all(), increments, jnp.nan), self._log_prior(point)
+
+    @eqx.filter_jit
+    def read(self, point: Point) -> Reading:
+        """The keys are the same at every point, so that two readings can be compared run by run."""
+        size = _READING_SIZE if self.is_random else 1
         keys = jax.random.split(self._key(np.array([FINAL, 0])), size)
-        values, failed_at = lax.map(
-            lambda key: _each(self.filters[0], model, self.series, key, self.batched), keys
+        increments, values, failed_at = lax.map(lambda key: self._run(point, key), keys)
+        variances = jnp.var(increments, axis=0, ddof=int(self.is_random))
+        variances = jnp.where(jnp.isfinite(values).all(), variances, jnp.inf)
+        log_prior = self._log_prior(point)
+        return Reading(
+            log_likelihood=jnp.sum(jax.nn.logsumexp(values, axis=0) - math.log(size)),
+            log_prior=log_prior,
+            values=values.reshape(size, -1).sum(axis=1) + log_prior,
+            variance=jnp.sum(variances),
+            worst_variance=jnp.max(variances),
+            first_run=(values[0], failed_at[0]),
         )
-        return jnp.sum(jax.nn.logsumexp(values, axis=0) - math.log(size)), values[0], failed_at[0]
+
+    def _run(self, point: Point, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        model = self.space.model_at(point)
+        increments, *outcome = self._each(_by_step, self.filters[0], model, self.series, key)
+        return increments.ravel(), *outcome
+
+    def _each(
+        self,
+        run: Callable[..., PyTree],
+        pf: AbstractFilter,
+        model: StateSpaceModel,
+        series: Series,
+        key: PRNGKeyArray,
+    ) -> PyTree:
+        if not self.batched:
+            return run(pf, model, series, key)
+        own, shared = self.panel.split(model)
+        keys = jax.random.split(key, trees.length(series))
+        return jax.vmap(lambda own, *rest: run(pf, eqx.combine(own, shared), *rest))(
+            own, series, keys
+        )
+
+    def _log_prior(self, point: Point) -> Float[Array, ""]:
+        if self.log_prior is None:
+            return jnp.zeros((), float)
+        return jnp.sum(self.log_prior(self.space.model_at(point))).astype(float)
 
     def _key(self, ticket: Ticket) -> PRNGKeyArray:
         ticket = jnp.asarray(ticket).astype(np.uint32)
         return jax.random.fold_in(
             jax.random.fold_in(prng.standard_key(self.words), ticket[0]), ticket[1]
         )
+
+
+def tickets(purpose: int, numbers: Int[ArrayLike, " n"]) -> Int[Array, "n 2"]:
+    numbers = jnp.asarray(numbers).astype(np.int32)
+    return jnp.stack([jnp.full_like(numbers, purpose), numbers], axis=1)
 
 
 def candidates(
@@ -107,17 +187,11 @@ def candidates(
     return (pf, twin) if is_alternative else (pf,)
 
 
-def _each(
-    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray, batched: bool
-) -> tuple[Array, Array]:
-    def one(series: Series, key: PRNGKeyArray) -> tuple[Array, Array]:
-        return scan.log_likelihood(pf, model, series, key)
-
-    return (
-        jax.vmap(one)(series, jax.random.split(key, trees.length(series)))
-        if batched
-        else one(series, key)
-    )
+def _by_step(
+    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+) -> tuple[Array, Array, Array]:
+    trace = scan.trace(pf, model, series, key, lambda belief, extra: None)
+    return trace.increments, trace.state.log_likelihood, trace.state.failed_at
 
 
 @eqx.filter_jit

@@ -43,6 +43,12 @@ class Panel(eqx.Module):
 
         return parameters.map_declared(spread, model)
 
+    def example(self, model: M) -> M:
+        """The first dataset's model, before or after `spread`."""
+        return parameters.map_declared(
+            lambda d, x: x[0] if d.name in self.names and x.ndim else x, model
+        )
+
     def split(self, model: PyTree) -> tuple[PyTree, PyTree]:
         """The datasets' own leaves, and all else. `equinox.combine` joins them."""
         floats = eqx.filter(model, eqx.is_inexact_array)

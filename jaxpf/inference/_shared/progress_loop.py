@@ -83,6 +83,14 @@ class Loop:
         outs = [jax.device_get(fn(trees.index(rows, i))) for i in range(trees.length(rows))]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *outs)
 
+    def fold(self, fn: Callable[[S, PyTree], S], state: S, rows: PyTree) -> S:
+        if not self.is_eager:
+            return lax.scan(lambda state, row: (fn(state, row), None), state, rows)[0]
+        rows = jax.device_get(rows)
+        for i in range(trees.length(rows)):
+            state = fn(state, trees.index(rows, i))
+        return state
+
     def cond(self, test: PyTree, on_true: Callable[[], S], on_false: Callable[[], S]) -> S:
         if self.is_eager:
             return on_true() if test else on_false()

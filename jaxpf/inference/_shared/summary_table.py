@@ -11,7 +11,12 @@ from jaxpf._model import parameters
 _MAX_ROWS_OF_LEAF = 12
 
 
-def table(model: PyTree, names: Collection[str], columns: dict[str, PyTree]) -> str:
+def table(
+    model: PyTree,
+    names: Collection[str],
+    columns: dict[str, PyTree],
+    last_rows: Collection[list[str]] = (),
+) -> str:
     """One row for each component of the named parameters. Each column is shaped like the model."""
     cells = [{d.name: np.asarray(x) for d, x in parameters.declared(c)} for c in columns.values()]
     rows = [["", *columns]]
@@ -24,6 +29,7 @@ def table(model: PyTree, names: Collection[str], columns: dict[str, PyTree]) -> 
         for index in np.ndindex(leaf.shape):
             label = d.name + (str(list(index)) if index else "")
             rows.append([label, *(f"{column[d.name][index]:.5g}" for column in cells)])
+    rows += last_rows
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()

@@ -18,8 +18,8 @@ from jaxpf.inference.fit._fingerprint import digest, is_key, plain
 
 T = TypeVar("T")
 
-# Format 1 has no outlines and no probes.
-_FORMAT = 2
+# Format 1 has no outlines and no probes. Formats 1 and 2 have other stages after the search.
+_FORMAT = 3
 _SECONDS_BETWEEN_SAVES = 10.0
 
 
@@ -46,6 +46,13 @@ class Checkpoint:
             if self.path
         }
 
+    def is_older_and_differs(self, name: str) -> bool:
+        """Whether there is a file of an earlier format, with another digest of this argument."""
+        if self.path is None or not self.path.is_file():
+            return False
+        saved, entry = self._read(self.path), f"digest.{name}"
+        return saved["jaxpf_fit_format"] < _FORMAT and saved.get(entry) != self.digests[entry]
+
     def load(self, like: T) -> T:
         """The saved state, or `like` if there is no file yet. The path is known to be writable."""
         if self.path is None:
@@ -55,8 +62,14 @@ class Checkpoint:
             return like
         saved = self._read(self.path)
         self._check_objective(saved)
+        is_older = saved["jaxpf_fit_format"] < _FORMAT
+        if is_older and saved.get("state[1].step", 0) > 0:
+            # The later stages begin again, from the point that they had reached.
+            saved["state[0].average"] = saved["state[1].last_sound"]
 
         def restore(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
+            if is_older and _name(path).startswith("state[1]"):
+                return leaf
             value = saved.get(_name(path))
             if value is None or (value.shape, value.dtype) != (
                 plain(leaf).shape,

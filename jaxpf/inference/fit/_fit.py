@@ -1,9 +1,10 @@
 """Maximum likelihood by gradients."""
 
+import dataclasses
 import functools
 import os
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -19,23 +20,18 @@ from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
-from jaxpf.inference._shared.objective import Objective, candidates
+from jaxpf.inference._shared.objective import SEARCH, Objective, Reading, candidates
+from jaxpf.inference._shared.panel import Panel
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Space
-from jaxpf.inference.fit import _refine, _result, _search
+from jaxpf.inference.fit import _settings, _starts
 from jaxpf.inference.fit._checkpoint import Checkpoint
-from jaxpf.inference.fit._result import FitResult, Verdict
+from jaxpf.inference.fit._result import FitResult
+from jaxpf.inference.fit._settings import Settings
+from jaxpf.inference.fit._stages import Fit
 
-# Up to this many parameters, the information is cheap enough to measure by default.
-_FEW = 20
-
-
-class _Settings(NamedTuple):
-    optimizer: _search.Optimizer
-    num_steps: int
-    is_small: bool
-    refines: bool
-    takes_newton_steps: bool
+# By default the particles may grow twice, fourfold each time.
+_BUDGET = 16
 
 
 @key_reuse.exempt
@@ -52,13 +48,17 @@ def fit(
     log_prior: Callable[[PyTree], Float[Array, ""]] | None = None,
     batched: bool = False,
     batch_size: int | None = None,
+    per_dataset: Collection[str] = (),
+    starts: int | Sequence[StateSpaceModel] = 1,
+    max_particles: int | None = None,
     standard_errors: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> FitResult:
     """Maximises the likelihood in every floating-point array of the model that is not frozen.
 
-    The search is local, and starts from the model's values. Ctrl-C returns the work so far. Under
+    The search is local, and starts from the model's values. "Converged" means that the exact
+    log-likelihood is within about 1 of a local maximum. Ctrl-C returns the work so far. Under
     `vmap` it gives a separate fit for each dataset or start, with no progress bar.
 
     Args:
@@ -70,35 +70,57 @@ def fit(
         log_prior: a function of the model, on the natural scale, to add to the log-likelihood.
         batched: the leading axis of `ys` and `inputs` counts datasets that share the parameters.
         batch_size: with `batched`, how many datasets each step of the optimiser sees.
+        per_dataset: with `batched`, names of parameters of which each dataset has its own. They
+            have a leading axis of datasets in the result. A scalar is repeated to start with.
+        starts: how many searches to run, from the model and from random points around it. Or a
+            list of further models to start from. The best is returned, and `summary()` shows all.
+        max_particles: where the filter's particles are too few for a verdict, the default optimiser
+            goes on with more, up to this. By default 16 times as many. Not under `jit` or `vmap`.
         standard_errors: whether to measure the observed information, at several gradients for each
-            parameter. By default, if there are at most 20.
+            parameter. By default, if there are at most 100, or 20 with a network or an `optimizer`.
         checkpoint: a file to save to as the fit goes. The same call again resumes from it, and
             a call with another objective is refused. Its folder is made if need be.
     """
     check_filter(pf)
     key = prng.as_key(key) if batch_size else key
-    key, series = prepare(pf, model, ys, key, inputs, axes=2 if batched else 1)
+    panel = Panel.of(model, per_dataset, batched)
+    first = panel.example(model)
+    key, series = prepare(pf, first, ys, key, inputs, axes=2 if batched else 1)
+    spread = functools.partial(panel.spread, num_datasets=trees.length(series))
+    model = spread(model)
+    parameters.check(model)
     _check_batch_size(batch_size, batched, series.ys)
     space = Space.without(model, frozen)
-    filters = candidates(pf, model, trees.index(series, 0) if batched else series)
+    filters = candidates(pf, first, trees.index(series, 0) if batched else series)
     words = prng.key_words(key)
-    objective = Objective(space, filters, series, words, log_prior, batched, batch_size)
-    settings = _settings(space, optimizer, num_steps, standard_errors)
+    objective = Objective(space, filters, series, words, log_prior, batched, batch_size, panel)
+    _check_gradient(objective)
+    budget = _budget(objective.num_particles, max_particles)
+    choose = functools.partial(
+        _settings.choose, optimizer=optimizer, num_steps=num_steps, standard_errors=standard_errors
+    )
+    models = _starts.models(space, starts, key, spread)
+    spaces = [Space.of(each, lambda d: d.name in space.names) for each in models]
 
-    loop = Loop.over((objective, log_prior and log_prior(model)), progress)
+    loop = Loop.over((objective, spaces, log_prior and log_prior(model)), progress)
+    if checkpoint is not None and not loop.is_eager:
+        raise ValueError("`checkpoint` needs a bare call of fit, outside jit and vmap.")
     if not loop.is_eager:
-        if checkpoint is not None:
-            raise ValueError("`checkpoint` needs a bare call of fit, outside jit and vmap.")
-        return _traced_fit(objective, settings)
-    arguments = {
-        "data": series,
-        "starting model": (model, space.names),
-        "key": words,
-        "filter": (type(pf).__name__, getattr(pf, "num_particles", 0)),
-        "settings": (settings[1:], batched, batch_size, log_prior is None),
-    }
-    result, outcome = _fit(loop, objective, settings, Checkpoint(checkpoint, objective, arguments))
-    _warn(result, objective, *outcome)
+        results = _traced_fits(objective, spaces, choose)
+        return results[0] if len(spaces) == 1 else _starts.best(results, log_prior)
+    results, readings = [], []
+    for number, each in enumerate(spaces):
+        own = dataclasses.replace(objective, space=each)
+        settings, file = _with_checkpoint(own, choose, _numbered(checkpoint, number))
+        result, reading = Fit(loop, own, settings, file, budget).run()
+        results.append(result)
+        readings.append(reading)
+        if loop.is_interrupted:
+            break
+    result = results[0] if len(spaces) == 1 else _starts.best(results, log_prior)
+    if not loop.is_interrupted:
+        number = [each.model is result.model for each in results].index(True)
+        _warn(result, objective, readings[number])
     return result
 
 
@@ -109,27 +131,71 @@ def _check_batch_size(batch_size: int | None, batched: bool, ys: PyTree) -> None
             raise ValueError("`batch_size` needs batched=True, and at least that many datasets.")
 
 
-def _settings(
-    space: Space, optimizer: _search.Optimizer, num_steps: int | None, errors: bool | None
-) -> _Settings:
-    if isinstance(optimizer, optax.MultiSteps):
-        optimizer = optax.GradientTransformationExtraArgs(*optimizer.gradient_transformation())
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise TypeError(f"`optimizer` must be like optax.adam(0.05), not {optimizer!r}.")
-    is_small = len(eqx.filter_eval_shape(Space.start, space)) <= _FEW
-    refines = is_small if errors is None else errors
-    takes_newton_steps = optimizer is None and is_small and refines
-    num_steps = (80 if takes_newton_steps else 500) if num_steps is None else num_steps
-    _errors.check_count("num_steps", num_steps)
-    if optimizer is None:
-        optimizer = (
-            _search.SignSteps(space) if takes_newton_steps else _search.DecayingAdam(num_steps)
-        )
-    return _Settings(optimizer, num_steps, is_small, refines, takes_newton_steps)
+def _check_gradient(objective: Objective) -> None:
+    model, series = objective.dataset(objective.space.model, 0)
+    if objective.filters[0].plan(model, Tick.first(model, series)).is_usable:
+        return
+    try:
+        ticket, choice = np.array([SEARCH, 0], np.int32), np.int32(0)
+        jax.eval_shape(lambda x: objective.gradient(x, ticket, choice), objective.space.start())
+    except ValueError as error:
+        raise ValueError(
+            f"{error} To go on without a gradient, jaxpf.iterated_filtering maximises the "
+            "likelihood and jaxpf.pmmh samples the posterior, from the same arguments."
+        ) from None
+
+
+def _budget(num_particles: int, max_particles: int | None) -> int:
+    if max_particles is None:
+        return _BUDGET * num_particles
+    _errors.check_count("max_particles", max_particles, max(num_particles, 1))
+    return max_particles if num_particles else 0
+
+
+def _numbered(path: str | os.PathLike[str] | None, number: int) -> Path | None:
+    if path is None:
+        return None
+    return Path(path).with_suffix(f".{number}{Path(path).suffix}") if number else Path(path)
+
+
+def _with_checkpoint(
+    objective: Objective, choose: Callable[..., Settings], path: Path | None
+) -> tuple[Settings, Checkpoint]:
+    def paired(settings: Settings) -> tuple[Settings, Checkpoint]:
+        space, pf = objective.space, objective.filters[0]
+        modes = objective.batched, objective.batch_size, objective.log_prior is None
+        arguments = {
+            "data": objective.series,
+            "starting model": (space.model, space.names, objective.panel.names),
+            "key": objective.words,
+            "filter": (type(pf).__name__, objective.num_particles),
+            "settings": (settings.recorded, *modes),
+        }
+        return settings, Checkpoint(path, objective, arguments)
+
+    settings, checkpoint = paired(choose(objective.space))
+    # Files of formats 1 and 2 took Adam's steps from 21 parameters up, and go on with them.
+    if checkpoint.is_older_and_differs("settings"):
+        return paired(choose(objective.space, most=_settings.FEW))
+    return settings, checkpoint
+
+
+def _traced_fits(
+    objective: Objective, spaces: list[Space], choose: Callable[..., Settings]
+) -> list[FitResult]:
+    def one(space: Space) -> FitResult:
+        return _traced_fit(dataclasses.replace(objective, space=space), choose(space))
+
+    if len(spaces) == 1:
+        return [one(spaces[0])]
+    arrays = [eqx.filter(space, eqx.is_array) for space in spaces]
+    batch = eqx.combine(jax.tree.map(lambda *x: jnp.stack(x), *arrays), spaces[0])
+    results, static = eqx.partition(eqx.filter_vmap(one)(batch), eqx.is_array)
+    return [eqx.combine(trees.index(results, i), static) for i in range(len(spaces))]
 
 
 @eqx.filter_jit
-def _traced_fit(objective: Objective, settings: _Settings) -> FitResult:
+def _traced_fit(objective: Objective, settings: Settings) -> FitResult:
     arrays, static = eqx.partition((objective, settings), eqx.is_array)
     arrays = autodiff.refuse_derivative(arrays, "fit has no gradient.")
 
@@ -138,7 +204,8 @@ def _traced_fit(objective: Objective, settings: _Settings) -> FitResult:
 
     def only_arrays(arrays: PyTree) -> PyTree:
         objective, settings = eqx.combine(arrays, static)
-        result, _ = _fit(Loop(False, False), objective, settings, Checkpoint(None, objective, {}))
+        nowhere = Checkpoint(None, objective, {})
+        result, _ = Fit(Loop(False, False), objective, settings, nowhere, 0).run()
         found, other = eqx.partition(result, eqx.is_array)
         others.append(other)
         return found
@@ -146,99 +213,15 @@ def _traced_fit(objective: Objective, settings: _Settings) -> FitResult:
     return eqx.combine(batching.in_chunks(only_arrays, 1, arrays), others[0])
 
 
-def _fit(
-    loop: Loop, objective: Objective, settings: _Settings, checkpoint: Checkpoint
-) -> tuple[FitResult, tuple[PyTree, ...]]:
-    space, whole = objective.space, objective.on_all_data()
-    search = _search.start(space, settings.optimizer, settings.num_steps, settings.is_small)
-    state = _refine.start(space, search.point) if settings.refines else None
-    search, state = checkpoint.load((search, state))
-
-    def after_step(search: _search.Search) -> str:
-        checkpoint.save((search, state))
-        return f"log-likelihood {np.asarray(search.history)[int(search.step) - 1]:.2f}"
-
-    def after_round(state: _refine.Refinement) -> str:
-        checkpoint.save((search, state))
-        return f"{float(state.shortfall):.2g} below the maximum"
-
-    step = functools.partial(_search.advance, loop, objective, settings.optimizer)
-    search = loop.run("fit", settings.num_steps, step, search, after=after_step)
-    if state is not None:
-        state = trees.where(state.step == 0, _refine.start(space, search.average), state)
-        moves, thorough = settings.takes_newton_steps, objective.batch_size is None
-        step = functools.partial(_refine.advance, loop, whole, search.choice, moves, thorough)
-        state = loop.run(
-            *("refine", _refine.MAX_ROUNDS, step, state),
-            until=lambda state: state.is_done | (search.num_skipped == search.step),
-            after=after_round,
-        )
-    if loop.is_eager and search.step > 0:
-        checkpoint.save((search, state), force=True)
-
-    # A Newton step that no later round has vouched for is kept only if it was a settled one.
-    point = search.average
-    if state is not None:
-        point = jnp.where(state.num_settled > 0, state.point, state.last_sound)
-    if loop.is_interrupted:
-        search = _truncated(search)
-        result = _summarise(objective, search, None, point, search.history[-1:].mean(), True)
-        return result, (None, None)
-    log_likelihood, *outcome = whole.outcome(point)
-    return _summarise(objective, search, state, point, log_likelihood, False), tuple(outcome)
-
-
-def _truncated(search: _search.Search) -> _search.Search:
-    history, trajectory = trees.index((search.history, search.trajectory), slice(int(search.step)))
-    return search._replace(history=history, trajectory=trajectory)
-
-
-@eqx.filter_jit
-def _summarise(
-    objective: Objective,
-    search: _search.Search,
-    state: _refine.Refinement | None,
-    point: Array,
-    log_likelihood: Array,
-    is_interrupted: bool,
-) -> FitResult:
-    space, model = objective.space, objective.space.model_at(point)
-    if state is None:
-        errors = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), space.values(point))
-        verdict = int(Verdict.INTERRUPTED) if is_interrupted else _result.by_history(search.history)
-    else:
-        errors, *shape = _refine.standard_errors(space, point, state)
-        verdict = _result.by_curvature(state, *shape)
-    has_failed = ~jnp.isfinite(log_likelihood) | (search.num_skipped == search.step)
-    series = objective.series
-    row = Tick.first(model, trees.index(series, 0) if objective.batched else series)
-    plans = [pf.plan(model, row) for pf in objective.filters]
-    return FitResult(
-        model,
-        log_likelihood,
-        eqx.combine(errors, parameters.map_declared(lambda _, x: jnp.zeros_like(x), model)),
-        search.history,
-        None if search.trajectory is None else jax.vmap(space.values)(search.trajectory),
-        search.num_skipped,
-        jnp.full((), jnp.nan, float) if state is None else state.shortfall,
-        jnp.where(has_failed & (not is_interrupted), int(Verdict.FAILED), verdict),
-        search.choice,
-        tuple(plan.estimator for plan in plans),
-        space.names,
-    )
-
-
-def _warn(result: FitResult, objective: Objective, values: Array | None, failed_at: Array) -> None:
-    if result.converged or values is None:
+def _warn(result: FitResult, objective: Objective, reading: Reading) -> None:
+    if result.converged:
         return
-    message = f"fit: {result.verdict}"
+    message, (values, failed_at) = f"fit: {result.verdict}", reading.first_run
     if not objective.batched:
         failures.report(result.model, objective.series, values, failed_at)
     elif not jnp.isfinite(result.log_likelihood) and failed_at.is_fully_addressable:
         failed = np.flatnonzero(np.asarray(failed_at) >= 0)
         message += f" The filter fails on the datasets {failed.tolist()}."
-        for first in failed[:1]:
-            failures.report(
-                result.model, *trees.index((objective.series, values, failed_at), first)
-            )
+        for i in failed[:1]:
+            failures.report(*objective.dataset(result.model, i), values[i], failed_at[i])
     _errors.warn(message)

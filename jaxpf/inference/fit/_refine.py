@@ -1,33 +1,44 @@
-"""The second stage of `fit`: the observed information, and Newton steps that use it.
+"""The last stage of `fit`: Newton steps in a trust region, which also measure the information.
 
-The information comes from differences of gradients, about half a standard error to either side and
-under common random numbers. That needs no second derivative, which is far noisier and slow to
-compile. Each round uses the last one's estimate to choose its directions.
+A round measures, picks a direction and a step length, and asks whether to stop. Once rounds find
+nothing that noise would not explain, they are averaged.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpf._jax import trees
 from jaxpf._model.linear_gaussian import product
-from jaxpf.inference._shared.objective import REFINE, Objective
+from jaxpf.inference._shared.objective import Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference.fit import _information
+from jaxpf.inference.fit._information import Information, Matrix, Vector
+from jaxpf.inference.fit._stencil import Measurement, Stencil
 
 MAX_ROUNDS = 20
-Matrix = Float[Array, "parameters parameters"]
 
-# A direction is flat if its curvature is below this, over the distance that `directions` spans.
-_FLAT = 0.02
-# Rounds are averaged until the Monte Carlo error of a standard error is about this share of it.
+# In standard errors. The trust region doubles after a step that rose, and quarters after a fall.
+_FIRST_RADIUS = 4.0
+# A step may go this many times further along a flat axis than the axis is long.
+_OVERREACH = 20
+# A shortfall under this is nothing, with and without noise.
+_NEGLIGIBLE = {True: 0.02, False: 1e-4}
+# The axes have settled when a round changes none by more than this factor.
+_STEADY = 2.0
+# The curvature is taken to change by about this share of itself in one standard error.
+_CHANGE_OF_CURVATURE = 0.05
+# Rounds are averaged until a standard error is known to this share of itself,
 _PRECISION = 0.04
-_MAX_AVERAGED = 8
+# and noise costs each parameter this much log-likelihood: a tenth of a standard error.
+_NOISE_FOR_EACH = 0.005
+# Or until they have used about this many gradients, in at least `_MIN_AVERAGED` rounds.
+_MAX_AVERAGED_RUNS, _MIN_AVERAGED = 448, 3
 
 
 class Refinement(NamedTuple):
@@ -38,149 +49,170 @@ class Refinement(NamedTuple):
     last_sound: Point
     last_value: Float[Array, ""]
     radius: Float[Array, ""]
-    directions: Matrix
-    """Columns that are each about one standard error long, and uncorrelated."""
-    information: Matrix
+    information: Information
     num_settled: Int[Array, ""]
-    """How many rounds in a row have found nothing new. Their estimates are averaged."""
+    """How many rounds in a row have found nothing new."""
     shortfall: Float[Array, ""]
     """How far the objective is below its maximum, by the quadratic model."""
     noise: Float[Array, ""]
     """The part of that which the Monte Carlo error alone would give."""
+    discord: Float[Array, ""]
+    """The shortfall that the values show, and the gradient does not."""
     is_done: Bool[Array, ""]
+
+    @property
+    def estimate(self) -> Point:
+        """A step that no later round has vouched for is kept only if it was a settled one."""
+        return jnp.where(self.num_settled > 0, self.point, self.last_sound)
+
+
+class _Direction(NamedTuple):
+    newton: Vector
+    shortfall: Float[Array, ""]
+    noise: Float[Array, ""]
 
 
 @eqx.filter_jit
-def start(space: Space, point: Point) -> Refinement:
-    zero, number = jnp.zeros((), np.int32), lambda x: jnp.asarray(x, point.dtype)
-    sizes = 0.05 * jnp.where(space.is_plain(), jnp.maximum(jnp.abs(point), 0.1), 1)
-    directions, unknown = jnp.diag(sizes), number(jnp.nan)
+def start(point: Point, information: Information) -> Refinement:
+    number, zero = functools.partial(jnp.asarray, dtype=point.dtype), jnp.zeros((), np.int32)
     return Refinement(
-        *(zero, point, point, number(-jnp.inf), number(4), directions, directions * unknown),
-        *(zero, unknown, unknown, jnp.array(False)),
+        step=zero,
+        point=point,
+        last_sound=point,
+        last_value=number(-jnp.inf),
+        radius=number(_FIRST_RADIUS),
+        information=information,
+        num_settled=zero,
+        shortfall=number(jnp.nan),
+        noise=number(jnp.nan),
+        discord=number(0),
+        is_done=jnp.array(False),
     )
 
 
 def advance(
-    loop: Loop, objective: Objective, choice: Array, moves: bool, thorough: bool, state: Refinement
+    loop: Loop,
+    objective: Objective,
+    stencil: Stencil,
+    choice: Array,
+    moves: bool,
+    state: Refinement,
 ) -> Refinement:
     """One round. Without `moves` the point stays where it is."""
-    size = len(state.point)
-    repeats = 1 if not objective.is_random else max(2, 16 // size) if thorough else 2
-    num_central = 1 if not objective.is_random else 24 if thorough else 6
-    spacing = 0.5 if objective.is_random else 0.05
-    rows = _design(state, num_central, repeats, spacing)
-    values, _, gradients = loop.map(lambda row: objective.gradient(row[0], row[1], choice), rows)
-    return _update(objective.space, state, values, gradients, num_central, spacing, moves)
+    rows = stencil.points(state.point, state.information.axes, state.step)
+    values, _, gradients = loop.map(lambda row: objective.gradient(*row, choice), rows)
+    return _update(objective.space, stencil, moves, state, values, gradients)
 
 
-@eqx.filter_jit
-def _design(state: Refinement, num_central: int, repeats: int, spacing: float) -> PyTree:
-    """The points and their tickets: the centre, then all on one side, then all on the other."""
-    offsets = jnp.tile(spacing * state.directions.T, (repeats, 1))
-    offsets = jnp.concatenate(
-        [jnp.zeros_like(offsets, shape=(num_central, len(state.point))), offsets, -offsets]
-    )
-    paired = num_central + np.arange(repeats * len(state.point))
-    numbers = np.r_[np.arange(num_central), paired, paired].astype(np.int32)
-    numbers = state.step * len(numbers) + numbers
-    return state.point[None] + offsets, jnp.stack([jnp.full_like(numbers, REFINE), numbers], axis=1)
+def inverse_curvature(information: Information, space: Space, point: Point) -> Matrix:
+    metric = _information.magnitude(information)
+    metric += _information.pull(information, space, point) / _OVERREACH
+    return _information.of_eigenvalues(lambda x: 1 / jnp.maximum(x, 1e-3), metric)
 
 
 @eqx.filter_jit
 def _update(
-    space: Space,
-    state: Refinement,
-    values: Float[Array, " runs"],
-    gradients: Float[Array, "runs parameters"],
-    num_central: int,
-    spacing: float,
-    moves: bool,
+    space: Space, stencil: Stencil, moves: bool, state: Refinement, values: Array, gradients: Array
 ) -> Refinement:
-    size, dtype, is_noisy = len(state.point), state.point.dtype, num_central > 1
-    # From here on, vectors and matrices are in the coordinates that `directions` defines.
-    is_sound = jnp.isfinite(values) & jnp.isfinite(gradients).all(axis=1)
-    slopes = jnp.where(is_sound[:, None], product(gradients, state.directions), jnp.nan)
-    central, sides = slopes[:num_central], slopes[num_central:].reshape(2, -1, size, size)
-    curvature = jnp.nanmean(sides[1] - sides[0], axis=0) / (2 * spacing)
-    values = jnp.where(is_sound, values, jnp.nan)[:num_central].astype(dtype)
-    value, slope = jnp.nanmean(values), jnp.nanmean(central, axis=0)
+    found = stencil.measure(state.information.axes, values, gradients)
+    outcome = trees.where(
+        found.is_measured.all(),
+        _accepted(space, stencil, moves, state, found),
+        _with_shorter_axes(state, found),
+    )
+    has_risen = _has_risen(state, found) if moves else jnp.isfinite(found.value)
+    return trees.where(has_risen, outcome, _retreated(state))._replace(step=state.step + 1)
 
-    measured, is_measured = (curvature + curvature.T) / 2, jnp.isfinite(curvature).all(axis=1)
-    settled = state.num_settled.astype(dtype)
-    known = jnp.nan_to_num(product(state.directions.T, state.information, state.directions))
-    curvature = (settled * known + jnp.nan_to_num(measured)) / (settled + 1)
-    # A weak pull to the current point keeps the steps and directions finite where all is flat.
-    reach = jnp.where(space.is_plain(), 30, 1).astype(dtype) * space.scale(state.point)
-    pull = product(state.directions.T, state.directions / reach[:, None] ** 2)
-    magnitude = _of_eigenvalues(jnp.abs, curvature)
-    inverse = _of_eigenvalues(lambda x: 1 / jnp.maximum(x, 1e-3), magnitude + 0.05 * pull)
-    stretch = _of_eigenvalues(lambda x: jnp.clip(x, 1 / 25, 100) ** -0.5, magnitude + pull)
 
-    newton = product(inverse, slope)
-    shortfall = jnp.sum(slope * newton) / 2
-    errors = jnp.nan_to_num(central - slope[None])
-    noise = jnp.sum(errors * product(errors, inverse)) / (2 * num_central * max(num_central - 1, 1))
-    is_settled = jnp.max(jnp.abs(jnp.log(jnp.linalg.eigvalsh(stretch)))) < np.log(2)
-    if moves:
-        is_settled &= shortfall < (0.02 if is_noisy else 1e-4) + 4 * noise
+def _accepted(
+    space: Space, stencil: Stencil, moves: bool, state: Refinement, found: Measurement
+) -> Refinement:
+    information = _information.blend(state.information, found.curvature, found.curvature_variance)
+    direction = _direction(inverse_curvature(information, space, state.point), found)
+    metric = _information.magnitude(information) + _information.pull(
+        information, space, state.point
+    )
+    rescaled, change = _information.rescaled(information, metric)
+
+    is_settled = _is_settled(state, direction, change, stencil.is_noisy, moves)
+    count = jnp.where(is_settled, state.num_settled + 1, 1).astype(state.point.dtype)
+    # The point is the mean of where the settled rounds would each have gone.
+    share, averaged = (1 / count, count) if moves else (0, 1)
+    step = product(information.axes, direction.newton) * share
+    length = _step_length(space, state, step, jnp.sqrt(2 * direction.shortfall) * share)
+    distance = 2 * direction.shortfall * (share * length) ** 2
+    new = state._replace(
+        point=state.point + length * step,
+        last_sound=state.point,
+        last_value=found.value,
+        radius=2 * state.radius,
+        information=_information.forget(rescaled, _CHANGE_OF_CURVATURE**2 * distance),
+        num_settled=jnp.where(is_settled, state.num_settled + 1, 0),
+        shortfall=jnp.maximum(direction.shortfall / averaged**2, direction.noise / averaged),
+        noise=direction.noise / averaged,
+        discord=state.discord + (jnp.sum(found.discord**2) / 2 - state.discord) / count,
+    )
+    return new._replace(is_done=_should_stop(new, rescaled, stencil, moves))
+
+
+def _direction(inverse: Matrix, found: Measurement) -> _Direction:
+    newton = product(inverse, found.slope)
+    return _Direction(
+        newton=newton,
+        shortfall=jnp.sum(found.slope * newton) / 2,
+        noise=jnp.sum(inverse * found.slope_covariance) / 2,
+    )
+
+
+def _step_length(space: Space, state: Refinement, step: Point, distance: Array) -> Array:
+    """The share of the step that is inside the trust region, and changes no parameter absurdly."""
+    largest = jnp.max(jnp.abs(step) / space.scale(state.point))
+    return 1 / jnp.maximum(jnp.maximum(distance / state.radius, largest), 1)
+
+
+def _is_settled(
+    state: Refinement, direction: _Direction, change: Array, is_noisy: bool, moves: bool
+) -> Bool[Array, ""]:
+    """Whether the round found nothing beyond two standard deviations of noise."""
+    is_under_way = state.num_settled >= 2
+    if not moves:
+        return (change < _STEADY) | is_under_way
+    is_quiet = direction.shortfall < _NEGLIGIBLE[is_noisy] + 4 * direction.noise
     # Over many rounds, noise alone would now and then pass for news, and restart the average.
-    is_settled |= (settled >= 2) & ((shortfall < 0.1 + 9 * noise) | (not moves))
-    count = jnp.where(is_settled, settled + 1, 1)
-    # The relative variance of each standard error, from that of the curvature behind it.
-    blur = jnp.mean(errors**2, axis=0) * jnp.diagonal(inverse) ** 2 / (8 * spacing**2)
-    is_precise = (jnp.max(blur) < _PRECISION**2 * sides.shape[1] * count) | (count >= _MAX_AVERAGED)
+    is_usual = direction.shortfall < 5 * _NEGLIGIBLE[is_noisy] + 9 * direction.noise
+    return ((change < _STEADY) & is_quiet) | (is_under_way & is_usual)
 
-    step = product(state.directions, newton) / count
-    excess = jnp.maximum(
-        jnp.sqrt(2 * shortfall) / state.radius, jnp.max(jnp.abs(step) / space.scale(state.point))
-    )
-    inverse_directions = jnp.linalg.inv(state.directions)
-    accepted = Refinement(
-        state.step + 1,
-        state.point + step / jnp.maximum(excess, 1) if moves else state.point,
-        state.point,
-        value,
-        state.radius * 2,
-        product(state.directions, stretch),
-        product(inverse_directions.T, curvature, inverse_directions),
-        jnp.where(is_settled, state.num_settled + 1, 0),
-        jnp.maximum(shortfall / count**2, noise / count) if moves else shortfall,
-        noise / count if moves else noise,
-        is_settled & is_precise & (count > int(is_noisy)) & ((noise / count < 0.01) | (not moves)),
-    )
 
-    failed = state._replace(step=state.step + 1, num_settled=jnp.zeros_like(state.num_settled))
-    shortened = failed._replace(
-        directions=state.directions / jnp.where(is_measured, 1, 4).astype(dtype)[None]
-    )
-    retreated = failed._replace(
+def _should_stop(
+    state: Refinement, information: Information, stencil: Stencil, moves: bool
+) -> Bool[Array, ""]:
+    size = len(state.point)
+    if not stencil.is_noisy:
+        return state.num_settled > 0
+    # A standard error goes as the curvature to the power -1/2.
+    is_precise = jnp.max(jnp.diagonal(information.variance)) / 4 < _PRECISION**2
+    is_precise &= (state.noise < _NOISE_FOR_EACH * max(size, 2)) | (not moves)
+    num_runs = stencil.num_central + 2 * stencil.num_repeats * size
+    most = min(max(_MAX_AVERAGED_RUNS // num_runs, _MIN_AVERAGED), MAX_ROUNDS // 2)
+    return (is_precise & (state.num_settled > 1)) | (state.num_settled >= most)
+
+
+def _has_risen(state: Refinement, found: Measurement) -> Bool[Array, ""]:
+    rounding = 0.01 + 1e-6 * jnp.abs(found.value)
+    return found.value > state.last_value - 6 * found.value_error - rounding
+
+
+def _with_shorter_axes(state: Refinement, found: Measurement) -> Refinement:
+    factors = jnp.where(found.is_measured, 1, 0.25).astype(state.point.dtype)
+    both, known = jnp.outer(factors, factors), state.information
+    shorter = Information(known.axes * factors[None], known.curvature * both, known.variance)
+    return state._replace(information=shorter, num_settled=jnp.zeros_like(state.num_settled))
+
+
+def _retreated(state: Refinement) -> Refinement:
+    distance = jnp.sqrt(2 * state.shortfall)
+    return state._replace(
         point=(3 * state.last_sound + state.point) / 4,
-        radius=jnp.minimum(state.radius, jnp.sqrt(2 * jnp.nan_to_num(state.shortfall, nan=8))) / 4,
+        radius=jnp.fmin(state.radius, distance) / 4,
+        num_settled=jnp.zeros_like(state.num_settled),
     )
-    margin = 6 * jnp.nanstd(values) / num_central**0.5 + 0.01 + 1e-6 * jnp.abs(value)
-    has_risen = value > (state.last_value - margin if moves else -jnp.inf)
-    return trees.where(has_risen, trees.where(is_measured.all(), accepted, shortened), retreated)
-
-
-@eqx.filter_jit
-def standard_errors(space: Space, point: Point, state: Refinement) -> tuple[PyTree, Array, Array]:
-    """By the delta method, with whether a direction is flat, and whether one curves upwards.
-
-    A parameter that moves along such a direction gets NaN.
-    """
-    curvatures, axes = jnp.linalg.eigh(
-        product(state.directions.T, state.information, state.directions)
-    )
-    natural, unflatten = ravel_pytree(space.values(point))
-    jacobian = jax.jacfwd(lambda point: ravel_pytree(space.values(point))[0])(point)
-    shares, is_flat = product(jacobian, state.directions, axes) ** 2, ~(curvatures > _FLAT)
-    variances = product(shares, jnp.where(is_flat, 0, 1 / curvatures))
-    is_known = product(shares, is_flat.astype(shares.dtype)) <= 0.1 * shares.sum(axis=1)
-    errors = jnp.where(is_known, jnp.sqrt(variances), jnp.nan).astype(natural.dtype)
-    return unflatten(errors), is_flat.any(), ~(curvatures > -10 * _FLAT).all()
-
-
-def _of_eigenvalues(fn: PyTree, matrix: Matrix) -> Matrix:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return product(vectors * fn(values)[None], vectors.T)

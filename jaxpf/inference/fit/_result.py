@@ -1,43 +1,20 @@
-"""What `fit` returns, and how it judges convergence."""
+"""What `fit` returns."""
 
-import enum
+import math
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxpf._model import parameters
 from jaxpf.gradients import AbstractGradient
 from jaxpf.inference._shared import summary_table
-from jaxpf.inference.fit._refine import Refinement
+from jaxpf.inference.fit._verdict import WORDS, Verdict
 
-# In units of log-likelihood. A shortfall of 0.1 is under half a standard error.
-_TOLERANCE = 0.1
-
-
-class Verdict(enum.IntEnum):
-    CONVERGED = 0
-    FLAT = 1
-    LEVEL = 2
-    SHORT = 3
-    NOISY = 4
-    RISING = 5
-    FAILED = 6
-    INTERRUPTED = 7
-
-
-_WORDS = {
-    Verdict.CONVERGED: "Converged, to about {:.1g} below a maximum.",
-    Verdict.FLAT: "Converged, but the maximum is flat or on an edge. The data do not determine the "
-    "parameters whose standard error is NaN.",
-    Verdict.LEVEL: "Converged, as far as the history shows: it has stopped rising.",
-    Verdict.SHORT: "Not converged: this is not a maximum, or is about {:.2g} below one. Fit again "
-    "from this model, or take more steps.",
-    Verdict.NOISY: "Not converged: the gradient's noise leaves about {:.2g}. Use more particles.",
-    Verdict.RISING: "Not converged: the history is still rising. Take more steps.",
-    Verdict.FAILED: "Failed: the log-likelihood or its gradient is not finite here. Start from "
-    "other values, or use more particles.",
-    Verdict.INTERRUPTED: "Interrupted.",
-}
+# Two starts agree if their log-likelihoods are as close as a converged one is to its maximum.
+_AGREEMENT = 1.0
+# A filter that fails now and then has an infinite variance, which says no more than this.
+_MAX_GROWTH = 1000
 
 
 class FitResult(eqx.Module):
@@ -50,9 +27,11 @@ class FitResult(eqx.Module):
             not computed or the data do not determine the parameter.
         history: the log-likelihood at each step of the optimiser.
         trajectory: the learned parameters at each step, shaped like the model with leaves
-            `[steps, ...]`. `None` for a model with more than 20 of them.
+            `[steps, ...]`. `None` for a model with too many for standard errors by default.
         num_skipped: the steps whose value or gradient was not finite.
         shortfall: an estimate of how far the objective is below its local maximum, or NaN.
+        num_particles: how many the fit ended with, or `None` for a Kalman filter.
+        starts: with several starts, the result from each. This one is the best of them.
     """
 
     model: PyTree
@@ -66,6 +45,12 @@ class FitResult(eqx.Module):
     _choice: Int[Array, ""]
     _estimators: tuple[AbstractGradient | None, ...]
     _names: tuple[str, ...] = eqx.field(static=True)
+    # A pickle may lack these.
+    num_particles: Int[Array, ""] | None = None
+    starts: tuple["FitResult", ...] = ()
+    _loss: Float[Array, ""] | None = None
+    _growth: Float[Array, ""] | None = None
+    _edges: PyTree = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -75,7 +60,17 @@ class FitResult(eqx.Module):
     def verdict(self) -> str:
         """Whether the fit converged and, if not, what to do."""
         summary_table.check_single(self._verdict, "fits")
-        return _WORDS[Verdict(int(self._verdict))].format(float(self.shortfall))
+        words = WORDS[Verdict(int(self._verdict))].format(
+            shortfall=float(self.shortfall),
+            loss=float(0 if self._loss is None else self._loss),
+            remedy=self._remedy(),
+        )
+        edges = [
+            d.name + (str(list(map(int, index))) if len(index) else "")
+            for d, is_on_edge in parameters.declared(self._edges)
+            for index in np.argwhere(np.asarray(is_on_edge))
+        ]
+        return words + f" At the edge of its range: {', '.join(edges)}." * bool(edges)
 
     @property
     def gradient(self) -> AbstractGradient | None:
@@ -88,26 +83,34 @@ class FitResult(eqx.Module):
         columns = {"estimate": self.model, "standard error": self.standard_errors}
         facts = f"log-likelihood {self.log_likelihood:.2f}, after {len(self.history)} steps"
         facts += f", of which {int(self.num_skipped)} were skipped" * bool(self.num_skipped)
+        if self.num_particles is not None:
+            facts += f", {int(self.num_particles):,} particles"
         facts += f", with {type(self.gradient).__name__} gradients" * bool(self.gradient)
-        return f"{summary_table.table(self.model, self._names, columns)}\n{facts}\n{verdict}"
+        table = summary_table.table(self.model, self._names, columns)
+        return f"{self._table_of_starts()}{table}\n{facts}\n{verdict}"
 
+    def _remedy(self) -> str:
+        if self.num_particles is None or self._growth is None:
+            return "Use more particles."
+        size = int(self.num_particles)
+        needed = size * float(np.clip(np.nan_to_num(self._growth), 2, _MAX_GROWTH))
+        unit = 10 ** math.floor(math.log10(needed))
+        return (
+            f"It has {size:,} particles, and needs {math.ceil(needed / unit) * unit:,} or more. "
+            "Give the filter those or a `proposal`, or raise `max_particles`."
+        )
 
-def by_curvature(state: Refinement, is_flat: Array, curves_upwards: Array) -> Int[Array, ""]:
-    is_near = (state.shortfall < _TOLERANCE) & (state.num_settled > 0) & ~curves_upwards
-    is_noisy = (state.noise > _TOLERANCE / 2) & (state.shortfall < 4 * state.noise)
-    return jnp.select(
-        [is_noisy, ~is_near, is_flat],
-        [int(Verdict.NOISY), int(Verdict.SHORT), int(Verdict.FLAT)],
-        int(Verdict.CONVERGED),
-    )
-
-
-def by_history(history: Float[Array, " steps"]) -> Int[Array, ""]:
-    """Compares the last quarter of the history with the one before."""
-    size = max(len(history) // 4, 1)
-    history = jnp.where(jnp.isfinite(history), history, jnp.nan)
-    before, last = history[-2 * size : -size], history[-size:]
-    # Differences of neighbours measure the noise, and not the trend.
-    error = jnp.nanstd(jnp.diff(last)) / size**0.5
-    is_level = jnp.abs(jnp.nanmean(last) - jnp.nanmean(before)) < _TOLERANCE + 2 * error
-    return jnp.where(is_level, int(Verdict.LEVEL), int(Verdict.RISING))
+    def _table_of_starts(self) -> str:
+        if not self.starts:
+            return ""
+        columns = {f"start {i}": each.model for i, each in enumerate(self.starts)}
+        values = np.array([each.log_likelihood for each in self.starts])
+        rows = [
+            ["log-likelihood", *(f"{value:.2f}" for value in values)],
+            ["converged", *("yes" if each.converged else "no" for each in self.starts)],
+        ]
+        count = np.sum(np.abs(values - float(self.log_likelihood)) < _AGREEMENT)
+        return (
+            f"{summary_table.table(self.model, self._names, columns, rows)}\n"
+            f"{count} of {len(values)} starts end within {_AGREEMENT:g} of the best, which is:\n\n"
+        )

@@ -1,0 +1,67 @@
+"""Which stages a fit has, and which optimiser it starts with."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import optax
+
+from jaxpf import _errors
+from jaxpf.inference._shared.unconstrained_space import Space
+from jaxpf.inference.fit import _search
+
+# Up to this many parameters, the information is worth measuring by default. A network's weights
+# are not identified, so for them it is only if it costs next to nothing.
+_MANY, FEW = 100, 20
+# Up to this many, Newton steps need no natural-gradient steps to bring them near.
+_HANDFUL = 5
+_SIGN_STEPS, _ADAM_STEPS = 80, 500
+
+
+class Settings(NamedTuple):
+    optimizer: _search.Optimizer
+    num_steps: int
+    is_small: bool
+    refines: bool
+    takes_newton_steps: bool
+    scores: bool
+
+    @property
+    def recorded(self) -> tuple[int, ...]:
+        """What a checkpoint of any format keeps a digest of."""
+        return self.num_steps, self.is_small, self.refines, self.takes_newton_steps
+
+
+def choose(
+    space: Space,
+    optimizer: _search.Optimizer,
+    num_steps: int | None,
+    standard_errors: bool | None,
+    most: int = _MANY,
+) -> Settings:
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(*optimizer.gradient_transformation())
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise TypeError(f"`optimizer` must be like optax.adam(0.05), not {optimizer!r}.")
+    tree = eqx.filter_eval_shape(Space.tree, space)
+    size = sum(leaf.size for leaf in jax.tree.leaves(tree))
+    is_small = size <= (most if optimizer is None and not _has_network(tree) else FEW)
+    refines = is_small if standard_errors is None else standard_errors
+    takes_newton_steps = optimizer is None and is_small and refines
+    if num_steps is None:
+        num_steps = _SIGN_STEPS if takes_newton_steps else _ADAM_STEPS
+    _errors.check_count("num_steps", num_steps)
+    if optimizer is None:
+        optimizer = (
+            _search.SignSteps(space) if takes_newton_steps else _search.DecayingAdam(num_steps)
+        )
+    scores = takes_newton_steps and size > _HANDFUL
+    return Settings(optimizer, num_steps, is_small, refines, takes_newton_steps, scores)
+
+
+def _has_network(learned: object) -> bool:
+    def is_layer(node: object) -> bool:
+        return type(node).__module__.startswith("equinox.nn")
+
+    nodes = jax.tree.leaves(learned, is_leaf=is_layer)
+    return any(is_layer(node) and jax.tree.leaves(node) for node in nodes)

@@ -1,0 +1,280 @@
+"""One fit from one start: search, score, refine and audit, with more particles if need be."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jaxpf import _errors
+from jaxpf._jax import trees
+from jaxpf._model import parameters
+from jaxpf._model.tick import Tick
+from jaxpf.inference._shared.objective import Objective, Reading
+from jaxpf.inference._shared.progress_loop import Loop
+from jaxpf.inference._shared.unconstrained_space import Point
+from jaxpf.inference.fit import _audit, _information, _refine, _scoring, _search, _verdict
+from jaxpf.inference.fit._checkpoint import Checkpoint
+from jaxpf.inference.fit._result import FitResult
+from jaxpf.inference.fit._settings import Settings
+from jaxpf.inference.fit._stencil import Stencil
+from jaxpf.inference.fit._verdict import Judgement, Verdict
+
+# Each new number of particles is compiled afresh, so it grows in long strides.
+_GROWTH = 4
+_MAX_ESCAPES = 3
+
+
+class Attempt(NamedTuple):
+    """The stages after the search. Checkpoints store these fields by name."""
+
+    num_particles: Int[Array, ""]
+    num_escapes: Int[Array, ""]
+    """How many times it has started again from a better point that the audit found."""
+    scoring: _scoring.Scoring | None
+    refinement: _refine.Refinement
+
+
+class _Findings(NamedTuple):
+    point: Point
+    reading: Reading
+    judgement: Judgement
+    errors: PyTree = None
+    edges: _audit.Edges | None = None
+
+
+@dataclasses.dataclass
+class Fit:
+    loop: Loop
+    objective: Objective
+    settings: Settings
+    checkpoint: Checkpoint
+    max_particles: int
+
+    def run(self) -> tuple[FitResult, Reading | None]:
+        """The result and, unless it was interrupted, the reading at its model."""
+        space, settings = self.objective.space, self.settings
+        search = _search.start(space, settings.optimizer, settings.num_steps, settings.is_small)
+        attempt = self._attempt(search.point, self.objective.num_particles)
+        self.search, self.attempt = self.checkpoint.load((search, attempt))
+        self._search()
+        try:
+            while (findings := self._finish()) and (attempt := self._next_attempt(findings)):
+                self.attempt = attempt
+        except KeyboardInterrupt:
+            _errors.warn("fit was interrupted, and keeps its work so far.")
+            findings = None
+        if self.loop.is_eager and self.search.step > 0:
+            self._save(force=True)
+        if findings is None:
+            self.loop.is_interrupted = True
+            return self._interrupted(), None
+        result = _summarise(self._whole(), self.search, *findings)
+        return result, findings.reading
+
+    def _search(self) -> None:
+        def after(search: _search.Search) -> str:
+            self.search = search
+            self._save()
+            return f"log-likelihood {np.asarray(search.history)[int(search.step) - 1]:.2f}"
+
+        step = functools.partial(
+            _search.advance, self.loop, self.objective, self.settings.optimizer
+        )
+        self.search = self.loop.run("fit", self.settings.num_steps, step, self.search, after=after)
+        if self.attempt is not None:
+            fresh = self._attempt(self.search.average, self.objective.num_particles)
+            self.attempt = trees.where(_is_new(self.attempt, fresh), fresh, self.attempt)
+
+    def _finish(self) -> _Findings | None:
+        """Takes the current attempt to its end, and judges it."""
+        if self.attempt is not None:
+            self._score()
+            self._refine()
+        if self.loop.is_interrupted:
+            return None
+        whole, point = self._whole(), self._estimate()
+        first, last = whole.read(self._start()), whole.read(point)
+        if self.attempt is None:
+            return _Findings(point, last, _verdict.by_history(self.search.history, first, last))
+        state = self.attempt.refinement
+        bias = _audit.bias(self.loop, whole, self.search.choice, state, last)
+        edges = _audit.edges(self.loop, whole, state, last)
+        errors, shape = _information.standard_errors(
+            state.information, whole.space, point, edges.is_on_edge
+        )
+        judgement = _verdict.by_curvature(state, shape, edges, bias, first, last)
+        return _Findings(point, last, judgement, errors, edges)
+
+    def _score(self) -> None:
+        if (state := self.attempt.scoring) is None or self.loop.is_interrupted:
+            return
+
+        def after(state: _scoring.Scoring) -> str:
+            self.attempt = self.attempt._replace(scoring=state)
+            self._save()
+            return f"objective {float(state.value):.2f}"
+
+        whole = self._whole()
+        state = self.loop.cond(
+            state.step == 0, lambda: _scoring.at(state, whole.read(state.point)), lambda: state
+        )
+        state = self.loop.run(
+            "score",
+            _scoring.MAX_ROUNDS,
+            functools.partial(_scoring.advance, self.loop, whole, self.search.choice),
+            state,
+            until=lambda state: _scoring.is_done(state) | self._is_hopeless(),
+            after=after,
+        )
+        later, fresh = self.attempt.refinement, _refine.start(state.point, state.information)
+        later = trees.where(later.step == 0, fresh, later)
+        self.attempt = self.attempt._replace(scoring=state, refinement=later)
+
+    def _refine(self) -> None:
+        def after(state: _refine.Refinement) -> str:
+            self.attempt = self.attempt._replace(refinement=state)
+            self._save()
+            return f"{float(state.shortfall):.2g} below the maximum"
+
+        stencil = Stencil.of(self.objective, len(self.search.point))
+        fixed = self.loop, self._whole(), stencil, self.search.choice
+        state = self.loop.run(
+            "refine",
+            _refine.MAX_ROUNDS,
+            functools.partial(_refine.advance, *fixed, self.settings.takes_newton_steps),
+            self.attempt.refinement,
+            until=lambda state: state.is_done | self._is_hopeless(),
+            after=after,
+        )
+        self.attempt = self.attempt._replace(refinement=state)
+
+    def _next_attempt(self, findings: _Findings) -> Attempt | None:
+        """Under `jit` no shape may depend on a value, so there the first attempt is the last."""
+        if not (self.loop.is_eager and self.settings.takes_newton_steps) or self._is_hopeless():
+            return None
+        size, escapes = int(self.attempt.num_particles), int(self.attempt.num_escapes)
+        verdict, edges = int(findings.judgement.verdict), findings.edges
+        if edges is not None and edges.rise > 0 and escapes < _MAX_ESCAPES:
+            return self._attempt(edges.better, size, escapes + 1)
+        more = min(_GROWTH * size, self.max_particles)
+        if verdict not in _verdict.MENDED_BY_PARTICLES or more <= size:
+            return None
+        point = self._start() if verdict == Verdict.WORSE else findings.point
+        attempt = self._attempt(point, more, escapes)
+        try:
+            self.objective.with_particles(more)
+        except ValueError:  # The filter's own `max_bytes` is a budget too.
+            return None
+        if verdict == Verdict.WORSE or attempt is None:
+            return attempt
+        return _knowing(attempt, self.attempt.refinement.information)
+
+    def _attempt(self, point: Point, size: int, escapes: int = 0) -> Attempt | None:
+        if not self.settings.refines:
+            return None
+        numbers = np.array([size, escapes], np.int32)
+        return _new_attempt(self.objective.space, point, numbers, self.settings.scores)
+
+    def _whole(self) -> Objective:
+        whole = self.objective.on_all_data()
+        if self.attempt is None or not self.loop.is_eager:
+            return whole
+        return whole.with_particles(int(self.attempt.num_particles))
+
+    def _start(self) -> Point:
+        return _start_of(self.objective.space)
+
+    def _estimate(self) -> Point:
+        return self.search.average if self.attempt is None else self.attempt.refinement.estimate
+
+    def _is_hopeless(self) -> Bool[Array, ""]:
+        return self.search.num_skipped == self.search.step
+
+    def _save(self, force: bool = False) -> None:
+        self.checkpoint.save((self.search, self.attempt), force=force)
+
+    def _interrupted(self) -> FitResult:
+        done = slice(int(self.search.step))
+        history, trajectory = trees.index((self.search.history, self.search.trajectory), done)
+        search = self.search._replace(history=history, trajectory=trajectory)
+        return _summarise(self._whole(), search, self._estimate(), None, None, None, None)
+
+
+_start_of = eqx.filter_jit(lambda space: space.start())
+
+
+@eqx.filter_jit
+def _new_attempt(space: PyTree, point: Point, numbers: Int[Array, "2"], scores: bool) -> Attempt:
+    information = _information.unknown(space, point)
+    return Attempt(
+        num_particles=numbers[0],
+        num_escapes=numbers[1],
+        scoring=_scoring.start(point, information) if scores else None,
+        refinement=_refine.start(point, information),
+    )
+
+
+def _knowing(attempt: Attempt, information: _information.Information) -> Attempt:
+    """With the last attempt's axes, and its curvature as a first guess."""
+    information = _information.forget(information, jnp.ones_like(attempt.refinement.radius))
+    return attempt._replace(
+        scoring=attempt.scoring and attempt.scoring._replace(information=information),
+        refinement=attempt.refinement._replace(information=information),
+    )
+
+
+@jax.jit
+def _is_new(attempt: Attempt, fresh: Attempt) -> Bool[Array, ""]:
+    steps = attempt.refinement.step + (0 if attempt.scoring is None else attempt.scoring.step)
+    return (steps + attempt.num_escapes == 0) & (attempt.num_particles == fresh.num_particles)
+
+
+@eqx.filter_jit
+def _summarise(
+    objective: Objective,
+    search: _search.Search,
+    point: Point,
+    reading: Reading | None,
+    judgement: Judgement | None,
+    errors: PyTree,
+    edges: _audit.Edges | None,
+) -> FitResult:
+    space, model = objective.space, objective.space.model_at(point)
+    if errors is None:
+        errors = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), space.values(point))
+    if reading is None or judgement is None:
+        log_likelihood, nan = search.history[-1:].mean(), jnp.full((), jnp.nan, float)
+        judgement = Judgement(jnp.array(int(Verdict.INTERRUPTED)), nan, nan, nan)
+    else:
+        log_likelihood = reading.log_likelihood
+        has_failed = ~jnp.isfinite(log_likelihood) | (search.num_skipped == search.step)
+        verdict = jnp.where(has_failed, int(Verdict.FAILED), judgement.verdict)
+        judgement = judgement._replace(verdict=verdict)
+    one, series = objective.dataset(model, 0)
+    is_on_edge = jnp.zeros(len(point), bool) if edges is None else edges.is_on_edge
+    return FitResult(
+        model=model,
+        log_likelihood=log_likelihood,
+        standard_errors=eqx.combine(
+            errors, parameters.map_declared(lambda _, x: jnp.zeros_like(x), model)
+        ),
+        history=search.history,
+        trajectory=None if search.trajectory is None else jax.vmap(space.values)(search.trajectory),
+        num_skipped=search.num_skipped,
+        shortfall=judgement.shortfall,
+        _verdict=judgement.verdict,
+        _choice=search.choice,
+        _estimators=tuple(
+            pf.plan(one, Tick.first(one, series)).estimator for pf in objective.filters
+        ),
+        _names=space.names,
+        num_particles=jnp.array(objective.num_particles) if objective.num_particles else None,
+        _loss=judgement.loss,
+        _growth=judgement.growth,
+        _edges=space.tree(is_on_edge.astype(point.dtype)),
+    )
