@@ -7,10 +7,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._model import data
+from jaxpf._model import parameters
 from jaxpf._model.data import Raw, Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
 from jaxpf.filters._shared import failures, scan
@@ -60,7 +61,7 @@ class PanelLikelihood(eqx.Module):
 
     def estimate(self, loop: Loop, model: StateSpaceModel, key: PRNGKeyArray) -> Estimate:
         """From the mean of each dataset's likelihood over several runs."""
-        numbers = jnp.arange(NUM_RUNS if self.pf.is_random else 1, dtype=jnp.uint32)
+        numbers = np.arange(NUM_RUNS if self.pf.is_random else 1, dtype=np.uint32)
         return _pooled(loop.map(lambda i: self.run(model, jax.random.fold_in(key, i))[0], numbers))
 
     def report_failure(self, model: StateSpaceModel, key: PRNGKeyArray) -> None:
@@ -83,10 +84,11 @@ def prepare_panel(
     """`prepare`, which also gives each dataset its own value of the parameters so named."""
     check_model(model)
     panel = Panel.of(model, per_dataset, batched)
-    if panel.names:
-        model = panel.spread(model, trees.length(data.as_series(ys, inputs, 2)))
-    key, series = prepare(pf, panel.select(model, 0), ys, key, inputs, axes=2 if batched else 1)
-    return key, model, PanelLikelihood(pf, panel, series if batched else trees.index(series, None))
+    key, series = prepare(pf, panel.example(model), ys, key, inputs, axes=2 if batched else 1)
+    likelihood = PanelLikelihood(pf, panel, series if batched else trees.index(series, None))
+    model = panel.spread(model, likelihood.num_datasets)
+    parameters.check(model)
+    return key, model, likelihood
 
 
 @jax.jit

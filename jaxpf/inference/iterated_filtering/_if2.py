@@ -14,9 +14,9 @@ from jaxpf._jax import autodiff, key_reuse, prng
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters.particle._particle_filter import ParticleFilter
-from jaxpf.inference._shared.panel_likelihood import Estimate, prepare_panel
+from jaxpf.inference._shared.panel_likelihood import Estimate, PanelLikelihood, prepare_panel
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Space
+from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.iterated_filtering import _sensitivity, _walk
 from jaxpf.inference.iterated_filtering._swarm import Pass, Swarm
 from jaxpf.inference.iterated_filtering._walk import Layout, Scales
@@ -100,57 +100,85 @@ def iterated_filtering(
     model, series = autodiff.refuse_derivative((model, likelihood.series), "IF2 has no gradient.")
     likelihood = dataclasses.replace(likelihood, series=series)
     space = _space(model, scale, initial_scale, frozen)
-    layout, start = Layout.of(likelihood, space, initial_scale), space.start()
-    if isinstance(scale, Mapping):
-        scales = largest = jnp.nan_to_num(_walk.by_name(space, scale, "scale"))
-    else:
-        scales = largest = jnp.asarray(scale, start.dtype) * space.scale(start)
-    shares = (cooling ** jnp.linspace(0, 1, num_iterations)).astype(start.dtype)
-    words = prng.key_words(key)
-    start_key, end_key, probe_key = jax.random.split(prng.standard_key(prng.substream(words, 1)), 3)
+    layout = Layout.of(likelihood, space, dict(initial_scale))
+    largest = _walk.as_vector(space, dict(scale) if isinstance(scale, Mapping) else scale)
+    scales = largest = jnp.where(layout.is_given, 0, largest)
+    shares = jnp.asarray(cooling ** np.linspace(0, 1, num_iterations), scales.dtype)
+    words, start_key, end_key, *stage_keys = _keys(key)
     loop = Loop.over((likelihood, space, layout, largest, words), progress)
 
     def remark(swarm: Swarm) -> str:
         return f"log-likelihood {np.asarray(swarm.history)[int(swarm.step) - 1]:.2f}"
 
-    before = likelihood.estimate(loop, model, start_key)
-    swarm = Swarm.at(start, pf.num_particles, num_iterations)
+    before = _estimate(loop, likelihood, model, start_key)
+    swarm = Swarm.at(space, pf.num_particles, num_iterations)
     is_measured = isinstance(scale, _AtMost)
     # The sensitivity at a poor start says little of that at the maximum, so it is measured twice.
     stops = [num_iterations // 4] * (is_measured and num_iterations >= 4) + [num_iterations]
     for stage, stop in enumerate(stops):
         if is_measured and not loop.is_interrupted:
-            point, stage_key = swarm.points.mean(axis=0), jax.random.fold_in(probe_key, stage)
-            here = likelihood.estimate(loop, space.model_at(point), stage_key) if stage else before
-            widths = jnp.where(layout.is_given, 0, largest * layout.reach())
+            point, stage_key = swarm.points.mean(axis=0), stage_keys[stage]
+            here = (
+                _estimate(loop, likelihood, space.model_at(point), stage_key) if stage else before
+            )
+            widths = largest * layout.reach()
             widths = _sensitivity.tolerated(loop, likelihood, space, point, here, widths, stage_key)
             scales = widths / layout.reach()
         one_pass = Pass(likelihood, space, layout.walk(scales), shares, words)
         swarm = loop.run("IF2", stop, one_pass, swarm, after=remark, in_blocks=True)
 
     done = slice(int(swarm.step) if loop.is_interrupted else None)
-    history, means = swarm.history[done], swarm.means[done]
-    end = space.model_at(means[len(means) * 3 // 4 :].mean(axis=0) if len(means) else start)
-    unknown = Estimate(*jnp.full(2, jnp.nan, float))
-    after = unknown if loop.is_interrupted else likelihood.estimate(loop, end, end_key)
-    result = IteratedFilteringResult(
-        model=end,
-        log_likelihood=after.value,
+    result = _summarise(space, swarm.history[done], swarm.means[done], scales, before)
+    if loop.is_interrupted:
+        return result
+    after = _estimate(loop, likelihood, result.model, end_key)
+    if loop.is_eager and int(result.num_skipped) > num_iterations / 2:
+        likelihood.report_failure(model, start_key)
+        _errors.warn(
+            f"iterated_filtering: the filter failed in {result.num_skipped} of {num_iterations} "
+            "passes. Start from other values, or use more particles or a smaller `scale`."
+        )
+    elif loop.is_eager and not loop.is_interrupted:
+        _warn_of_fall(*jax.device_get((before, after)))
+    return dataclasses.replace(result, log_likelihood=after.value)
+
+
+def _estimate(
+    loop: Loop, likelihood: PanelLikelihood, model: StateSpaceModel, key: PRNGKeyArray
+) -> Estimate:
+    try:
+        return likelihood.estimate(loop, model, key)
+    except KeyboardInterrupt:
+        loop.is_interrupted = True
+        _errors.warn("IF2 was interrupted, and keeps the passes so far.")
+        return Estimate(*jnp.full(2, jnp.nan, float))
+
+
+@jax.jit
+def _keys(key: PRNGKeyArray) -> tuple[Array, ...]:
+    """The words of the passes, and keys for the start, the end, and the two measurements."""
+    words = prng.key_words(key)
+    return words, *jax.random.split(prng.standard_key(prng.substream(words, 1)), 4)
+
+
+@eqx.filter_jit
+def _summarise(
+    space: Space,
+    history: Float[Array, " passes"],
+    means: Float[Array, "passes parameters"],
+    scales: Point,
+    before: Estimate,
+) -> IteratedFilteringResult:
+    point = means[len(means) * 3 // 4 :].mean(axis=0) if len(means) else space.start()
+    return IteratedFilteringResult(
+        model=space.model_at(point),
+        log_likelihood=jnp.full((), jnp.nan, float),
         history=history,
         trajectory=jax.vmap(space.values)(means),
         num_skipped=jnp.sum(~jnp.isfinite(history)),
         start_log_likelihood=before.value,
         scale=dict(zip(space.names, jax.tree.leaves(space.tree(scales)), strict=True)),
     )
-    if loop.is_eager and result.num_skipped > len(history) / 2:
-        likelihood.report_failure(model, start_key)
-        _errors.warn(
-            f"iterated_filtering: the filter failed in {result.num_skipped} of {len(history)} "
-            "passes. Start from other values, or use more particles or a smaller `scale`."
-        )
-    elif loop.is_eager and not loop.is_interrupted:
-        _warn_of_fall(before, after)
-    return result
 
 
 def _check(
@@ -190,9 +218,9 @@ def _space(
 
 
 def _warn_of_fall(before: Estimate, after: Estimate) -> None:
-    error = float(jnp.hypot(before.error, after.error))
+    error = float(np.hypot(before.error, after.error))
     floor = before.value - _HARMLESS_FALL - _CLEAR_OF_NOISE * error
-    if jnp.isfinite(floor) and not after.value >= floor:
+    if np.isfinite(floor) and not after.value >= floor:
         _errors.warn(
             f"iterated_filtering ended below its start: the log-likelihood fell from "
             f"{before.value:.2f} to {after.value:.2f}, with a Monte Carlo error of {error:.2g}. "

@@ -61,7 +61,7 @@ def tolerated(
     start = _Probing(step=zero, num_cuts=zero, widths=widths)
     has_failed = ~jnp.isfinite(centre.value)
     return loop.run(
-        "scales", int(groups.max()) + 1, probe, start, until=lambda _: has_failed
+        "IF2's probe", int(groups.max()) + 1, probe, start, until=lambda _: has_failed
     ).widths
 
 
@@ -81,13 +81,13 @@ def _groups(space: Space, likelihood: PanelLikelihood) -> Int[np.ndarray, " para
 def _either_side(
     space: Space,
     point: Point,
-    groups: Int[Array, " parameters"],
+    groups: Int[np.ndarray, " parameters"],
     state: _Probing,
     key: PRNGKeyArray,
 ) -> tuple[Bool[Array, " parameters"], list[StateSpaceModel], PRNGKeyArray]:
     key = functools.reduce(jax.random.fold_in, (state.step, state.num_cuts), key)
     sign_key, run_key = jax.random.split(key)
-    is_moved = groups == state.step
+    is_moved = state.step == groups
     signs = jax.random.rademacher(sign_key, point.shape, point.dtype)
     shift = jnp.where(is_moved, signs * state.widths, 0)
     return is_moved, [space.model_at(point + shift), space.model_at(point - shift)], run_key

@@ -37,9 +37,11 @@ class Swarm(NamedTuple):
     history: Float[Array, " iterations"]
     means: Float[Array, "iterations parameters"]
 
-    @classmethod
-    def at(cls, point: Point, num_particles: int, num_iterations: int) -> "Swarm":
-        return cls(
+    @staticmethod
+    @eqx.filter_jit
+    def at(space: Space, num_particles: int, num_iterations: int) -> "Swarm":
+        point = space.start()
+        return Swarm(
             step=jnp.zeros((), np.int32),
             points=trees.repeat(point, num_particles),
             history=jnp.full(num_iterations, jnp.nan, float),

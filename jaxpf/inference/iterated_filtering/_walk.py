@@ -35,12 +35,13 @@ class Layout(eqx.Module):
     """The step at time 0, where the user has given it, and elsewhere NaN."""
     lengths: Float[Array, " datasets"]
 
-    @classmethod
-    def of(cls, likelihood: PanelLikelihood, space: Space, initial_scale: Scales) -> "Layout":
+    @staticmethod
+    @eqx.filter_jit
+    def of(likelihood: PanelLikelihood, space: Space, initial_scale: Scales) -> "Layout":
         panel, series = likelihood.panel, likelihood.series
         read = read_after_start(panel.select(space.model, 0), trees.index(series, 0))
-        given = by_name(space, initial_scale, "initial_scale")
-        return cls(
+        given = _by_name(space, initial_scale, "initial_scale")
+        return Layout(
             is_initial=space.each(lambda d: d.name not in read) | ~jnp.isnan(given),
             is_shared=space.each(lambda d: d.name not in panel.names),
             initial_scale=given,
@@ -51,10 +52,12 @@ class Layout(eqx.Module):
     def is_given(self) -> Bool[Array, " parameters"]:
         return ~jnp.isnan(self.initial_scale)
 
+    @eqx.filter_jit
     def reach(self) -> Point:
         """How far a coordinate of scale 1 strays in one pass."""
         return jnp.sqrt(jnp.where(self.is_shared, self.lengths.sum(), self.lengths.mean()))
 
+    @eqx.filter_jit
     def walk(self, scale: Point) -> Walk:
         first = jnp.where(self.is_initial, scale * jnp.sqrt(self.lengths.mean()), scale)
         return Walk(
@@ -74,7 +77,15 @@ def check_scale(value: ArrayLike, argument: str) -> None:
         raise ValueError(f"`{argument}` must be positive, not {value!r}.")
 
 
-def by_name(space: Space, scales: Scales, argument: str) -> Point:
+@eqx.filter_jit
+def as_vector(space: Space, scale: ArrayLike | Scales) -> Point:
+    if isinstance(scale, Mapping):
+        return jnp.nan_to_num(_by_name(space, scale, "scale"))
+    start = space.start()
+    return jnp.asarray(scale, start.dtype) * space.scale(start)
+
+
+def _by_name(space: Space, scales: Scales, argument: str) -> Point:
     """The scale of each coordinate, or NaN if it is not named."""
 
     def fill(d: Declaration, leaf: Array) -> Array:

@@ -27,7 +27,7 @@ class Axis(eqx.Module):
     def natural(self, free: ArrayLike) -> Float[Array, "..."]:
         return biject_to(self.constraint)(self._sign * jnp.asarray(free))
 
-    def size(self, free: ArrayLike) -> ArrayLike:
+    def size(self, free: ArrayLike) -> Float[Array, ""] | float:
         """An unconstrained change that is large but not absurd."""
         return jnp.maximum(jnp.abs(free), 1) if self.constraint == constraints.real else 1.0
 

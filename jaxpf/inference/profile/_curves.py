@@ -1,4 +1,4 @@
-"""Curves through the points of a profile: splines if they are exact, and else local quadratics."""
+"""Curves through the points of a profile: splines if they are exact, and else local cubics."""
 
 import dataclasses
 import math
@@ -9,10 +9,12 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " points"]
 
-# The shares of the points that a local quadratic may rest on. The usual one is 0.75.
+# The shares of the points that a local cubic may rest on. The usual one is 0.75.
 _SPANS = (1.0, 0.75, 0.5, 0.35)
-# Twice the coefficients of a quadratic, so that it smooths.
-_MIN_NEIGHBOURS = 6
+# A cubic's. The usual quadratic cannot follow a skewed profile, and shifts its interval.
+_MAX_TERMS = 4
+# Twice as many, so that it smooths. With fewer points in all, the curve is a quadratic.
+_MIN_NEIGHBOURS = 8
 # Gives the farthest neighbour a little weight, and not none.
 _MARGIN = 1.1
 
@@ -34,7 +36,7 @@ class Spline:
 
 @dataclasses.dataclass(frozen=True)
 class Loess:
-    """At each place, a quadratic through the nearest points, with tricube weights."""
+    """At each place, a polynomial through the nearest points, with tricube weights."""
 
     span: float
 
@@ -47,16 +49,17 @@ class Loess:
         freedom = np.sum(residual**2)
         return math.sqrt(np.sum((residual @ y) ** 2) / freedom) if len(x) > 3 else 0.0
 
-    def coefficients(self, x: Vector, at: Vector) -> Float[np.ndarray, "at 3 points"]:
-        """The linear maps from the heights to the quadratic in `x - at`, constant first."""
+    def coefficients(self, x: Vector, at: Vector) -> Float[np.ndarray, "at terms points"]:
+        """The linear maps from the heights to the polynomial in `x - at`, constant first."""
         offsets = x[None] - at[:, None]
         count = min(max(math.ceil(self.span * len(x)), _MIN_NEIGHBOURS), len(x))
-        # Repeats of one value cannot carry a quadratic.
-        third = np.sort(np.abs(np.unique(x)[None] - at[:, None]))[:, :3].max(axis=1)
-        radius = _MARGIN * np.maximum(np.sort(np.abs(offsets))[:, count - 1], third)[:, None]
+        powers = np.arange(_MAX_TERMS if len(np.unique(x)) >= _MIN_NEIGHBOURS else 3)
+        # Repeats of one value cannot carry a polynomial.
+        least = np.sort(np.abs(np.unique(x)[None] - at[:, None]))[:, : len(powers)].max(axis=1)
+        radius = _MARGIN * np.maximum(np.sort(np.abs(offsets))[:, count - 1], least)[:, None]
         roots = np.maximum(1 - np.abs(offsets / radius) ** 3, 0) ** 1.5
-        design = roots[..., None] * (offsets / radius)[..., None] ** np.arange(3)
-        return np.linalg.pinv(design) * roots[:, None] / (radius ** np.arange(3))[..., None]
+        design = roots[..., None] * (offsets / radius)[..., None] ** powers
+        return np.linalg.pinv(design) * roots[:, None] / (radius**powers)[..., None]
 
 
 Curve: TypeAlias = Spline | Loess

@@ -57,7 +57,7 @@ class Grid(NamedTuple):
         candidates = [
             self._beyond(x[::-1], depths[::-1], falls[0], -1),
             self._beyond(x, depths, falls[-1], 1),
-            self._between(x, depths, np.sum(falls < _DEPTH)),
+            self._between(x, depths, int(np.sum(falls < _DEPTH))),
         ]
         low, high = self.axis.bounds
         natural = in_numpy(self.axis.natural, np.array(candidates)).astype(values.dtype)

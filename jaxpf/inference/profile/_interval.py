@@ -17,7 +17,7 @@ _RELEVANT = 7.0
 # A point that is this far below the cut is sure to close the interval.
 _CLEAR = 1.5
 # Between this many places, the curve is as good as straight.
-_RESOLUTION = 1001
+_RESOLUTION = 401
 # In log-likelihood. A curve that misses its own points by more does not fix the interval's ends.
 _MAX_MISS = 1.0
 # A rougher curve can do this much better by chance. It then follows the noise, and peaks too high.
@@ -111,10 +111,10 @@ def _best_curve(scales: list[_Scale], y: Vector, is_exact: bool) -> tuple[float,
 
 
 def _adjusted(fall: float, curve: Curve, x: Vector, y: Vector, peak: float, noise: float) -> float:
-    """The fall from the peak to the cut, with the Monte Carlo variance of the peak's place added."""
+    """The fall from the peak to the cut, widened by the Monte Carlo variance of its place."""
     if not isinstance(curve, Loess):
         return fall
-    _, slope, bend = curve.coefficients(x, np.array([peak]))[0]
+    slope, bend = curve.coefficients(x, np.array([peak]))[0, 1:3]
     a, b = -bend @ y, slope @ y
     if not (x[0] < peak < x[-1] and a > _CLEAR_OF_NOISE * noise * np.linalg.norm(bend)):
         # A peak with no place has no such variance. Allow for the error of the heights instead.

@@ -42,7 +42,7 @@ class Pinned(Wrapper):
 
     def __getattr__(self, name: str) -> Any:
         """A user's proposal reads the model's own fields."""
-        if name.startswith("__") or name in Pinned.__dataclass_fields__:
+        if name.startswith("__") or name == "model" or not hasattr(self.model, name):
             raise AttributeError(name)
         return getattr(self.seen(), name)
 

@@ -54,7 +54,7 @@ def profile(
 
     Args:
         parameter: a scalar such as `"q"`, or one component such as `"beta[2]"`.
-        values: on the natural scale. By default, a first fit finds the maximum, and some twenty
+        values: on the natural scale. By default, a first fit finds the maximum, and fifteen or so
             values reach about three standard errors to each side. `jit` and `vmap` need them given.
         **options: for `fit`, such as `frozen`, `batched` or `log_prior`. A `checkpoint` names a
             folder, which gets a file for each fit.
@@ -68,7 +68,7 @@ def profile(
         loop = Loop.over((model, likelihood, key, values, options), progress)
         options = options | {"inputs": inputs}
         refitter = Refitter(model, ys, likelihood, target, axis, options, loop)
-        whole_key, key = jax.random.split(prng.standard_key(prng.key_words(key)))
+        whole_key, sweep_key = jax.random.split(prng.standard_key(prng.key_words(key)))
         if values is None:
             grid, sweep = _default_sweep(refitter, whole_key)
         else:
@@ -78,7 +78,7 @@ def profile(
             *(
                 "profile",
                 len(sweep.values),
-                functools.partial(_advance, refitter, grid, key),
+                functools.partial(_advance, refitter, grid, sweep_key),
                 sweep,
             ),
             until=lambda sweep: jnp.isnan(sweep.values[sweep.step]),
@@ -142,7 +142,9 @@ def _default_sweep(refitter: Refitter, key: PRNGKeyArray) -> tuple[Grid | None, 
         refitter.axis, *map(target.value, (whole.model, whole.standard_errors, model))
     )
     values = values.at[0].set(refitter.axis.natural(grid.centre))
-    return grid, _sweep(values, refitter.restart(whole.model, whole.standard_errors))
+    return grid, _sweep(
+        values, refitter.restart(whole.model, whole.standard_errors, whole.shortfall)
+    )
 
 
 def _in_order(

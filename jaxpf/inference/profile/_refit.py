@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,8 +26,8 @@ from jaxpf.inference.profile._target import Target
 
 # With a wider spread between runs, the log of their mean is biased down by more than about 0.5.
 _MAX_SPREAD = 2.0
-# How the warnings begin that a profile sums up in one of its own.
-_OF_ONE_FIT = ("fit:", "fit was", "The filter failed")
+# The warnings that a profile sums up in one of its own.
+_OF_ONE_FIT = re.compile(r"fit:|The filter failed|(?!profile)\w+ was interrupted")
 
 
 class Point(NamedTuple):
@@ -65,7 +65,7 @@ class Refitter:
 
     def whole(self, key: PRNGKeyArray) -> FitResult:
         """The fit in which the target is free too."""
-        return self._fit(self.model, key, "whole")
+        return self._fit(lambda model: model, self.model, key, "whole")
 
     def at(self, value: Array, start: PyTree, key: PRNGKeyArray, number: Array) -> Point:
         target, start = self.target, eqx.combine(start, self.model)
@@ -75,7 +75,9 @@ class Refitter:
             model, errors = fitted.model.seen(), fitted.standard_errors.model
         elif free.keys() - {target.name}:
             frozen = (*self._names("frozen"), target.name)
-            fitted = self._fit(target.moved(start, value), key, number, frozen=frozen)
+            fitted = self._fit(
+                lambda each: target.moved(each, value), start, key, number, frozen=frozen
+            )
             model, errors = fitted.model, fitted.standard_errors
         else:
             return self._evaluate(target.moved(start, value), key)
@@ -85,14 +87,14 @@ class Refitter:
             log_likelihood=self._with_prior(fitted.log_likelihood, model),
             converged=fitted.converged,
             estimates=self.varying(model),
-            start=self.restart(model, errors),
+            start=self.restart(model, errors, fitted.shortfall),
         )
 
-    def restart(self, model: PyTree, errors: PyTree) -> PyTree:
+    def restart(self, model: PyTree, errors: PyTree, shortfall: Array) -> PyTree:
         """The estimates, but the user's start for any that ran to an edge, where it would stick."""
-        if self.options.get("standard_errors") is False:
-            return self.varying(model)
-        lost = {d.name: ~jnp.isfinite(error) for d, error in parameters.declared(errors)}
+        # A fit with no shortfall has not looked at the curvature, so its NaN errors say nothing.
+        has_looked = ~jnp.isnan(shortfall)
+        lost = {d.name: has_looked & jnp.isnan(error) for d, error in parameters.declared(errors)}
         first = {d.name: leaf for d, leaf in parameters.declared(self.model)}
 
         def choose(d: Declaration, leaf: Array) -> Array:
@@ -105,26 +107,44 @@ class Refitter:
         self, value: Array, start: PyTree, key: PRNGKeyArray, label: Array
     ) -> FitResult:
         target, unseen = self.target, self.target.value(self.model)
-        pinned = Pinned(
-            model=target.moved(start, unseen), target=target, value=value, mask=target.mask(start)
-        )
+
+        def pinned(model: PyTree) -> Pinned:
+            return Pinned(
+                model=target.moved(model, unseen),
+                target=target,
+                value=value,
+                mask=target.mask(model),
+            )
+
         changes: dict[str, Any] = {
             option: [f"model.{name}" for name in self._names(option)]
             for option in ("frozen", "per_dataset")
-            if self._names(option)
         }
         if target.name in self.likelihood.panel.names:
             changes["per_dataset"].append("mask")
         anchor = Anchor(self.axis, self.axis.free(unseen), self.options.get("log_prior"))
-        return self._fit(pinned, key, label, log_prior=anchor, **changes)
+        return self._fit(pinned, start, key, label, log_prior=anchor, **changes)
 
-    def _fit(self, model: PyTree, key: PRNGKeyArray, label: object, **changes: Any) -> FitResult:
-        options = self.options | changes
+    def _fit(
+        self,
+        fix: Callable[[PyTree], PyTree],
+        start: PyTree,
+        key: PRNGKeyArray,
+        label: object,
+        **changes: Any,
+    ) -> FitResult:
+        """`fix` gives the target its value, in this start and in any of the user's."""
+        options, (pf, panel) = self.options | changes, (self.likelihood.pf, self.likelihood.panel)
         if options.get("checkpoint") is not None:
             options["checkpoint"] = Path(options["checkpoint"]) / f"{label}.npz"
-        fitted = fit(model, self.ys, self.likelihood.pf, key=key, progress=False, **options)
+        if isinstance(starts := options.get("starts"), Sequence):
+            size = self.likelihood.num_datasets
+            options["starts"] = [fix(panel.spread(each, size)) for each in starts]
+        fitted = fit(fix(start), self.ys, pf, key=key, progress=False, **options)
         # `fit` has caught the Ctrl-C that was meant for the whole profile.
-        if self.loop.is_eager and fitted.verdict.startswith("Interrupted"):
+        if self.loop.is_eager and any(
+            each.verdict.startswith("Interrupted") for each in (fitted, *fitted.starts)
+        ):
             raise KeyboardInterrupt
         return fitted
 
@@ -157,5 +177,5 @@ def each_warning_once() -> Iterator[None]:
             yield
     finally:
         for w in {re.sub(r"[-\d.]+", "", str(w.message)): w for w in caught}.values():
-            if not str(w.message).startswith(_OF_ONE_FIT):
+            if not _OF_ONE_FIT.match(str(w.message)):
                 warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)

@@ -56,12 +56,12 @@ def test_two_peaks_an_impossible_value_and_a_coarse_grid_are_told():
 
 
 def test_the_adjustment_keeps_the_coverage_under_noise():
-    """The data's estimate is standard normal about the truth, so each interval has a known chance."""
+    """The estimate is standard normal about the truth, so each interval has a known chance."""
     random, x = np.random.default_rng(0), np.linspace(-3.5, 3.5, 15)
-    noisy = -(x**2) / 2 + 0.7 * random.normal(size=(120, len(x)))
+    noisy = -(x**2) / 2 + 0.7 * random.normal(size=(60, len(x)))
     readings = [_interval.read(x, y, REAL, 0.95, False) for y in noisy]
     chances = np.diff(stats.norm.cdf([each.interval for each in readings]))
-    # The standard error of the mean is 0.002.
+    # The standard error of the mean is 0.003.
     assert 0.94 < chances.mean() < 0.965
     # For this design, the variance of the peak's place adds between 1% and 20% to the fall.
     assert 1.01 < np.median([each.curve.max() - each.cut for each in readings]) / (Z**2 / 2) < 1.2

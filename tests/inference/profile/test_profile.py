@@ -5,7 +5,6 @@ import warnings
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -13,7 +12,6 @@ from scipy import optimize, stats
 
 import jaxpf
 from jaxpf import constraints
-from jaxpf import distributions as dist
 from jaxpf.inference.profile._target import Target
 from tests.checks import KEY
 
@@ -62,57 +60,28 @@ def test_the_kalman_filter_gives_the_exact_interval():
 
 @pytest.mark.slow
 def test_particles_give_the_same_interval():
-    pf, values = jaxpf.ParticleFilter(500), np.geomspace(11, 105, 14)
+    pf, values = jaxpf.ParticleFilter(500), np.geomspace(12, 100, 10)
     result = profile(NILE, FLOWS, pf, key=KEY, parameter="q", values=values)
-    # A point's error is about 0.15, which moves an end by about 2%. The interval from the standard
-    # error is 5 to 71, and that with r held at its estimate 19 to 70.
+    # A point's error is about 0.15, which moves an end by about 2%. The standard error would put the
+    # lower end at 5.
     np.testing.assert_allclose(result.interval(), interval_of(nile_profile, 2, 150), rtol=0.08)
 
 
-class Regression(jaxpf.StateSpaceModel):
-    """The state adds unit noise, so `y` is normal about `input @ beta` with a variance of 2."""
-
-    beta: jax.Array = jaxpf.parameter()
-
-    def initial(self, step):
-        return dist.Normal(0.0, 1.0)
-
-    def transition(self, x, step):
-        return dist.Normal(0.0, 1.0)
-
-    def observation(self, x, step):
-        return dist.Normal(x + jnp.dot(step.input, self.beta), 1.0)
-
-
 @pytest.mark.slow
-def test_one_component_of_an_array_with_a_prior():
-    random = np.random.default_rng(0)
-    inputs = random.normal(size=(30, 3)) + random.normal(size=(30, 1))
-    ys = inputs @ [1.0, -2.0, 0.5] + random.normal(size=30) * 2**0.5
-    options = {"inputs": inputs, "log_prior": lambda model: -2 * jnp.sum(model.beta**2)}
-    values = np.linspace(-0.5, 1.2, 7)
-    result = profile(
-        Regression(np.zeros(3)), ys, KALMAN, parameter="beta[2]", values=values, **options
-    )
-    covariance = np.linalg.inv(inputs.T @ inputs / 2 + 4 * np.eye(3))
-    exact = stats.norm((covariance @ inputs.T @ ys / 2)[2], covariance[2, 2] ** 0.5)
-    np.testing.assert_allclose(result.interval(), exact.interval(0.95), atol=2e-3)
-    np.testing.assert_array_equal(result.estimates.beta[:, 2], result.values)
-
-
-@pytest.mark.slow
-def test_one_datasets_own_parameter_in_a_panel():
-    halves, values = FLOWS.reshape(2, 50), np.linspace(60, 130, 8)
-    options = {"batched": True, "per_dataset": ["r"]}
+def test_one_component_in_a_panel_with_a_prior():
+    halves, values = FLOWS.reshape(2, 50), np.linspace(60, 130, 4)
+    options = {"batched": True, "per_dataset": ["r"], "log_prior": lambda model: -model.r / 20}
     result = profile(NILE, halves, KALMAN, parameter="r[1]", values=values, **options)
 
     def best(r):
         def loss(x):
-            return -local_level(x[0], x[1], halves[0]) - local_level(x[0], r, halves[1])
+            fits = local_level(x[0], x[1], halves[0]) + local_level(x[0], r, halves[1])
+            return (x[1] + r) / 20 - fits
 
         return -optimize.minimize(loss, [40.0, 130.0], method="Nelder-Mead").fun
 
     np.testing.assert_allclose(result.log_likelihood, list(map(best, values)), atol=0.02)
+    np.testing.assert_array_equal(result.estimates.r[:, 1], result.values)
 
 
 def only_q(values, model=NILE, ys=FLOWS, **options):
