@@ -103,7 +103,7 @@ class Decay(jaxpf.StateSpaceModel):
 def test_a_ragged_panel_with_a_start_for_each_dataset():
     random, decay = np.random.default_rng(0), 0.9 ** np.arange(40)
     series = [x0 * decay[:n] + 0.3 * random.normal(size=n) for x0, n in [(2, 40), (3, 8), (1, 25)]]
-    model = if2(Decay(2.0, 1.0), jaxpf.pad(series), PF, batched=True, per_dataset=["x0"]).model
+    run = functools.partial(if2, Decay(2.0, 1.0), jaxpf.pad(series), PF, batched=True)
 
     def log_likelihood(x0s, r=None):
         misses = np.concatenate(
@@ -113,7 +113,9 @@ def test_a_ragged_panel_with_a_start_for_each_dataset():
         return -len(misses) * np.log(r) - np.sum(misses**2) / (2 * r**2)
 
     best = [np.average(y / decay[: len(y)], weights=decay[: len(y)] ** 2) for y in series]
-    assert log_likelihood(np.asarray(model.x0), float(model.r)) > log_likelihood(best) - 0.5
+    for options in ({}, {"scale": {"r": 0.02}, "initial_scale": {"x0": 0.2}}):
+        model = run(per_dataset=["x0"], **options).model
+        assert log_likelihood(np.asarray(model.x0), float(model.r)) > log_likelihood(best) - 0.5
 
 
 def test_what_only_the_start_reads_is_found():

@@ -132,6 +132,25 @@ def test_ctrl_c_keeps_the_points_so_far():
 
 
 @pytest.mark.slow
+def test_ctrl_c_inside_a_fit_ends_the_profile(monkeypatch):
+    wait, calls = jax.block_until_ready, []
+
+    def pressed_in_the_second_fit(state):
+        calls.append(hasattr(state, "points"))
+        if calls[-2:] == [True, False]:
+            raise KeyboardInterrupt
+        return wait(state)
+
+    monkeypatch.setattr(jax, "block_until_ready", pressed_in_the_second_fit)
+    with pytest.warns(RuntimeWarning) as caught:
+        result = profile(NILE, FLOWS, KALMAN, parameter="q", values=[20.0, 40.0, 80.0])
+    assert [str(w.message) for w in caught] == [
+        "profile was interrupted after 1 steps, and keeps those."
+    ]
+    assert result.values.tolist() == [80] and "Too few points" in result.summary()
+
+
+@pytest.mark.slow
 def test_fits_that_fall_short_give_one_warning():
     options = {"num_steps": 2, "standard_errors": False, "values": [20.0, 40.0, 80.0]}
     with warnings.catch_warnings(record=True) as caught:
