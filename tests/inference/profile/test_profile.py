@@ -62,8 +62,8 @@ def test_the_kalman_filter_gives_the_exact_interval():
 def test_particles_give_the_same_interval():
     pf, values = jaxpf.ParticleFilter(500), np.geomspace(12, 100, 10)
     result = profile(NILE, FLOWS, pf, key=KEY, parameter="q", values=values)
-    # A point's error is about 0.15, which moves an end by about 2%. The standard error would put the
-    # lower end at 5.
+    # A point's error is about 0.15, which moves an end by about 2%. The standard error would put
+    # the lower end at 5.
     np.testing.assert_allclose(result.interval(), interval_of(nile_profile, 2, 150), rtol=0.08)
 
 
