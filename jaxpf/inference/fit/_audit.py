@@ -4,13 +4,12 @@ The search stops where its own gradient is zero. But with too few particles that
 and near the edge of a constraint it vanishes whether or not the likelihood could rise.
 """
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.objective import AUDIT, Objective, Reading, tickets
@@ -25,12 +24,14 @@ HARMLESS_VARIANCE = 0.25
 # The gradient's bias goes as 1 / N. A run with fewer particles shows it enlarged, and costs less.
 _THINNING = 4
 _THIN_RUNS = 64
-# A transformed coordinate whose standard error is over half its reach may be at an edge.
-_LOOSE = 0.5
-# Where to look, in such a coordinate. On a log scale, the last is 3,000 times further out.
-_OFFSETS = np.array([-8, -4, -2, 2, 4, 8])
+# A transformed coordinate whose standard error is near its reach of 1 may be at an edge.
+_LOOSE = 0.7
+# Strides of a bisection for how far the likelihood holds up. On a log scale they span ten decades.
+_STRIDES = np.array([12, 6, 3, 1.5])
+# If it holds up this far, 400-fold on a log scale, it holds to the edge.
+_OPEN = 6
 # A change of log-likelihood that is none, and one that shows a better point.
-_LEVEL, _RISE = 0.1, 0.5
+_LEVEL, _RISE = 0.1, 0.2
 
 
 class Edges(NamedTuple):
@@ -39,6 +40,12 @@ class Edges(NamedTuple):
     rise: Float[Array, ""]
     """How much higher `better` is, or 0 if no point was clearly so."""
     better: Point
+
+
+class _Ray(NamedTuple):
+    reach: Float[Array, ""]
+    rise: Float[Array, ""]
+    best: Point
 
 
 def bias(
@@ -73,57 +80,51 @@ def _extrapolated(
 
 
 def edges(loop: Loop, objective: Objective, state: Refinement, reading: Reading) -> Edges:
-    """Reads the likelihood far to each side of every constrained coordinate that is loose."""
-    point, is_loose, trials = _trials(objective.space, state)
+    """Follows each loose coordinate both ways, for as far as the likelihood holds up.
 
-    def look(index: Int[Array, ""]) -> Array:
-        def values() -> Array:
-            return loop.map(lambda x: objective.read(x).values, trials[index])
+    A maximum beyond a plateau lies just before the fall, so the bisection comes upon it.
+    """
+    point, is_loose, blank = _loose(objective.space, state)
 
-        shape = (trials.shape[1], *reading.values.shape)
-        return loop.cond(is_loose[index], values, functools.partial(_blank, shape, reading))
+    def follow(row: tuple[Array, Point]) -> _Ray:
+        def stride(ray: _Ray, length: Array) -> _Ray:
+            trial = point + (ray.reach + length) * row[1]
+            return _extended(ray, length, trial, objective.read(trial), reading)
 
-    if loop.is_eager:
-        is_loose, trials = np.asarray(is_loose), np.asarray(trials)
-    return _compared(point, trials, loop.map(look, np.arange(len(point))), reading)
+        strides = _STRIDES.astype(point.dtype)
+        return loop.cond(row[0], lambda: loop.fold(stride, blank, strides), lambda: blank)
 
-
-def _blank(shape: tuple[int, ...], reading: Reading) -> np.ndarray:
-    return np.full(shape, np.nan, reading.values.dtype)
+    unit = np.eye(len(point), dtype=point.dtype)
+    return _gathered(loop.map(follow, (is_loose, np.r_[unit, -unit])))
 
 
 @eqx.filter_jit
-def _trials(
-    space: Space, state: Refinement
-) -> tuple[Point, Bool[Array, " parameters"], Float[Array, "parameters trials parameters"]]:
+def _loose(space: Space, state: Refinement) -> tuple[Point, Bool[Array, " rays"], _Ray]:
     point = state.estimate
     is_loose = ~space.is_plain() & (_information.spreads(state.information, space, point) > _LOOSE)
-    # A search can run far out along a plateau, so look back towards its start as well.
-    back = jnp.outer(space.start() - point, jnp.array([0.5, 0.75, 1], point.dtype))
-    fixed = jnp.broadcast_to(jnp.asarray(_OFFSETS, point.dtype), (len(point), len(_OFFSETS)))
-    offsets = jnp.concatenate([fixed, back], axis=1)
-    unit = jnp.eye(len(point), dtype=point.dtype)
-    return point, is_loose, point[None, None] + offsets[:, :, None] * unit[:, None]
+    zero = jnp.zeros((), point.dtype)
+    return point, jnp.tile(is_loose, 2), _Ray(reach=zero, rise=zero, best=point)
 
 
 @eqx.filter_jit
-def _compared(
-    point: Point,
-    trials: Float[Array, "parameters trials parameters"],
-    values: Float[Array, "parameters trials runs"],
-    reading: Reading,
-) -> Edges:
-    changes = (values - reading.values[None, None]).astype(point.dtype)
-    change = jnp.mean(changes, axis=2)
-    error = jnp.std(changes, axis=2) / max(len(reading.values) - 1, 1) ** 0.5
+def _extended(ray: _Ray, length: Array, trial: Point, there: Reading, here: Reading) -> _Ray:
+    changes, count = (there.values - here.values).astype(trial.dtype), len(here.values)
+    change, error = jnp.mean(changes), jnp.std(changes) / max(count - 1, 1) ** 0.5
     # A filter that is far noisier there has shown nothing, least of all that the value holds.
-    usual = jnp.sqrt(2 * reading.variance / len(reading.values)).astype(point.dtype)
+    usual = jnp.sqrt(2 * here.variance / count).astype(trial.dtype)
     holds = change > -_LEVEL - 3 * jnp.minimum(error, usual)
-    half = len(_OFFSETS) // 2
-    sides = holds[:, : 2 * half].reshape(-1, 2, half)
-    # Float32 may round the furthest trial onto the edge itself, where a model need not be finite.
-    is_void = jnp.isnan(change[:, : 2 * half]).reshape(sides.shape)
-    is_open = (sides | is_void).all(axis=2) & sides.any(axis=2)
-    rises = jnp.where(change > _RISE + 3 * error, change, 0).ravel()
-    better = trials.reshape(-1, len(point))[jnp.argmax(rises)]
-    return Edges(is_on_edge=is_open.any(axis=1), rise=jnp.max(rises), better=better)
+    is_best = (change > _RISE + 4 * error) & (change > ray.rise)
+    return _Ray(
+        reach=jnp.where(holds, ray.reach + length, ray.reach),
+        rise=jnp.where(is_best, change, ray.rise),
+        best=jnp.where(is_best, trial, ray.best),
+    )
+
+
+@eqx.filter_jit
+def _gathered(rays: _Ray) -> Edges:
+    return Edges(
+        is_on_edge=(rays.reach >= _OPEN).reshape(2, -1).any(axis=0),
+        rise=jnp.max(rays.rise),
+        better=rays.best[jnp.argmax(rays.rise)],
+    )

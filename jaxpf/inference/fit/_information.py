@@ -32,6 +32,8 @@ _SURPRISE = 3
 _UNKNOWN = 1e6
 # Along an axis of full length, less curvature than this is none.
 _FLAT = 0.02
+# The same for a curvature upwards, which a nearly flat and bent ridge shows a little of.
+_CONVEX = 0.2
 # A parameter has no standard error if more than this share of its movement is along flat axes.
 _FLAT_SHARE = 0.1
 
@@ -127,7 +129,8 @@ def standard_errors(
     is_known = jnp.sum(shares, axis=1, where=is_flat[None]) <= _FLAT_SHARE * shares.sum(axis=1)
     is_known &= ~is_held[jnp.argmax(jnp.abs(jacobian), axis=1)] & (variances > 0)
     errors = jnp.where(is_known, jnp.sqrt(variances), jnp.nan).astype(natural.dtype)
-    is_concave = curvatures > -10 * _FLAT - _SURPRISE * blur
+    # Noise alone spreads the eigenvalues by up to twice the error of a row.
+    is_concave = curvatures > -_CONVEX - 2 * jnp.sqrt(jnp.max(known.variance.sum(axis=1)))
     return unflatten(errors), Shape(is_flat=is_flat.any(), curves_upwards=~is_concave.all())
 
 

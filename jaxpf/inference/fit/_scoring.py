@@ -127,7 +127,8 @@ def _with_metric(
     metric = (1 - _INERTIA) * metric + _INERTIA * jnp.eye(size, dtype=dtype)
     information, _ = _information.rescaled(state.information._replace(curvature=curvature), metric)
     # As an estimate of the observed information, it may be out by its own size in some direction.
-    variance = 1 / (4 * size) + jnp.eye(size, dtype=dtype) / 4
+    sizes = jnp.clip(jnp.diagonal(information.curvature), _INERTIA, 1)
+    variance = jnp.outer(sizes, sizes) * (1 / size + jnp.eye(size, dtype=dtype)) / 4
     return state._replace(information=information._replace(variance=variance))
 
 

@@ -67,7 +67,9 @@ def two_peaks(a):
 def test_starts_that_disagree(tmp_path):
     settings = {"frozen": ["q", "r"], "progress": False, "checkpoint": tmp_path / "fit.npz"}
     fitted = jaxpf.fit(two_peaks(-0.6), PANEL[0], KALMAN, starts=[two_peaks(1.0)], **settings)
-    highest = optimize.minimize_scalar(lambda a: -exact.autoregression(PANEL[0], a, 1, 1)[0])
+    highest = optimize.minimize_scalar(
+        lambda a: -exact.autoregression(PANEL[0], a, 1, 1)[0], bounds=(0, 1), method="bounded"
+    )
     low, high = (each.log_likelihood for each in fitted.starts)
     np.testing.assert_allclose(low, exact.autoregression(PANEL[0], 0.25, 1, 1)[0], atol=0.01)
     np.testing.assert_allclose([high, fitted.log_likelihood], -highest.fun, atol=0.01)
