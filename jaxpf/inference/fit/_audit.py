@@ -20,7 +20,10 @@ from jaxpf.inference.fit._refine import Refinement
 from jaxpf.inference.fit._stencil import mean_and_covariance
 
 # The filter's log-likelihood is low by about half its variance. Under this, that cannot mislead.
-HARMLESS_VARIANCE = 0.25
+_HARMLESS = 0.25
+# A step whose log-likelihood varies by more than this rests on a particle or two, and then nothing
+# can be extrapolated.
+COLLAPSED = 1.5
 # The gradient's bias goes as 1 / N. A run with fewer particles shows it enlarged, and costs less.
 _THINNING = 4
 _THIN_RUNS = 64
@@ -61,7 +64,7 @@ def bias(
         values, _, gradients = loop.map(lambda ticket: thin.gradient(point, ticket, choice), runs)
         return _extrapolated(objective.space, state, reading, values, gradients)
 
-    is_suspect = reading.variance > HARMLESS_VARIANCE
+    is_suspect = (reading.variance > _HARMLESS) & (reading.worst_variance <= COLLAPSED)
     return loop.cond(is_suspect, measure, lambda: jnp.zeros_like(state.shortfall))
 
 

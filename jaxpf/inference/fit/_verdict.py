@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpf.inference._shared.objective import Reading
-from jaxpf.inference.fit._audit import Edges
+from jaxpf.inference.fit._audit import COLLAPSED, Edges
 from jaxpf.inference.fit._information import Shape
 from jaxpf.inference.fit._refine import Refinement
 
@@ -17,8 +17,6 @@ from jaxpf.inference.fit._refine import Refinement
 _TOLERANCE = 0.4
 # Less, since a bias that grows towards the maximum also adds curvature, and so hides its own size.
 _BIAS_TOLERANCE = 0.15
-# A step whose log-likelihood varies by more than this rests on a particle or two.
-_COLLAPSED = 1.5
 # A history has levelled off if its last quarter gained less than this.
 _LEVEL = 0.1
 
@@ -83,7 +81,7 @@ def by_curvature(
     loss, worst = _loss(first, last), last.worst_variance.astype(bias.dtype)
     verdict = _first_of(
         (loss > 0, Verdict.WORSE),
-        ((bias > _BIAS_TOLERANCE) | (worst > _COLLAPSED), Verdict.BIASED),
+        ((bias > _BIAS_TOLERANCE) | (worst > COLLAPSED), Verdict.BIASED),
         (is_noisy & ~is_near, Verdict.NOISY),
         (~is_near | (edges.rise > 0), Verdict.SHORT),
         (state.discord > _TOLERANCE, Verdict.DISCORDANT),
@@ -91,7 +89,7 @@ def by_curvature(
         otherwise=Verdict.CONVERGED,
     )
     # Variances go as 1 / N, and the bias's shortfall as 1 / N². Aim at half of each tolerance.
-    needs = [state.noise / _TOLERANCE, worst / _COLLAPSED, jnp.sqrt(bias / _BIAS_TOLERANCE / 2)]
+    needs = [state.noise / _TOLERANCE, worst / COLLAPSED, jnp.sqrt(bias / _BIAS_TOLERANCE / 2)]
     shortfall = (jnp.sqrt(state.shortfall) + jnp.sqrt(bias)) ** 2
     return Judgement(
         verdict=verdict,
@@ -114,10 +112,10 @@ def by_history(history: Float[Array, " steps"], first: Reading, last: Reading) -
     verdict = _first_of(
         (loss > 0, Verdict.WORSE),
         (~is_level, Verdict.RISING),
-        (last.worst_variance > _COLLAPSED, Verdict.BIASED),
+        (last.worst_variance > COLLAPSED, Verdict.BIASED),
         otherwise=Verdict.LEVEL,
     )
-    growth = 2 * last.worst_variance / _COLLAPSED
+    growth = 2 * last.worst_variance / COLLAPSED
     return Judgement(verdict, jnp.full((), jnp.nan, float), loss, growth)
 
 
