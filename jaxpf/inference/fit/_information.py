@@ -106,6 +106,11 @@ def spreads(known: Information, space: Space, point: Point) -> Point:
 
 
 @eqx.filter_jit
+def is_definite(known: Information) -> Bool[Array, ""]:
+    return jnp.linalg.eigvalsh(known.curvature)[0] > -_FLAT
+
+
+@eqx.filter_jit
 def standard_errors(
     known: Information, space: Space, point: Point, is_held: Bool[Array, " parameters"]
 ) -> tuple[PyTree, Shape]:

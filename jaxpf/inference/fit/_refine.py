@@ -37,8 +37,6 @@ _CHANGE_OF_CURVATURE = 0.05
 _PRECISION = 0.04
 # and noise costs each parameter this much log-likelihood: a tenth of a standard error.
 _NOISE_FOR_EACH = 0.005
-# Or until they have used about this many gradients, in at least `_MIN_AVERAGED` rounds.
-_MAX_AVERAGED_RUNS, _MIN_AVERAGED = 448, 3
 
 
 class Refinement(NamedTuple):
@@ -192,9 +190,7 @@ def _should_stop(
     # A standard error goes as the curvature to the power -1/2.
     is_precise = jnp.max(jnp.diagonal(information.variance)) / 4 < _PRECISION**2
     is_precise &= (state.noise < _NOISE_FOR_EACH * max(size, 2)) | (not moves)
-    num_runs = stencil.num_central + 2 * stencil.num_repeats * size
-    most = min(max(_MAX_AVERAGED_RUNS // num_runs, _MIN_AVERAGED), MAX_ROUNDS // 2)
-    return (is_precise & (state.num_settled > 1)) | (state.num_settled >= most)
+    return (is_precise & (state.num_settled > 1)) | (state.num_settled >= stencil.max_averaged)
 
 
 def _has_risen(state: Refinement, found: Measurement) -> Bool[Array, ""]:

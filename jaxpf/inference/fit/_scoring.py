@@ -79,9 +79,13 @@ def is_done(state: Scoring) -> Bool[Array, ""]:
     return state.num_stalls >= _MAX_STALLS
 
 
+def surveyed(loop: Loop, objective: Objective, state: Scoring) -> Scoring:
+    terms = loop.map(lambda row: objective.terms(*row), _design(state))
+    return _with_metric(objective.space, state, *terms)
+
+
 def advance(loop: Loop, objective: Objective, choice: Array, state: Scoring) -> Scoring:
-    terms = loop.map(lambda row: objective.terms(*row), _survey(state))
-    state = _with_metric(objective.space, state, *terms)
+    state = surveyed(loop, objective, state)
 
     def step(walk: _Walk, number: Array) -> _Walk:
         ticket = jnp.array([WALK, state.step * _WALK_LENGTH + number], np.int32)
@@ -99,7 +103,7 @@ def _spacing(state: Scoring) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
-def _survey(state: Scoring) -> tuple[Float[Array, "runs parameters"], Int[Array, "runs 2"]]:
+def _design(state: Scoring) -> tuple[Float[Array, "runs parameters"], Int[Array, "runs 2"]]:
     """The centre, then one end of each axis, then the other under the same keys."""
     size, offsets = len(state.point), _spacing(state) * state.information.axes.T
     offsets = jnp.concatenate([jnp.zeros_like(offsets[:1]), offsets, -offsets])

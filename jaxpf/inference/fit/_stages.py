@@ -105,10 +105,22 @@ class Fit:
         bias = _audit.bias(self.loop, whole, self.search.choice, state, last)
         edges = _audit.edges(self.loop, whole, state, last)
         errors, shape = _information.standard_errors(
-            state.information, whole.space, point, edges.is_on_edge
+            self._best_information(), whole.space, point, edges.is_on_edge
         )
         judgement = _verdict.by_curvature(state, shape, edges, bias, first, last)
         return _Findings(point, last, judgement, errors, edges)
+
+    def _best_information(self) -> _information.Information:
+        """The observed one, unless noise or a bent ridge has left it with a negative curvature."""
+        scoring, state = self.attempt.scoring, self.attempt.refinement
+        if scoring is None or not self.objective.is_random:
+            return state.information
+        scoring = scoring._replace(point=state.estimate)
+        return self.loop.cond(
+            _information.is_definite(state.information),
+            lambda: state.information,
+            lambda: _scoring.surveyed(self.loop, self._whole(), scoring).information,
+        )
 
     def _score(self) -> None:
         if (state := self.attempt.scoring) is None or self.loop.is_interrupted:

@@ -54,6 +54,11 @@ class Stencil(eqx.Module):
     def is_noisy(self) -> bool:
         return self.num_central > 1
 
+    @property
+    def max_averaged(self) -> int:
+        """How many rounds are worth averaging. With many parameters, each is dear."""
+        return 8 if self.num_repeats > 1 else 3
+
     @eqx.filter_jit
     def points(
         self, centre: Point, axes: Matrix, number: Int[Array, ""]
