@@ -1,11 +1,13 @@
-"""How near `fit` comes to the exact maximum with its defaults, and how its intervals cover."""
+"""Studies of `fit` with its defaults. Name some, as in `python -m benchmarks.fitting verdicts`."""
+
+import sys
 
 import jax
 import numpy as np
 from scipy import optimize
 
 import jaxpf
-from benchmarks import timing
+from benchmarks import published_fits, timing, verdicts
 from benchmarks.linear_settings import SETTINGS, Autoregression
 
 KALMAN, START = jaxpf.KalmanFilter(), Autoregression(0.5, 1.0, 0.5)
@@ -63,6 +65,16 @@ def coverage(num_datasets=200, length=200, size=200):
     )
 
 
+STUDIES = {
+    "fitting": shortfalls,
+    "verdicts": verdicts.table,
+    "coverage": coverage,
+    "short_dacca": published_fits.short_dacca,
+    "whole_dacca": published_fits.whole_dacca,
+    "london": published_fits.london,
+    "panel": published_fits.panel,
+}
+
 if __name__ == "__main__":
-    timing.publish("estimators.md", "fitting", shortfalls())
-    timing.publish("estimators.md", "coverage", coverage())
+    for name in sys.argv[1:] or STUDIES:
+        timing.publish("estimators.md", name, STUDIES[name]())

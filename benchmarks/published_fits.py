@@ -1,15 +1,22 @@
 """`fit` on the published models, from starts 15% off, with its defaults."""
 
+import time
+
 import equinox as eqx
 import jax
 import numpy as np
+import pypomp
 
 import jaxpf
-from benchmarks import published_data
+from benchmarks import published_data, timing
+from benchmarks.race.published import with_pypomp
 from jaxpf._model import parameters
 
 # King and others fixed these. Two are on an edge.
 DACCA_FIXED = ["mild_waning", "severe", "mortality", "mixing"]
+# He and others fixed the death rate. The last two are on an edge in some towns.
+MEASLES_FIXED = ["mu", "alpha", "cohort"]
+LEVEL, NUM_PARTICLES = -3750, 1000
 
 
 def displaced(model, fixed, seed=0):
@@ -36,3 +43,111 @@ def log_likelihood(model, ys, inputs, size=10_000, runs=4):
     pf, keys = jaxpf.ParticleFilter(size), jax.random.split(jax.random.key(99), runs)
     values = np.array([pf.log_likelihood(model, ys, key=key, inputs=inputs) for key in keys])
     return float(np.logaddexp.reduce(values) - np.log(runs))
+
+
+def timed_fit(start, ys, inputs, **settings):
+    jax.clear_caches()
+    started, pf = time.perf_counter(), jaxpf.ParticleFilter(NUM_PARTICLES)
+    fitted = jaxpf.fit(start, ys, pf, key=jax.random.key(0), inputs=inputs, **settings)
+    print(fitted.summary(), flush=True)
+    return fitted, time.perf_counter() - started
+
+
+def row(name, published, start, ys, inputs, fixed):
+    fitted, seconds = timed_fit(start, ys, inputs, frozen=fixed)
+    values = [f"{log_likelihood(m, ys, inputs):.1f}" for m in (start, published, fitted.model)]
+    verdict = "yes" if fitted.converged else "no"
+    return [name, *values, verdict, f"{int(fitted.num_particles):,}", f"{seconds:.0f}"], seconds
+
+
+def pypomp_seconds(months):
+    """Of one run of its filter, whose cost is the same in every month."""
+    call = with_pypomp(pypomp.models.dacca(), gradient=False)
+    return timing.alternate({"pypomp": call}, 11)["pypomp"] * months / 600
+
+
+def in_pypomp(model):
+    names = {"gamma": "recovery", "epsilon": "waning", "rho": "mild_waning", "m": "fatality"}
+    names |= {"delta": "mortality", "c": "severe", "alpha": "mixing", "beta_trend": "trend"}
+    theta = {theirs: getattr(model, ours) for theirs, ours in names.items()}
+    theta |= {"sigma": model.sigma, "tau": model.tau}
+    theta |= {f"bs{i + 1}": x for i, x in enumerate(model.log_beta)}
+    theta |= {f"omegas{i + 1}": x for i, x in enumerate(model.log_omega)}
+    theta |= dict(zip(["S_0", "I_0", "Y_0", "R1_0", "R2_0", "R3_0"], model.shares, strict=True))
+    return {name: float(x) for name, x in theta.items()}
+
+
+def pypomp_fit(start, limit):
+    """IF2 and then MOP gradient steps, as Tan, Hooker and Ionides (2024) advise.
+
+    Returns its best log-likelihood, and the seconds until that reached the level or the limit.
+    """
+    source, theta = pypomp.models.dacca(), in_pypomp(start)
+    source.theta, source.fresh_key = pypomp.PompParameters(theta), jax.random.key(0)
+    free = {name: float(name not in ("rho", "c", "delta", "alpha")) for name in theta}
+    first = [name for name in theta if name.endswith("_0")]
+    walk = pypomp.RWSigma({name: 0.02 * x for name, x in free.items()}, first)
+    rates = pypomp.LearningRate({name: 0.02 * x for name, x in free.items()})
+    seconds = timing.seconds(lambda: source.mif(NUM_PARTICLES, 40, walk.geometric_cooling(0.5)))
+    best = -np.inf
+    while best < LEVEL and seconds < limit:
+        seconds += timing.seconds(
+            lambda: source.train(NUM_PARTICLES, 50, rates.cosine_decay(0.1, 50))
+        )
+        source.pfilter(J=10_000, reps=4)
+        values = np.ravel(source.results_history[-1].logLiks)
+        best = max(best, np.logaddexp.reduce(values) - np.log(len(values)))
+        print(f"pypomp: {best:.1f} after {seconds:.0f} s", flush=True)
+    return best, seconds
+
+
+HEADER = ["model", "start", "published", "fitted", "converged", "final N", "seconds"]
+
+
+def short_dacca():
+    cells, seconds = row("Dacca, 150 months", *dacca(150), DACCA_FIXED)
+    runs = seconds / pypomp_seconds(150)
+    return f"{timing.table(HEADER, [cells])}\n\nThat is {runs:,.0f} runs of pypomp's filter."
+
+
+def whole_dacca():
+    problem = dacca(600)
+    cells, seconds = row("Dacca, 600 months", *problem, DACCA_FIXED)
+    best, theirs = pypomp_fit(problem[1], limit=3 * seconds)
+    return f"{timing.table(HEADER, [cells])}\n\npypomp reached {best:.1f} in {theirs:.0f} s."
+
+
+def london():
+    published, ys, timeline = published_data.measles()
+    start = displaced(published, MEASLES_FIXED)
+    return timing.table(HEADER, [row("London", published, start, ys, timeline, MEASLES_FIXED)[0]])
+
+
+def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=208):
+    """The latent and infectious periods are shared, and start from London's."""
+    models, series, timelines = zip(*map(published_data.measles, towns), strict=True)
+    ys, inputs = jaxpf.pad([y[:weeks] for y in series], inputs=[t[:weeks] for t in timelines])
+    shared = ["sigma", "gamma", "mu"]
+    own = [d.name for d, _ in parameters.declared(models[0]) if d.name not in shared]
+    start = eqx.tree_at(
+        lambda m: [getattr(m, name) for name in own],
+        models[0],
+        [jax.numpy.stack([getattr(m, name) for m in models]) for name in own],
+    )
+    fitted, seconds = timed_fit(
+        displaced(start, MEASLES_FIXED),
+        ys,
+        inputs,
+        frozen=MEASLES_FIXED,
+        batched=True,
+        per_dataset=own,
+    )
+    published = sum(
+        log_likelihood(m, y[:weeks], t[:weeks])
+        for m, y, t in zip(models, series, timelines, strict=True)
+    )
+    return (
+        f"{len(towns)} towns over {weeks} weeks, sharing two rates, reach "
+        f"{fitted.log_likelihood:.1f} in {seconds:.0f} s. Their separate published parameters give "
+        f"{published:.1f}. {fitted.verdict}"
+    )
