@@ -79,9 +79,13 @@ def is_done(state: Scoring) -> Bool[Array, ""]:
     return state.num_stalls >= _MAX_STALLS
 
 
+def surveyed(loop: Loop, objective: Objective, state: Scoring) -> Scoring:
+    terms = loop.map(lambda row: objective.terms(*row), _design(state))
+    return _with_metric(objective.space, state, *terms)
+
+
 def advance(loop: Loop, objective: Objective, choice: Array, state: Scoring) -> Scoring:
-    terms = loop.map(lambda row: objective.terms(*row), _survey(state))
-    state = _with_metric(objective.space, state, *terms)
+    state = surveyed(loop, objective, state)
 
     def step(walk: _Walk, number: Array) -> _Walk:
         ticket = jnp.array([WALK, state.step * _WALK_LENGTH + number], np.int32)
@@ -99,7 +103,7 @@ def _spacing(state: Scoring) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
-def _survey(state: Scoring) -> tuple[Float[Array, "runs parameters"], Int[Array, "runs 2"]]:
+def _design(state: Scoring) -> tuple[Float[Array, "runs parameters"], Int[Array, "runs 2"]]:
     """The centre, then one end of each axis, then the other under the same keys."""
     size, offsets = len(state.point), _spacing(state) * state.information.axes.T
     offsets = jnp.concatenate([jnp.zeros_like(offsets[:1]), offsets, -offsets])
@@ -127,7 +131,8 @@ def _with_metric(
     metric = (1 - _INERTIA) * metric + _INERTIA * jnp.eye(size, dtype=dtype)
     information, _ = _information.rescaled(state.information._replace(curvature=curvature), metric)
     # As an estimate of the observed information, it may be out by its own size in some direction.
-    variance = 1 / (4 * size) + jnp.eye(size, dtype=dtype) / 4
+    sizes = jnp.clip(jnp.diagonal(information.curvature), _INERTIA, 1)
+    variance = jnp.outer(sizes, sizes) * (1 / size + jnp.eye(size, dtype=dtype)) / 4
     return state._replace(information=information._replace(variance=variance))
 
 
