@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import autodiff, key_reuse, prng, trees
@@ -16,8 +16,7 @@ from jaxpf._model import parameters
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.weighted_sample import WeightedSample
-from jaxpf.distributions._reading.density import prior_log_density
-from jaxpf.distributions._reading.kinds import Distribution, has_density, is_numpyro
+from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import failures, scan
 from jaxpf.filters._shared.interface import (
     AbstractFilter,
@@ -25,6 +24,7 @@ from jaxpf.filters._shared.interface import (
     prepare,
 )
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter, check_history
+from jaxpf.inference._shared.prior import check_prior, log_prior
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.mcmc._metropolis import Chains, Metropolis, Position
@@ -44,8 +44,7 @@ class _Posterior(eqx.Module):
     def __call__(self, point: Point, key: PRNGKeyArray) -> tuple[Array, Array]:
         model = self.space.model_at(point)
         log_likelihood, _ = scan.log_likelihood(self.pf, model, self.series, key)
-        log_prior = sum(_log_priors(model, self.prior).values()) + self.space.log_volume(point)
-        return log_likelihood + log_prior, log_likelihood
+        return log_likelihood + log_prior(self.space, self.prior, point), log_likelihood
 
 
 @key_reuse.exempt
@@ -88,7 +87,7 @@ def pmmh(
         check_smoother(pf, None)
         if isinstance(pf, AbstractSamplingFilter):
             check_history(pf, model, series, "Leave `num_paths` out.")
-    _check_prior(model, prior)
+    check_prior(model, prior)
     posterior = _Posterior(Space.named(model, prior, "prior"), dict(prior), pf, series)
     posterior = autodiff.refuse_derivative(posterior, "pmmh has no gradient.")
     kernel = Metropolis(posterior, prng.key_words(key), num_warmup)
@@ -112,46 +111,6 @@ def pmmh(
     if loop.is_eager and not loop.is_interrupted:
         _warn(posterior, result, kept)
     return result
-
-
-def _check_prior(model: StateSpaceModel, prior: object) -> None:
-    if not isinstance(prior, Mapping) or not prior:
-        raise ValueError(
-            f'`prior` must name a parameter, like {{"sigma": dist.Uniform()}}, not be {prior!r}.'
-        )
-    parameters.check_names(model, prior, "prior")
-    for d, leaf in parameters.declared(model):
-        names = [name for name in prior if d.is_named(name)]
-        if len(names) > 1:
-            raise ValueError(f"`prior` covers {d.name!r} twice, as {names}.")
-        for name in names:
-            if not has_density(prior[name]):
-                raise TypeError(
-                    f"The prior of {name!r} must have a density, but is {prior[name]!r}."
-                )
-            if is_numpyro(prior[name]) and prior[name].shape() not in ((), leaf.shape):
-                raise ValueError(
-                    f"The prior of {name!r} has shape {prior[name].shape()}, but {d.name} has "
-                    f"shape {leaf.shape}. Give a prior of that shape, or a scalar one for all."
-                )
-    values = {d.name: leaf for d, leaf in parameters.declared(model)}
-    for name, term in eqx.filter_jit(_log_priors)(model, dict(prior)).items():
-        if not trees.is_traced(term) and not np.isfinite(term):
-            raise ValueError(
-                f"{type(model).__name__}.{name} starts at {values[name]}, which is outside its "
-                "prior. Start inside it."
-            )
-
-
-def _log_priors(
-    model: StateSpaceModel, prior: Mapping[str, Distribution]
-) -> dict[str, Float[Array, ""]]:
-    return {
-        d.name: prior_log_density(law, leaf)
-        for d, leaf in parameters.declared(model)
-        for name, law in prior.items()
-        if d.is_named(name) and not d.frozen
-    }
 
 
 @eqx.filter_jit
