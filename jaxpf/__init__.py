@@ -32,6 +32,7 @@ from jaxpf.inference.fit._fit import fit
 from jaxpf.inference.gradient_check._check import check_gradient
 from jaxpf.inference.importance._sample import importance_sample
 from jaxpf.inference.iterated_filtering._if2 import iterated_filtering
+from jaxpf.inference.mcmc._particle_gibbs import particle_gibbs
 from jaxpf.inference.mcmc._pmmh import pmmh
 from jaxpf.smoothing._smooth import smooth
 
@@ -63,6 +64,7 @@ __all__ = [
     "models",
     "pad",
     "parameter",
+    "particle_gibbs",
     "plot",
     "pmmh",
     "proposals",

@@ -1,38 +1,26 @@
 """One iteration of several adaptive Metropolis chains, on a noisy log-density."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxpf._jax import prng, trees
 from jaxpf._jax.prng import Words
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
+from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
+from jaxpf.inference.mcmc._posterior import Posterior
 
 _DEGREES_OF_FREEDOM = 4
 
 
-class Position(NamedTuple):
-    point: Point
-    log_density: Float[Array, ""]
-    log_likelihood: Float[Array, ""]
-    words: Words
-    """The key of the filter's run, from which its state path can be recovered."""
-
-
-class Chains(NamedTuple):
-    step: Int[Array, ""]
-    current: Position
+class _Moments(NamedTuple):
     mean: Point
     covariance: Float[Array, "parameters parameters"]
-    kept: Position
-    accepted: Bool[Array, "chains samples"]
 
 
 class Metropolis(eqx.Module):
@@ -42,48 +30,39 @@ class Metropolis(eqx.Module):
     it the kernel is fixed: at random, a random walk or an independent draw from a fitted Student-t.
     """
 
-    target: Callable[[Point, PRNGKeyArray], tuple[Array, Array]]
+    posterior: Posterior
     words: Words
-    num_warmup: int = eqx.field(static=True)
+    sizes: Sizes = eqx.field(static=True)
 
     @eqx.filter_jit
-    def start(self, point: Point, scale: Point, num_chains: int, num_samples: int) -> Chains:
+    def start(self) -> Chains:
+        point, num_chains = self.posterior.space.start(), self.sizes.num_chains
         keys = jax.random.split(prng.standard_key(prng.substream(self.words, 1)), num_chains)
-        current = jax.vmap(self._visit)(jnp.tile(point[None], (num_chains, 1)), keys)
-        kept = jax.tree.map(lambda x: jnp.repeat(x[:, None], num_samples, axis=1), current)
-        accepted = jnp.zeros((num_chains, num_samples), bool)
-        covariance = jnp.diag((0.1 * scale) ** 2)
-        return Chains(jnp.zeros((), np.int32), current, point, covariance, kept, accepted)
+        current = jax.vmap(self._visit)(trees.repeat(point, num_chains), keys)
+        covariance = jnp.diag((0.1 * self.posterior.space.scale(point)) ** 2)
+        return Chains.first(current, _Moments(point, covariance), self.sizes.num_samples)
 
     def __call__(self, chains: Chains) -> Chains:
         key = prng.standard_key(prng.substream(self.words, 0, chains.step))
+        (mean, covariance), num_warmup = chains.memory, self.sizes.num_warmup
         # Early estimates rest on few moves, so their correlations are shrunk.
-        age = (jnp.minimum(chains.step, self.num_warmup) + 1).astype(chains.mean.dtype)
-        shrinkage = jnp.maximum(1e-4, jnp.minimum(1, (10 * len(chains.mean) / age) ** 2))
-        diagonal = jnp.diag(jnp.diagonal(chains.covariance))
-        factor = jnp.linalg.cholesky(chains.covariance + shrinkage * (diagonal - chains.covariance))
-        is_warm = chains.step >= self.num_warmup
-        current, accepted = jax.vmap(
-            lambda old, key: self._move(old, key, chains.mean, factor, is_warm)
-        )(chains.current, jax.random.split(key, len(chains.accepted)))
+        age = (jnp.minimum(chains.step, num_warmup) + 1).astype(mean.dtype)
+        shrinkage = jnp.maximum(1e-4, jnp.minimum(1, (10 * len(mean) / age) ** 2))
+        diagonal = jnp.diag(jnp.diagonal(covariance))
+        factor = jnp.linalg.cholesky(covariance + shrinkage * (diagonal - covariance))
+        is_warm = chains.step >= num_warmup
+        current, accepted = jax.vmap(lambda old, key: self._move(old, key, mean, factor, is_warm))(
+            chains.current, jax.random.split(key, self.sizes.num_chains)
+        )
 
         rate = jnp.where(is_warm, 0, jnp.minimum(0.1, 4 / age))
-        offsets = current.point - chains.mean[None]
-        covariance = product(offsets.T, offsets) / len(offsets)
-        slot = jnp.maximum(chains.step - self.num_warmup, 0)
-        kept, accepted = jax.tree.map(
-            lambda all, new: all.at[:, slot].set(new),
-            (chains.kept, chains.accepted),
-            (current, accepted),
+        offsets = current.point - mean[None]
+        moments = _Moments(
+            mean=mean + rate * offsets.mean(axis=0),
+            covariance=covariance
+            + rate * (product(offsets.T, offsets) / len(offsets) - covariance),
         )
-        return Chains(
-            chains.step + 1,
-            current,
-            chains.mean + rate * offsets.mean(axis=0),
-            chains.covariance + rate * (covariance - chains.covariance),
-            kept,
-            accepted,
-        )
+        return chains.moved(current, accepted, moments, num_warmup)
 
     def _move(
         self, old: Position, key: PRNGKeyArray, mean: Point, factor: Array, is_warm: Array
@@ -106,6 +85,4 @@ class Metropolis(eqx.Module):
         return trees.where(is_accepted, new, old), is_accepted
 
     def _visit(self, point: Point, key: PRNGKeyArray) -> Position:
-        log_density, log_likelihood = self.target(point, key)
-        log_density = jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
-        return Position(point, log_density, log_likelihood, jax.random.key_data(key))
+        return Position.of(point, *self.posterior(point, key), key)

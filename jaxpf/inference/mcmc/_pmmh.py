@@ -1,7 +1,6 @@
 """Particle marginal Metropolis-Hastings."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import equinox as eqx
 import jax
@@ -11,40 +10,20 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, key_reuse, prng, trees
-from jaxpf._model import parameters
+from jaxpf._jax import key_reuse, prng, trees
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.distributions._reading.kinds import Distribution
-from jaxpf.filters._shared import failures, scan
-from jaxpf.filters._shared.interface import (
-    AbstractFilter,
-    check_filter,
-    prepare,
-)
-from jaxpf.filters._shared.sampling import AbstractSamplingFilter, check_history
-from jaxpf.inference._shared.prior import check_prior, log_prior
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Point, Space
-from jaxpf.inference.mcmc._metropolis import Chains, Metropolis, Position
+from jaxpf.inference.mcmc import _chains
+from jaxpf.inference.mcmc._chains import Position, Sizes
+from jaxpf.inference.mcmc._langevin import Langevin
+from jaxpf.inference.mcmc._metropolis import Metropolis
+from jaxpf.inference.mcmc._posterior import Posterior
 from jaxpf.inference.mcmc._result import PMMHResult
 from jaxpf.smoothing import BackwardSampling, Genealogy
 from jaxpf.smoothing._smooth import check_smoother, checked_smooth
-
-_WORRYING_R_HAT = 1.1
-
-
-class _Posterior(eqx.Module):
-    space: Space
-    prior: dict[str, Distribution]
-    pf: AbstractFilter
-    series: Series
-
-    def __call__(self, point: Point, key: PRNGKeyArray) -> tuple[Array, Array]:
-        model = self.space.model_at(point)
-        log_likelihood, _ = scan.log_likelihood(self.pf, model, self.series, key)
-        return log_likelihood + log_prior(self.space, self.prior, point), log_likelihood
 
 
 @key_reuse.exempt
@@ -61,6 +40,10 @@ def pmmh(
     num_chains: int = 4,
     num_paths: int = 0,
     progress: bool = True,
+    use_gradient: bool = False,
+    batched: bool = False,
+    per_dataset: Collection[str] = (),
+    max_bytes: float | None = None,
 ) -> PMMHResult:
     """Samples the posterior of the parameters (Andrieu, Doucet and Holenstein, 2010).
 
@@ -73,86 +56,52 @@ def pmmh(
             others keep their values.
         num_samples: for each chain, after `num_warmup` steps that tune the proposal.
         num_paths: how many state paths to return, from draws spread evenly over the chains.
+        use_gradient: guide the proposals by the filter's gradient, which pays from about ten
+            parameters. The draws stay exact even if that gradient is biased.
+        batched: the leading axis of `ys` and `inputs` counts datasets that share the parameters.
+        per_dataset: with `batched`, the parameters of which each dataset has its own value.
+        max_bytes: a request for more is refused before it starts. By default, the filter's limit.
     """
     check_filter(pf)
-    for name, value, least in (
-        ("num_samples", num_samples, 1),
-        ("num_warmup", num_warmup, 0),
-        ("num_chains", num_chains, 1),
-        ("num_paths", num_paths, 0),
-    ):
-        _errors.check_count(name, value, least)
-    key, series = prepare(pf, model, ys, prng.as_key(key), inputs)
+    sizes = Sizes(num_samples, num_warmup, num_chains, num_paths)
+    sizes.check()
+    key, series = prepare(pf, model, ys, prng.as_key(key), inputs, axes=2 if batched else 1)
     if num_paths:
         check_smoother(pf, None)
-        if isinstance(pf, AbstractSamplingFilter):
-            check_history(pf, model, series, "Leave `num_paths` out.")
-    check_prior(model, prior)
-    posterior = _Posterior(Space.named(model, prior, "prior"), dict(prior), pf, series)
-    posterior = autodiff.refuse_derivative(posterior, "pmmh has no gradient.")
-    kernel = Metropolis(posterior, prng.key_words(key), num_warmup)
-    point = posterior.space.start()
-    chains = kernel.start(point, posterior.space.scale(point), num_chains, num_samples)
-
-    def remark(chains: Chains) -> str:
-        return "warm-up" if chains.step <= num_warmup else "sampling"
-
-    loop = Loop.over(chains, progress)
-    chains = loop.run(
-        "pmmh", num_warmup + num_samples, kernel, chains, after=remark, in_blocks=True
+    posterior = Posterior.checked(
+        model, series, pf, prior, batched=batched, per_dataset=per_dataset
     )
-    kept, accepted = chains.kept, chains.accepted
-    if loop.is_interrupted:
-        done = np.s_[:, : max(int(chains.step) - num_warmup, 0)]
-        kept, accepted, num_paths = *trees.index((kept, accepted), done), 0
-    samples, paths = _samples(posterior, kept, num_paths)
-    names = posterior.space.names
-    result = PMMHResult(samples, kept.log_likelihood, accepted, paths, loop.is_interrupted, names)
-    if loop.is_eager and not loop.is_interrupted:
-        _warn(posterior, result, kept)
+    _chains.check_memory(posterior, sizes, max_bytes, num_histories=min(num_paths, 1))
+    sampler = (Langevin if use_gradient else Metropolis)(posterior, prng.key_words(key), sizes)
+
+    loop = Loop.over(sampler, progress)
+    chains = _chains.run(loop, "pmmh", sampler, sampler.start(), sizes)
+    paths = _paths(posterior, chains.kept, sizes) if num_paths and not loop.is_interrupted else None
+    result = _chains.result_of(posterior, chains, paths, loop)
+    is_whole = loop.is_eager and not loop.is_interrupted
+    if is_whole and (trouble := _chains.trouble_with(posterior, chains, result)):
+        _errors.warn(f"pmmh: {trouble}, or use more particles.")
     return result
 
 
 @eqx.filter_jit
-def _samples(
-    posterior: _Posterior, kept: Position, num_paths: int
-) -> tuple[PyTree, WeightedSample | None]:
-    space, pf, data = posterior.space, posterior.pf, posterior.series
-    # A chain that has not yet met a finite likelihood is no sample of anything.
-    points = trees.nan_unless(kept.log_density > -jnp.inf, kept.point)
-    samples = eqx.filter_vmap(eqx.filter_vmap(space.model_at))(points)
-    if not num_paths:
-        return samples, None
+def _paths(posterior: Posterior, kept: Position, sizes: Sizes) -> PyTree:
+    """From the accepted runs again, so that the parameters and the paths are jointly exact."""
+    pf = posterior.pf
 
-    def path(row: tuple[Point, Array, Array]) -> PyTree:
-        # The accepted run again, so that the parameters and the path are jointly exact.
-        point, words, number = row
-        key, model = prng.standard_key(words), space.model_at(point)
-        if pf.is_random:
-            run = checked_smooth(pf, model, data, key, Genealogy())
-            one = run.draw(1, key=jax.random.fold_in(key, number))
-        else:
-            key = jax.random.fold_in(key, number)
-            one = checked_smooth(pf, model, data, key, BackwardSampling(1)).particles
-        return trees.index(one, np.s_[:, 0])
+    def paths_at(row: tuple[Position, Array]) -> PyTree:
+        position, number = row
 
-    chosen = (np.arange(num_paths) * kept.log_density.size) // num_paths
-    rows = trees.index((points, kept.words), np.unravel_index(chosen, kept.log_density.shape))
-    paths = lax.map(path, (*rows, jnp.arange(num_paths) + 2))
-    log_weights = jnp.full((trees.length(data), num_paths), -math.log(num_paths), float)
-    return samples, WeightedSample(jax.tree.map(lambda x: x.swapaxes(0, 1), paths), log_weights)
+        def path(model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> PyTree:
+            own_key = jax.random.fold_in(key, number)
+            if pf.is_random:
+                one = checked_smooth(pf, model, series, key, Genealogy()).draw(1, key=own_key)
+            else:
+                one = checked_smooth(pf, model, series, own_key, BackwardSampling(1)).particles
+            return trees.index(one, np.s_[:, 0])
 
+        point = trees.nan_unless(position.log_density > -jnp.inf, position.point)
+        return posterior.each(path, point, posterior.keys(prng.standard_key(position.words)))
 
-def _warn(posterior: _Posterior, result: PMMHResult, kept: Position) -> None:
-    r_hats = [x for d, x in parameters.declared(result.r_hat) if d.name in posterior.space.names]
-    worst = max(np.max(x) for x in r_hats)
-    if not np.isfinite(kept.log_density).all():
-        model, data = posterior.space.model, posterior.series
-        outcome = scan.log_likelihood(posterior.pf, model, data, jax.random.key(0))
-        failures.report(model, data, *outcome)
-        trouble = "A chain found no finite likelihood, and its draws are NaN. Start elsewhere"
-    elif worst > _WORRYING_R_HAT or not np.any(result.accepted, axis=1).all():
-        trouble = f"The chains have not mixed (R-hat {worst:.2f}). Run them for longer"
-    else:
-        return
-    _errors.warn(f"pmmh: {trouble}, or use more particles.")
+    positions = trees.index(kept, sizes.draws_with_paths())
+    return lax.map(paths_at, (positions, jnp.arange(sizes.num_paths) + 2))

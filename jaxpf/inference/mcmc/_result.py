@@ -1,4 +1,4 @@
-"""What `pmmh` returns."""
+"""What `pmmh` and `particle_gibbs` return."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,9 +18,11 @@ class PMMHResult(eqx.Module):
 
     Attributes:
         samples: shaped like the model, with leaves `[chains, num_samples, ...]`.
-        log_likelihood: the filter's estimate at each draw.
+        log_likelihood: the filter's estimate at each draw. NaN from `particle_gibbs`, whose
+            conditional filter gives none.
         accepted: whether each draw is a new one.
-        paths: with `num_paths`, whole state paths with the parameters integrated out.
+        paths: with `num_paths`, whole state paths with the parameters integrated out. Its
+            leaves are `[time, num_paths, ...]`, after an axis of datasets in a batch.
         interrupted: whether Ctrl-C cut the run short.
     """
 

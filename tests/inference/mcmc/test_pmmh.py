@@ -3,6 +3,7 @@
 import os
 import signal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from jaxpf import distributions as dist
 from jaxpf.inference._shared import progress_loop
 from tests import checks, exact
 from tests.checks import KEY
+from tests.inference.mcmc import regimes
+from tests.inference.mcmc.regimes import batch_means
 from tests.models import YS, M, variant
 
 KALMAN = jaxpf.KalmanFilter()
@@ -27,10 +30,6 @@ def by_quadrature(upper=1.0):
     (a, q), x = np.transpose(points), np.array([run.means[1, 0] for run in runs])
     weights = special.softmax([run[0] for run in runs] + stats.norm.logpdf(np.log(q), 0, 0.5))
     return np.array([a, q, a**2, q**2, x, x**2 + [run.variances[1, 0] for run in runs]]) @ weights
-
-
-def batch_means(*draws):
-    return np.stack([np.reshape(x, (40, -1)).mean(axis=1) for x in draws], axis=1)
 
 
 @pytest.mark.parametrize("pf", [KALMAN, jaxpf.ParticleFilter(20)])
@@ -51,6 +50,48 @@ def test_pmmh_samples_the_exact_posterior(pf):
     np.testing.assert_array_equal(result.to_arviz().posterior["q"], q)
 
 
+@pytest.mark.slow
+def test_a_wrong_gradient_leaves_the_posterior_exact():
+    def transition(self, x, step):
+        # The right value, with half the derivative in `a`, and none in `q`.
+        a, q = jax.lax.stop_gradient((self.a, self.q))
+        return dist.Normal((a + self.a) / 2 * x, q)
+
+    result = jaxpf.pmmh(
+        *(variant(transition=transition), YS, jaxpf.ParticleFilter(20)),
+        key=KEY,
+        prior=PRIOR,
+        num_samples=10_000,
+        num_paths=4000,
+        use_gradient=True,
+    )
+    a, q, x = result.samples.a, result.samples.q, result.paths.particles[1]
+    checks.assert_close(
+        batch_means(a, q, a**2, q**2, x, x**2),
+        by_quadrature(),
+        [0.01, 0.015, 0.01, 0.05, 0.02, 0.08],
+    )
+
+
+@pytest.mark.slow
+def test_a_panel_of_discrete_states():
+    regimes.assert_exact(regimes.sampled_by(jaxpf.pmmh, jaxpf.ParticleFilter(30)))
+
+
+@pytest.mark.parametrize(
+    "pf, options, cause",
+    [
+        (KALMAN, {"num_samples": 10**9}, "4 chains of 1,000,000,000 models"),
+        (KALMAN, {"num_paths": 10**9}, "Lower `num_paths`"),
+        (jaxpf.ParticleFilter(10**8), {"num_paths": 1}, "particles for 3 steps"),
+        (jaxpf.ParticleFilter(10**10), {}, "Running 10,000,000,000 particles"),
+    ],
+)
+def test_a_request_that_cannot_fit(pf, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        jaxpf.pmmh(M(), YS, pf, key=KEY, prior=PRIOR, **{"num_samples": 10} | options)
+
+
 def test_a_proposal_with_no_likelihood_is_rejected():
     model = variant(observation=lambda s, x, step: dist.Normal(x + 0 * jnp.sqrt(0.6 - s.a), s.r))
     samples = jaxpf.pmmh(model, YS, KALMAN, key=KEY, prior=PRIOR, num_samples=10_000).samples
@@ -66,6 +107,9 @@ def test_a_proposal_with_no_likelihood_is_rejected():
         ({"a": dist.Uniform(0.7, 1)}, "M.a starts at 0.5, which is outside its prior"),
         ({"a": dist.Normal(jnp.zeros(3))}, "shape"),
         ({"a": 0.3}, "density"),
+        ({"a": dist.Normal}, "is a class"),
+        ({"q": dist.Poisson(2.0)}, "discrete"),
+        ({"a": dist.Normal(0.0, jnp.nan, validate_args=False)}, "density is NaN"),
     ],
 )
 def test_a_bad_prior(prior, cause):

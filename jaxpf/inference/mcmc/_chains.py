@@ -1,0 +1,198 @@
+"""What every sampler does with its chains: sizes them, runs them, and reports on them."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._jax import trees
+from jaxpf._jax.prng import Words
+from jaxpf._model import parameters
+from jaxpf._model.conditionals import example_particle
+from jaxpf._model.tick import Tick
+from jaxpf._model.weighted_sample import WeightedSample
+from jaxpf.filters._shared import failures, scan
+from jaxpf.inference._shared.progress_loop import Loop
+from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference.mcmc._posterior import Posterior
+from jaxpf.inference.mcmc._result import PMMHResult
+
+# The loosest limit in common use. Sound runs of a few hundred draws pass 1.02 by chance.
+_WORRYING_R_HAT = 1.1
+# What a draw or a particle holds besides its values: weights, densities, a key or an ancestor.
+_BYTES_OF_BOOKKEEPING = 16
+
+
+class Sizes(NamedTuple):
+    num_samples: int
+    num_warmup: int
+    num_chains: int
+    num_paths: int
+
+    def check(self) -> None:
+        for name, value, least in zip(self._fields, self, (1, 0, 1, 0), strict=True):
+            _errors.check_count(name, value, least)
+
+    def draws_with_paths(self) -> tuple[np.ndarray, ...]:
+        """The chain and the draw that each path belongs to, spread evenly."""
+        spread = np.arange(self.num_paths) * (self.num_chains * self.num_samples)
+        return np.unravel_index(spread // self.num_paths, (self.num_chains, self.num_samples))
+
+
+class Position(NamedTuple):
+    point: Point
+    log_density: Float[Array, ""]
+    """`-inf` until the chain has met a finite likelihood."""
+    log_likelihood: Float[Array, ""]
+    words: Words
+    """The key of the filter's run, from which PMMH can recover its state path."""
+
+    @classmethod
+    def of(
+        cls, point: Point, log_density: Array, log_likelihood: Array, key: PRNGKeyArray
+    ) -> "Position":
+        log_density = jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
+        return cls(point, log_density, log_likelihood, jax.random.key_data(key))
+
+
+class Chains(NamedTuple):
+    step: Int[Array, ""]
+    current: Position
+    memory: PyTree
+    """The sampler's own: its tuning, and whatever else it carries."""
+    kept: Position
+    accepted: Bool[Array, "chains samples"]
+
+    @classmethod
+    def first(cls, current: Position, memory: PyTree, num_samples: int) -> "Chains":
+        kept = jax.tree.map(lambda x: jnp.repeat(x[:, None], num_samples, axis=1), current)
+        accepted = jnp.zeros(kept.log_density.shape, bool)
+        return cls(jnp.zeros((), np.int32), current, memory, kept, accepted)
+
+    def moved(
+        self, current: Position, accepted: Bool[Array, " chains"], memory: PyTree, num_warmup: int
+    ) -> "Chains":
+        slot = jnp.maximum(self.step - num_warmup, 0)
+        kept, accepted = jax.tree.map(
+            lambda all, new: all.at[:, slot].set(new),
+            (self.kept, self.accepted),
+            (current, accepted),
+        )
+        return Chains(self.step + 1, current, memory, kept, accepted)
+
+
+def check_memory(
+    posterior: Posterior, sizes: Sizes, max_bytes: float | None, *, num_histories: int
+) -> None:
+    """Refuses a run whose draws, proposal, particles or paths would not fit.
+
+    Args:
+        num_histories: how many runs of the filter on each dataset keep all their steps at once.
+    """
+    if max_bytes is None:
+        max_bytes = getattr(posterior.pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
+    (model, series), point = posterior.dataset(), posterior.space.start()
+    particle = jax.eval_shape(lambda: example_particle(model, Tick.first(model, series).step))
+    num_steps = trees.length(series) * posterior.num_datasets
+    num_particles = getattr(posterior.pf, "num_particles", 1)
+    cloud = num_particles * (trees.num_bytes(particle) + _BYTES_OF_BOOKKEEPING)
+    arrays = eqx.filter(posterior.space.model, eqx.is_array)
+    draw = trees.num_bytes((arrays, point)) + _BYTES_OF_BOOKKEEPING
+    for what, num_bytes, remedy in (
+        (
+            f"Keeping {sizes.num_chains:,} chains of {sizes.num_samples:,} models",
+            sizes.num_chains * sizes.num_samples * draw,
+            "Ask for fewer samples, or move large constants from the model to `inputs`.",
+        ),
+        (
+            f"A proposal for {len(point):,} parameters",
+            len(point) * trees.num_bytes(point),
+            "Give a prior to fewer parameters, or use `fit`.",
+        ),
+        (f"Running {num_particles:,} particles", cloud, "Use fewer particles."),
+        (
+            f"Keeping {num_histories * num_particles:,} particles for {num_steps:,} steps",
+            num_histories * num_steps * cloud,
+            "Use fewer particles or chains. `pmmh` without `num_paths` keeps none.",
+        ),
+        (
+            f"Keeping {sizes.num_paths:,} paths of {num_steps:,} steps",
+            sizes.num_paths * num_steps * trees.num_bytes(particle.state),
+            "Lower `num_paths`.",
+        ),
+    ):
+        _errors.check_size(what, num_bytes, max_bytes, remedy)
+
+
+def run(
+    loop: Loop,
+    name: str,
+    sampler: Callable[[Chains], Chains],
+    chains: Chains,
+    sizes: Sizes,
+    until: Callable[[Chains], Bool[Array, ""] | bool] = lambda chains: False,
+) -> Chains:
+    """The chains at the end or, after Ctrl-C, with only the draws so far."""
+
+    def remark(chains: Chains) -> str:
+        return "warm-up" if chains.step <= sizes.num_warmup else "sampling"
+
+    total = sizes.num_warmup + sizes.num_samples
+    chains = loop.run(name, total, sampler, chains, until=until, after=remark, in_blocks=True)
+    if not loop.is_interrupted:
+        return chains
+    done = np.s_[:, : max(int(chains.step) - sizes.num_warmup, 0)]
+    return chains._replace(kept=trees.index(chains.kept, done), accepted=chains.accepted[done])
+
+
+def result_of(posterior: Posterior, chains: Chains, paths: PyTree, loop: Loop) -> PMMHResult:
+    """`paths` is `None`, or has a leading axis that counts them."""
+    return PMMHResult(
+        samples=_models(posterior.space, chains.kept),
+        log_likelihood=chains.kept.log_likelihood,
+        accepted=chains.accepted,
+        paths=None if paths is None else _as_sample(paths, 1 + posterior.batched),
+        interrupted=loop.is_interrupted,
+        _names=posterior.space.names,
+    )
+
+
+def trouble_with(posterior: Posterior, chains: Chains, result: PMMHResult) -> str | None:
+    """Why the draws cannot be trusted, and what to do."""
+    if not np.isfinite(chains.kept.log_density).all():
+        _report_failure(posterior)
+        return "A chain found no finite likelihood, and its draws are NaN. Start elsewhere"
+    r_hats = [x for d, x in parameters.declared(result.r_hat) if d.name in posterior.space.names]
+    worst = max(np.max(x) for x in r_hats)
+    if worst > _WORRYING_R_HAT or not np.any(result.accepted, axis=1).all():
+        return f"The chains have not mixed (R-hat {worst:.2f}). Run them for longer"
+    return None
+
+
+def _report_failure(posterior: Posterior) -> None:
+    for index in range(posterior.num_datasets):
+        model, series = posterior.dataset(index)
+        value, failed_at = scan.log_likelihood(posterior.pf, model, series, jax.random.key(0))
+        if failed_at >= 0:
+            if posterior.batched:
+                _errors.warn(f"The filter fails on dataset {index}.")
+            return failures.report(model, series, value, failed_at)
+
+
+@eqx.filter_jit
+def _models(space: Space, kept: Position) -> PyTree:
+    # A chain that has not yet met a finite likelihood is no sample of anything.
+    points = trees.nan_unless(kept.log_density > -jnp.inf, kept.point)
+    return eqx.filter_vmap(eqx.filter_vmap(space.model_at))(points)
+
+
+def _as_sample(paths: PyTree, axis: int) -> WeightedSample:
+    particles = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), paths)
+    shape = jax.tree.leaves(particles)[0].shape[: axis + 1]
+    return WeightedSample(particles, jnp.full(shape, -math.log(shape[-1]), float))

@@ -1,0 +1,147 @@
+"""Particle Gibbs."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._jax import key_reuse, prng
+from jaxpf._model import conditionals
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import Tick
+from jaxpf.distributions._reading import gaussian
+from jaxpf.distributions._reading.factorised import Law, inspect
+from jaxpf.distributions._reading.kinds import Distribution
+from jaxpf.filters._shared.interface import check_filter, prepare
+from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.inference._shared.progress_loop import Loop
+from jaxpf.inference.mcmc import _chains
+from jaxpf.inference.mcmc._chains import Sizes
+from jaxpf.inference.mcmc._gibbs_sampler import Gibbs, Memory
+from jaxpf.inference.mcmc._path_density import check_densities
+from jaxpf.inference.mcmc._posterior import Posterior
+from jaxpf.inference.mcmc._result import PMMHResult
+
+# A state that is renewed in fewer of the draws than this stays put for hundreds at a time.
+_WORRYING_SHARE_OF_RENEWALS = 0.01
+
+
+@key_reuse.exempt
+def particle_gibbs(
+    model: StateSpaceModel,
+    ys: PyTree,
+    pf: ParticleFilter,
+    *,
+    key: PRNGKeyArray,
+    inputs: PyTree = None,
+    prior: Mapping[str, Distribution],
+    num_samples: int,
+    num_warmup: int = 500,
+    num_chains: int = 4,
+    num_paths: int = 100,
+    progress: bool = True,
+    batched: bool = False,
+    per_dataset: Collection[str] = (),
+    max_bytes: float | None = None,
+) -> PMMHResult:
+    """Samples the posterior of the parameters and the states, for a model with densities.
+
+    It takes turns: a path given the parameters, by a conditional filter and backward sampling, and
+    the parameters given the path, by Hamiltonian Monte Carlo. It is exact from two particles on,
+    and their number need not grow with the series. It is slow for a parameter that the path tells
+    much better than the data do, such as a small noise in the transition: `pmmh` is not. Every
+    chain starts at the model's values. Ctrl-C returns the draws so far.
+
+    Args:
+        pf: gives the number of particles, of which 16 often do, and the proposal. Its resampler
+            and threshold are not used: the conditional filter resamples in its own way.
+        prior: a distribution for each parameter to sample, by name, on its natural scale. The
+            others keep their values.
+        num_samples: for each chain, after `num_warmup` steps that tune the moves.
+        num_paths: how many state paths to return, from draws spread evenly over the chains. There
+            is at most one for each draw.
+        batched: the leading axis of `ys` and `inputs` counts datasets that share the parameters.
+        per_dataset: with `batched`, the parameters of which each dataset has its own value.
+        max_bytes: a request for more is refused before it starts. By default, the filter's limit.
+    """
+    _check_filter(pf)
+    Sizes(num_samples, num_warmup, num_chains, num_paths).check()
+    sizes = Sizes(num_samples, num_warmup, num_chains, min(num_paths, num_chains * num_samples))
+    key, series = prepare(pf, model, ys, prng.as_key(key), inputs, axes=2 if batched else 1)
+    posterior = Posterior.checked(
+        model, series, pf, prior, batched=batched, per_dataset=per_dataset
+    )
+    check_densities(*posterior.dataset(), posterior.space.names)
+    _check_proposal(pf, *posterior.dataset())
+    _chains.check_memory(posterior, sizes, max_bytes, num_histories=num_chains)
+    sampler = Gibbs(posterior, prng.key_words(key), sizes)
+
+    loop = Loop.over(sampler, progress)
+    chains = _chains.run(
+        loop, "particle_gibbs", sampler, sampler.start(), sizes, lambda c: c.memory.is_singular
+    )
+    if loop.is_eager and chains.memory.is_singular:
+        raise ValueError(
+            f"particle_gibbs needs a density for every step, and the paths of "
+            f"{type(model).__name__} have none. Look for a scale of zero, a singular covariance or "
+            "two observations at one time. Use pmmh, which needs no density."
+        )
+    paths = chains.memory.kept_paths if num_paths and not loop.is_interrupted else None
+    result = _chains.result_of(posterior, chains, paths, loop)
+    if loop.is_eager and not loop.is_interrupted:
+        trouble = _chains.trouble_with(posterior, chains, result)
+        trouble = trouble and f"{trouble}, or use more particles."
+        if chains.memory.walkers.has_path.all():
+            trouble = _trouble_with_paths(chains.memory, sizes) or trouble
+        if trouble:
+            _errors.warn(f"particle_gibbs: {trouble}")
+    return result
+
+
+def _check_filter(pf: object) -> None:
+    check_filter(pf)
+    if not isinstance(pf, ParticleFilter):
+        raise ValueError(
+            f"particle_gibbs needs a ParticleFilter, such as jaxpf.ParticleFilter(16). For a "
+            f"{type(pf).__name__}, use pmmh."
+        )
+    if pf.num_particles < 2:
+        raise ValueError("particle_gibbs needs at least 2 particles, as one is held to the path.")
+
+
+def _check_proposal(pf: ParticleFilter, model: StateSpaceModel, series: Series) -> None:
+    """The held particle's weight needs the proposal as a distribution."""
+
+    def is_one_normal(law: Law) -> bool:
+        first, *others = law.parts
+        return not others and gaussian.is_gaussian(first) and len(first.shape()) <= 1
+
+    def transition() -> Law:
+        step = Tick.first(model, series).step
+        return conditionals.prior(model, conditionals.example_particle(model, step), step)
+
+    if getattr(pf.proposal, "steers", False) and not inspect(transition, is_one_normal):
+        raise ValueError(
+            f"particle_gibbs can use {type(pf.proposal).__name__} only for a state that is one "
+            "normal scalar or vector. Leave `proposal` out, write your own, or use pmmh."
+        )
+
+
+def _trouble_with_paths(memory: Memory, sizes: Sizes) -> str | None:
+    num_draws, renewals = sizes.num_chains * sizes.num_samples, np.asarray(memory.num_renewals)
+    if memory.num_failures:
+        return (
+            f"The model gave NaN or an infinite density in {int(memory.num_failures):,} of "
+            f"{num_draws:,} draws, which kept their old paths. Look for a negative scale or rate, "
+            "or an overflow."
+        )
+    if renewals.min() >= _WORRYING_SHARE_OF_RENEWALS * num_draws:
+        return None
+    *dataset, t = np.unravel_index(renewals.argmin(), renewals.shape)
+    where = f"step {t}" + "".join(f" of dataset {index}" for index in dataset)
+    return (
+        f"The state at {where} was renewed in only {renewals.min():,} of {num_draws:,} draws. Use "
+        "more particles or a proposal, or pmmh."
+    )
