@@ -11,8 +11,8 @@ from benchmarks import timing
 from jaxpf import constraints
 from jaxpf import distributions as dist
 
-LENGTH, SIZE = 200, 200
-PRIOR = {"slopes": dist.Normal(0, 1), "rho": dist.Uniform(-1, 1), "sigma": dist.LogNormal(-1, 1)}
+LENGTH, SIZE = 100, 100
+PRIOR = {"slopes": dist.Normal(0, 1), "rho": dist.Uniform(-1, 1), "sigma": dist.LogNormal(-1, 0.3)}
 
 
 class Counts(jaxpf.StateSpaceModel):
@@ -30,39 +30,40 @@ class Counts(jaxpf.StateSpaceModel):
         return dist.Poisson(jnp.exp(x + self.slopes @ step.input))
 
 
-def problem():
-    """A level, a trend and three harmonics of a monthly season."""
-    months = np.arange(LENGTH)
-    waves = [f(2 * np.pi * k * months / 12) for k in (1, 2, 3) for f in (np.cos, np.sin)]
-    inputs = np.stack([np.ones(LENGTH), months / LENGTH, *waves], axis=1)
-    model = Counts([1.0, -0.5, 0.4, -0.4, 0.2, -0.2, 0.1, 0.0], 0.7, 0.4)
+def problem(correlation):
+    """A level, and seven covariates that are all correlated alike."""
+    normals = np.random.default_rng(0).normal(size=(LENGTH, 8))
+    covariates = correlation**0.5 * normals[:, :1] + (1 - correlation) ** 0.5 * normals[:, 1:]
+    inputs = np.column_stack([np.ones(LENGTH), covariates])
+    model = Counts([1.0, -0.5, 0.4, -0.4, 0.2, -0.2, 0.1, 0.6], 0.7, 0.4)
     _, ys = jaxpf.simulate(model, key=jax.random.key(0), num_steps=LENGTH, inputs=inputs)
-    return model, ys, inputs
+    return ys, inputs
+
+
+def measure(correlation, use_gradient, num_warmup, num_samples):
+    ys, inputs = problem(correlation)
+    jax.clear_caches()
+    start = time.perf_counter()
+    result = jaxpf.pmmh(
+        *(Counts(np.zeros(8), 0.5, 0.5), ys, jaxpf.ParticleFilter(SIZE)),
+        key=jax.random.key(1),
+        inputs=inputs,
+        prior=PRIOR,
+        num_samples=num_samples,
+        num_warmup=num_warmup,
+        use_gradient=use_gradient,
+        progress=False,
+    )
+    seconds, ess = time.perf_counter() - start, np.hstack(jax.tree.leaves(result.ess))
+    rates = (f"{x / seconds:.1f}" for x in (ess.min(), np.median(ess)))
+    draws = f"4 × ({num_warmup:,} + {num_samples:,})"
+    return [correlation, "yes" if use_gradient else "no", draws, f"{seconds:.0f}", *rates]
 
 
 def main():
-    (model, ys, inputs), rows = problem(), []
-    for name, use_gradient, num_warmup, num_samples in (
-        ("`use_gradient=True`", True, 500, 3000),
-        ("without", False, 500, 10_000),
-        ("without, with a long warm-up", False, 5000, 10_000),
-    ):
-        start = time.perf_counter()
-        result = jaxpf.pmmh(
-            *(model, ys, jaxpf.ParticleFilter(SIZE)),
-            key=jax.random.key(1),
-            inputs=inputs,
-            prior=PRIOR,
-            num_samples=num_samples,
-            num_warmup=num_warmup,
-            use_gradient=use_gradient,
-            progress=False,
-        )
-        seconds, ess = time.perf_counter() - start, np.hstack(jax.tree.leaves(result.ess))
-        draws = f"4 × ({num_warmup:,} + {num_samples:,})"
-        rates = (f"{x / seconds:.1f}" for x in (ess.min(), np.median(ess)))
-        rows.append([name, draws, f"{result.samples.sigma.mean():.3f}", f"{seconds:.0f}", *rates])
-    header = ["", "draws", "mean of σ", "seconds", "least ESS a second", "median"]
+    runs = (True, 500, 6000), (False, 500, 20_000), (False, 5000, 15_000)
+    rows = [measure(correlation, *run) for correlation in (0, 0.99) for run in runs]
+    header = ["correlation", "gradient", "draws", "seconds", "least ESS a second", "median"]
     timing.publish("performance.md", "pmmh gradient", timing.table(header, rows))
 
 
