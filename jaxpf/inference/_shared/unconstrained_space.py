@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import biject_to, constraints
@@ -33,7 +34,7 @@ class Space(eqx.Module):
             )
         space = cls(model, tuple(d.name for d in learned))
         for d, leaf in zip(learned, jax.tree.leaves(space.tree()), strict=True):
-            if not trees.is_traced(leaf) and not jnp.isfinite(leaf).all():
+            if not trees.is_traced(leaf) and not np.isfinite(leaf).all():
                 raise ValueError(
                     f"{type(model).__name__}.{d.name} starts on the edge of its constraint, or is "
                     "not finite, and cannot move from there. Start it inside, or freeze it."

@@ -17,7 +17,6 @@ from jaxpf._model.data import Series
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
-from jaxpf.distributions._reading.factorised import as_value
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
 from jaxpf.inference.mcmc._conditional_filter import renew
@@ -95,8 +94,8 @@ class Gibbs(eqx.Module):
             walkers=walkers,
             # Each step of a path tells something of the parameters.
             metric=Metric.first(point, space.scale(point) / counts.size**0.5),
-            step_size=as_value(_dual_averaging()[0](1.0)),
-            kept_paths=trees.repeat(path, sizes.num_paths),
+            step_size=jax.tree.map(lambda x: jnp.asarray(x, float), _dual_averaging()[0](1.0)),
+            kept_paths=trees.repeat(trees.nan_unless(False, path), sizes.num_paths),
             num_renewals=counts,
             num_failures=jnp.zeros((), np.int32),
             is_singular=jnp.array(False),
@@ -194,7 +193,7 @@ def _leaps(memory: Memory, key: PRNGKeyArray, is_warm: Bool[Array, ""]) -> Leaps
     tuned = memory.step_size
     longest = jnp.exp(jnp.where(is_warm, tuned.log_step_size_avg, tuned.log_step_size))
     size = longest * jax.random.uniform(key, minval=_LEAST_SHARE_OF_STEP)
-    number = jnp.clip(jnp.ceil(_DURATION / size), 1, _MAX_LEAPS).astype(np.int32)
+    number = jnp.clip(jnp.round(_DURATION / size), 1, _MAX_LEAPS).astype(np.int32)
     return Leaps(factor=memory.metric.factor, size=size, number=number)
 
 

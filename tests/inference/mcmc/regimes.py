@@ -28,9 +28,9 @@ class Regimes(jaxpf.StateSpaceModel):
         return dist.Normal(self.level * x["is_on"], 1.0)
 
 
-def sampled_by(verb, pf, **options):
+def sampled_by(verb, model, pf, **options):
     return verb(
-        *(Regimes(), jaxpf.pad(SERIES), pf),
+        *(model, jaxpf.pad(SERIES), pf),
         key=checks.KEY,
         prior=PRIOR,
         num_samples=6000,

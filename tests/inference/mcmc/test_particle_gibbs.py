@@ -96,7 +96,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
 
 @pytest.mark.slow
 def test_a_panel_of_discrete_states():
-    regimes.assert_exact(regimes.sampled_by(jaxpf.particle_gibbs, FEW))
+    regimes.assert_exact(regimes.sampled_by(jaxpf.particle_gibbs, regimes.Regimes(), FEW))
 
 
 @pytest.mark.slow

@@ -51,31 +51,13 @@ def test_pmmh_samples_the_exact_posterior(pf):
 
 
 @pytest.mark.slow
-def test_a_wrong_gradient_leaves_the_posterior_exact():
-    def transition(self, x, step):
-        # The right value, with half the derivative in `a`, and none in `q`.
-        a, q = jax.lax.stop_gradient((self.a, self.q))
-        return dist.Normal((a + self.a) / 2 * x, q)
+def test_a_wrong_gradient_leaves_a_panel_exact():
+    def observation(self, x, step):
+        # The right value, with half the derivative.
+        return dist.Normal((self.level + jax.lax.stop_gradient(self.level)) / 2 * x["is_on"], 1.0)
 
-    result = jaxpf.pmmh(
-        *(variant(transition=transition), YS, jaxpf.ParticleFilter(20)),
-        key=KEY,
-        prior=PRIOR,
-        num_samples=10_000,
-        num_paths=4000,
-        use_gradient=True,
-    )
-    a, q, x = result.samples.a, result.samples.q, result.paths.particles[1]
-    checks.assert_close(
-        batch_means(a, q, a**2, q**2, x, x**2),
-        by_quadrature(),
-        [0.01, 0.015, 0.01, 0.05, 0.02, 0.08],
-    )
-
-
-@pytest.mark.slow
-def test_a_panel_of_discrete_states():
-    regimes.assert_exact(regimes.sampled_by(jaxpf.pmmh, jaxpf.ParticleFilter(30)))
+    model, pf = variant(regimes.Regimes, observation=observation), jaxpf.ParticleFilter(30)
+    regimes.assert_exact(regimes.sampled_by(jaxpf.pmmh, model, pf, use_gradient=True))
 
 
 @pytest.mark.parametrize(
