@@ -24,7 +24,7 @@ def returns():
     return random.normal(0, np.exp(np.array(xs) / 2))
 
 
-def with_particles(num_samples=2000):
+def with_particles(num_samples=1000):
     from particles import distributions as dists
     from particles import mcmc
     from particles import state_space_models as ssm
@@ -71,7 +71,7 @@ def with_particles(num_samples=2000):
     return draws, time.perf_counter() - start
 
 
-def with_jaxpf(num_samples=20_000):
+def with_jaxpf(num_samples=10_000):
     import jax
 
     import jaxpf

@@ -61,7 +61,7 @@ def measure(correlation, use_gradient, num_warmup, num_samples):
 
 
 def main():
-    runs = (True, 500, 6000), (False, 500, 20_000), (False, 5000, 15_000)
+    runs = (True, 500, 4000), (False, 500, 16_000)
     rows = [measure(correlation, *run) for correlation in (0, 0.99) for run in runs]
     header = ["correlation", "gradient", "draws", "seconds", "least ESS a second", "median"]
     timing.publish("performance.md", "pmmh gradient", timing.table(header, rows))

@@ -95,8 +95,8 @@ def check_memory(
     Args:
         num_histories: how many runs of the filter on each dataset keep all their steps at once.
     """
-    if max_bytes is None:
-        max_bytes = getattr(posterior.pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
+    default: float = getattr(posterior.pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
+    limit = default if max_bytes is None else max_bytes
     (model, series), point = posterior.dataset(), posterior.space.start()
     particle = jax.eval_shape(lambda: example_particle(model, Tick.first(model, series).step))
     num_steps = trees.length(series) * posterior.num_datasets
@@ -127,7 +127,7 @@ def check_memory(
             "Lower `num_paths`.",
         ),
     ):
-        _errors.check_size(what, num_bytes, max_bytes, remedy)
+        _errors.check_size(what, num_bytes, limit, remedy)
 
 
 def run(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -172,9 +172,8 @@ def sweep(
 
     target = _with_finite_gradient(log_density)
     start = hmc.init(jnp.zeros_like(old.point), target)
-    end, info = hmc.build_kernel()(
-        point_key, start, target, leaps.size, jnp.ones_like(old.point), leaps.number
-    )
+    kernel: Any = hmc.build_kernel()
+    end, info = kernel(point_key, start, target, leaps.size, jnp.ones_like(old.point), leaps.number)
     change = info.proposal.logdensity_grad - start.logdensity_grad
     report = Report(
         is_accepted=has_path & info.is_accepted,

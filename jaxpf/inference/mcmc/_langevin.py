@@ -131,8 +131,10 @@ class Langevin(eqx.Module):
 
     def _visit(self, point: Point, key: PRNGKeyArray) -> tuple[Position, Point]:
         with _differentiation.lenient(True):
-            values, gradient = jax.value_and_grad(self.posterior, has_aux=True)(point, key)
-        return Position.of(point, *values, key), jnp.where(jnp.isfinite(gradient), gradient, 0)
+            evaluate = jax.value_and_grad(self.posterior, has_aux=True)
+            (log_density, log_likelihood), gradient = evaluate(point, key)
+        position = Position.of(point, log_density, log_likelihood, key)
+        return position, jnp.where(jnp.isfinite(gradient), gradient, 0)
 
 
 def _limited(slope: Point) -> Point:
