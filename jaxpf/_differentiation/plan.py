@@ -15,7 +15,7 @@ from jaxpf._jax.watching import watch
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.data import Series
-from jaxpf._model.state_space import StateSpaceModel, Step, model_name
+from jaxpf._model.state_space import State, StateSpaceModel, Step, model_name
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading.factorised import inspect
 from jaxpf.distributions._reading.kinds import (
@@ -26,7 +26,7 @@ from jaxpf.distributions._reading.kinds import (
     support_edges,
 )
 from jaxpf.distributions._reading.location_scale import is_location_scale
-from jaxpf.gradients import AbstractGradient, Marginal, Pathwise, Windowed
+from jaxpf.gradients import AbstractGradient, Marginal, Move, Pathwise, Windowed
 
 T = TypeVar("T")
 
@@ -72,6 +72,8 @@ class Plan:
     followable: dict[int, tuple[int, ...]] = dataclasses.field(default_factory=dict)
     """The shapes of the transition's held parts whose paths may be followed, by their numbers."""
     flags: Flags = dataclasses.field(default_factory=Flags)
+    tilt: Callable[[Move, State], Move] | None = None
+    """Given the children's states, adds further derivatives to a move's log-densities."""
 
     @property
     def lag(self) -> float | None:

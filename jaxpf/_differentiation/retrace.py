@@ -100,6 +100,7 @@ def _attach(
 
     if not is_first and plan.estimator is not None:
         move = Move(parents.particles, parents.log_weights, predicted, log_density_from)
+        move = move if plan.tilt is None else plan.tilt(move, states)
         predicted = plan.estimator.moved(prng.standard_key(tick.stream(GRADIENT_STREAM)), move)
         fault = f"{type(plan.estimator).__name__}.moved must return one number for each particle"
         chex.assert_shape(predicted, log_weights.shape, custom_message=fault)

@@ -1,3 +1,4 @@
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,6 +27,15 @@ _NO_GRADIENT = (
     "BackwardSampling has no gradient for a state that has no density, or whose support moves. Use "
     "Genealogy() or FixedLag(lag)."
 )
+
+
+class Joints(NamedTuple):
+    """How a particle at time `t` is joined to a path's future, which starts at `t + 1`."""
+
+    fit: Callable[[Int[Array, ""], Particle, PyTree], Float[Array, ""]]
+    """The log-density of the future given the particle, up to a constant."""
+    extended: Callable[[Int[Array, ""], PyTree, PyTree], PyTree]
+    """A batch of futures, with the chosen states put first. They are `None` at the last time."""
 
 
 class _Choice(NamedTuple):
@@ -82,10 +92,12 @@ class BackwardSampling(AbstractSmoother):
     def gradient_for(self, gradient: AbstractGradient | None) -> Marginal:
         return Marginal(1, check=gradient is None or gradient.check)
 
-    def _sample(self, words: Words, history: History) -> Int[Array, "time paths"]:
+    def _sample(
+        self, words: Words, history: History, joints: Joints | None = None
+    ) -> Int[Array, "time paths"]:
         length, size = history.log_weights.shape
         ancestors = history.ancestors if self.exact else history.lineage()
-        window = max(history.model.state_memory, 1)
+        fit, extended = joints or _joints_of_states(history)
 
         def body(carry: tuple[Indices, PyTree, Array], t: Array) -> tuple[PyTree, None]:
             later, future, indices = carry
@@ -96,20 +108,16 @@ class BackwardSampling(AbstractSmoother):
                 own = jnp.where(trees.any_nan(future), later, _NO_PARENT)
             else:
                 own = trees.take(ancestors[t + 1], later)
-
-            def fit(particle: Particle, future: PyTree) -> Float[Array, ""]:
-                return _densities.of_future(history, t, particle, future)
-
             choose = _exactly if self.exact else self._by_moves
-            chosen = choose(words, t, _Choice(fit, particles, log_weights, future, own))
-            future = jax.vmap(remember)(future, trees.take(particles.state, chosen))
+            choice = _Choice(functools.partial(fit, t), particles, log_weights, future, own)
+            chosen = choose(words, t, choice)
+            future = extended(t, trees.take(particles.state, chosen), future)
             return (chosen, future, trees.put(indices, t, chosen)), None
 
         end = jnp.array(length - 1)
         last, _ = _propose(words, end, history.log_weights[-1], self.num_paths or size)
         states = trees.take(trees.index(history.particles, -1), last)
-        future = jax.vmap(lambda x: remember(blank_memory(x, window), x))(states)
-        carry = last, future, trees.repeat(last, length)
+        carry = last, extended(end, states, None), trees.repeat(last, length)
         return lax.scan(body, carry, jnp.arange(length - 1), reverse=True)[0][2]
 
     def _by_moves(self, words: Words, t: Int[Array, ""], choice: _Choice) -> Indices:
@@ -123,6 +131,17 @@ class BackwardSampling(AbstractSmoother):
             return jnp.where(uniform < jnp.exp(new - old), proposed, current)
 
         return lax.fori_loop(0, self.num_moves, move, own)
+
+
+def _joints_of_states(history: History) -> Joints:
+    window = max(history.model.state_memory, 1)
+
+    def extended(t: Int[Array, ""], states: PyTree, futures: PyTree) -> PyTree:
+        if futures is None:
+            futures = jax.vmap(lambda x: blank_memory(x, window))(states)
+        return jax.vmap(remember)(futures, states)
+
+    return Joints(fit=functools.partial(_densities.of_future, history), extended=extended)
 
 
 def _propose(

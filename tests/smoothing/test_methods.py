@@ -120,7 +120,7 @@ def test_what_a_model_cannot_support():
     for model, pf, method, remedy in (
         (simulated, PF, BackwardSampling(), "FixedLag"),
         (M(), KALMAN, Genealogy(), "ParticleFilter"),
-        (M(), jaxpf.EnsembleKalmanFilter(9), None, "ParticleFilter"),
+        (M(), jaxpf.EnsembleKalmanFilter(9), FixedLag(1), "ParticleFilter"),
         (M(), blending, Genealogy(), "exact=True"),
         (M(), jaxpf.ParticleFilter(10**6), BackwardSampling(exact=True), "4,000.0 GB.*exact=False"),
     ):

@@ -14,8 +14,9 @@ from jaxpf._model import intake
 from jaxpf._model.data import Raw, Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
 from jaxpf._model.tick import Tick
-from jaxpf.filters._shared import failures, scan, stream
-from jaxpf.filters._shared.state import Belief, FilterState, belief_of
+from jaxpf.filters._shared import failures, scan, stream, tangents
+from jaxpf.filters._shared.state import Belief, FilterState, belief_of, tangents_of
+from jaxpf.filters._shared.summands import Summand
 
 Key = PRNGKeyArray | None
 Summary = Callable[[PyTree], PyTree] | None
@@ -75,16 +76,30 @@ class AbstractFilter(scan.Recursion):
         *,
         key: Key = None,
         input: PyTree = None,
+        score: bool = False,
+        summand: Summand | None = None,
     ) -> FilterState:
-        """Filters the first observation. With `step`, it gives what `run` gives for this key."""
-        return self._online(model, y, input, key_for(self, key))
+        """Filters the first observation. With `step`, it gives what `run` gives for this key.
+
+        Args:
+            score: whether every state is to have `score`, the gradient of its increment. The model
+                may then change from step to step. Time and memory grow with the parameters' number.
+            summand: a function of `(previous, x, y, step)`, for two consecutive states. Every state
+                then has `smoothed_sum`, its sum so far given the data. Only for `ParticleFilter`.
+        """
+        if not isinstance(score, bool):
+            raise TypeError(f"`score` must be True or False, not {score!r}.")
+        first = functools.partial(tangents.first_state, has_score=score, summand=summand)
+        advance = first if score or summand is not None else scan.next_state
+        return self._online(advance, model, y, input, key_for(self, key))
 
     def step(
         self, model: StateSpaceModel, state: FilterState, y: PyTree, *, input: PyTree = None
     ) -> FilterState:
         """Filters the next observation. The state carries the key."""
         self.check_state(state)
-        return self._online(model, y, input, state)
+        advance = scan.next_state if tangents_of(state) is None else tangents.next_state
+        return self._online(advance, model, y, input, state)
 
     def check_state(self, state: FilterState) -> None:
         if not isinstance(state, FilterState):
@@ -122,13 +137,18 @@ class AbstractFilter(scan.Recursion):
 
     @key_reuse.exempt
     def _online(
-        self, model: StateSpaceModel, y: Raw, input: Raw, state: FilterState | PRNGKeyArray
+        self,
+        advance: Callable[..., FilterState],
+        model: StateSpaceModel,
+        y: Raw,
+        input: Raw,
+        state: FilterState | PRNGKeyArray,
     ) -> FilterState:
         check_model(model)
         previous = state if isinstance(state, FilterState) else None
         step = previous and functools.partial(stream.next_step, previous)
         row, headers = intake.row_for(model, y, input, stream.headers_of(previous), step)
-        new = scan.next_state(self, model, row, stream.plain(previous) if previous else state)
+        new = advance(self, model, row, stream.plain(previous) if previous else state)
         failures.report_step(model, row, new)
         return stream.after_row(new, previous, headers, y, input)
 

@@ -89,11 +89,31 @@ def next_state(
     pf: Recursion, model: StateSpaceModel, row: Series, state: FilterState | PRNGKeyArray
 ) -> FilterState:
     """Filters one observation, from the state before it or, at the start, from a key."""
+    state, row = ready(model, row, state)
+    args = (pf, model, row, state)
+    return differentiable(_single, args, is_scalar=False, chunk=chunk_size(pf))[0]
+
+
+def ready(
+    model: StateSpaceModel, row: Series, state: FilterState | PRNGKeyArray
+) -> tuple[FilterState, Series]:
+    """A state and a row for `one_step`."""
     if not isinstance(state, FilterState):
         state = states.before_start(prng.key_words(state), row.ys, model.observation_memory)
     state, y = states.with_matching_memory(state, row.ys)
-    args = (pf, model, Series(y, row.inputs), state)
-    return differentiable(_single, args, is_scalar=False, chunk=chunk_size(pf))[0]
+    return state, Series(y, row.inputs)
+
+
+def one_step(
+    mode: Mode, plan: Plan, pf: Recursion, model: StateSpaceModel, row: Series, state: FilterState
+) -> FilterState:
+    plan, pf, model, row = plan.guard(pf, model, row)
+    tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
+    if belief_of(state) is None:
+        state, _ = _early(pf, model, state, row, derivatives)
+    belief, increment, _ = pf.advance(model, belief_of(state), tick, derivatives)
+    state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
+    return plan.guard_output(state)
 
 
 def chunk_size(pf: Recursion) -> int | None:
@@ -155,13 +175,8 @@ def _single(
 ) -> tuple[FilterState, Int[Array, ""]]:
     tick = states.next_tick(state, row)
     plan = Plan() if mode == "value" else pf.plan(model, tick, is_online=True)
-    plan, pf, model, row = plan.guard(pf, model, row)
-    tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
-    if belief_of(state) is None:
-        state, _ = _early(pf, model, state, row, derivatives)
-    belief, increment, _ = pf.advance(model, belief_of(state), tick, derivatives)
-    state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
-    return plan.guard_output(_as_shown(state)), state.failed_at
+    state = one_step(mode, plan, pf, model, row, state)
+    return _as_shown(state), state.failed_at
 
 
 def _as_shown(tree: T) -> T:

@@ -1,6 +1,7 @@
 """What every filter carries from one observation to the next."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -18,6 +19,19 @@ from jaxpf._model.tick import Tick
 
 Belief: TypeAlias = Any
 """What a filter knows of the state. Each has its own class, with `filtered` and `weighted`."""
+
+# The leaves of a state that hold the increment, the total, and what rounding took from the total.
+SUMS = ("log_likelihood_increment", "_total", "_lost_digits")
+
+
+class Tangents(eqx.Module):
+    """What a state carries besides, if `init` was asked for a score or a smoothed sum."""
+
+    slopes: dict[str, Float[Array, "directions ..."]]
+    """Of the state's leaves, by their paths. They are saved in that order: never rename a leaf."""
+    score: PyTree
+    smoothed_sum: PyTree
+    summand: Callable[..., PyTree] | None = eqx.field(static=True)
 
 
 class FilterState(eqx.Module):
@@ -41,6 +55,7 @@ class FilterState(eqx.Module):
     _words: Words
     _past_observations: PyTree
     _belief: Belief
+    _tangents: Tangents | None = eqx.field(default=None, kw_only=True)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -51,6 +66,23 @@ class FilterState(eqx.Module):
     def filtered(self) -> Any:
         """The law of `xs[t]` given `ys[:t+1]`, with `mean()`, `variance()` and `quantile(q)`."""
         return self._belief.filtered()
+
+    @property
+    def score(self) -> Any:
+        """The gradient of `log_likelihood_increment` in the model, through all the earlier steps.
+
+        It is shaped like the model, on the parameters' natural scale, and 0 in a frozen one.
+        """
+        if self._tangents is None or self._tangents.score is None:
+            raise ValueError("This state carries no score. Start with init(..., score=True).")
+        return self._tangents.score
+
+    @property
+    def smoothed_sum(self) -> PyTree:
+        """The mean of the sum of `summand` over the steps from 1 to `t`, given `ys[:t+1]`."""
+        if self._tangents is None or self._tangents.summand is None:
+            raise ValueError("This state carries no sum. Start with init(..., summand=...).")
+        return self._tangents.smoothed_sum
 
 
 def before_start(words: Words, y: PyTree, memory: int) -> FilterState:
@@ -65,6 +97,19 @@ def belief_of(state: FilterState) -> Belief:
 
 def with_belief(state: FilterState, belief: Belief) -> FilterState:
     return dataclasses.replace(state, _belief=belief)
+
+
+def tangents_of(state: FilterState) -> Tangents | None:
+    return state._tangents
+
+
+def with_tangents(state: FilterState, tangents: Tangents | None) -> FilterState:
+    return dataclasses.replace(state, _tangents=tangents)
+
+
+def with_added(state: FilterState, amount: Float[Array, ""]) -> FilterState:
+    """With more in the log-likelihood, but not in its increment."""
+    return dataclasses.replace(state, _total=state._total + amount)
 
 
 def next_tick(state: FilterState, row: Series, is_padding: ArrayLike = False) -> Tick:

@@ -12,7 +12,7 @@ from jaxpf._jax import prng, square_roots, trees
 from jaxpf._jax.vectorise import columns
 from jaxpf._model import conditionals, data, linear_gaussian
 from jaxpf._model.linear_gaussian import flatten, product, unflattener
-from jaxpf._model.particles import Cloud, Parents, Particle
+from jaxpf._model.particles import Cloud, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf.distributions._reading import gaussian
@@ -38,9 +38,7 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
     ) -> tuple[Cloud, Float[Array, ""], None]:
-        parents = Parents.equal(belief and belief.as_parents().particles, self.num_particles)
-        noise = draw_noise(model, parents, tick)
-        particles, faults = columns.joined(predict(model, parents, noise, tick))
+        particles, faults = predicted(model, belief, tick, self.num_particles)
         if not all(map(eqx.is_inexact_array, jax.tree.leaves(particles))):
             raise ValueError(
                 f"EnsembleKalmanFilter shifts particles, and {type(model).__name__} has a discrete "
@@ -84,3 +82,9 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
 
     def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
         return plain_plan(model, tick)
+
+
+def predicted(model: StateSpaceModel, belief: Cloud | None, tick: Tick, size: int) -> Moved:
+    """The members before the observation, and for each a 0, or NaN if its draw is faulty."""
+    parents = Parents.equal(belief and belief.as_parents().particles, size)
+    return columns.joined(predict(model, parents, draw_noise(model, parents, tick), tick))
