@@ -18,7 +18,7 @@ from benchmarks import timing
 from jaxpf import constraints
 from jaxpf import distributions as dist
 
-LENGTH, CHUNK, NUM_STREAMS, NUM_PARTICLES = 10**5, 10**4, 5, 1000
+LENGTH, CHUNK, NUM_STREAMS, NUM_PARTICLES = 10**5, 10**4, 3, 500
 TRUTH, START = (0.8, 1.0, 1.0), (0.3, 2.0, 0.7)
 OPTIMIZER = optax.sgd(lambda t: (t + 100) ** -0.6)
 

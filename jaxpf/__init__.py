@@ -27,6 +27,7 @@ from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.gaussian._ensemble import EnsembleKalmanFilter
 from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter, KalmanFilter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.filters.particle._quasi_monte_carlo import QuasiMonteCarloFilter
 from jaxpf.filters.particle._rao_blackwellised import RaoBlackwellisedFilter
 from jaxpf.inference.fit._fit import fit
 from jaxpf.inference.gradient_check._check import check_gradient
@@ -43,6 +44,7 @@ __all__ = [
     "GaussianLaw",
     "KalmanFilter",
     "ParticleFilter",
+    "QuasiMonteCarloFilter",
     "RaoBlackwellisedFilter",
     "StateSpaceModel",
     "Step",

@@ -27,6 +27,7 @@ from jaxpf.filters._shared.state import Belief, FilterState
 from jaxpf.filters.gaussian._ensemble import EnsembleKalmanFilter
 from jaxpf.filters.gaussian._kalman import AbstractKalmanFilter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.filters.particle._quasi_monte_carlo import OrderedFilter, QuasiMonteCarloFilter, ordered
 from jaxpf.filters.particle._rao_blackwellised import RaoBlackwellisedFilter
 from jaxpf.resampling import AbstractTransportResampler
 from jaxpf.resampling._interface import has_own_derivative
@@ -55,6 +56,10 @@ class _PathFilter(ParticleFilter):
     """The same filter, with weights whose derivatives are right for each particle's ancestry."""
 
     _needs_whole_paths = True
+
+
+class _OrderedPathFilter(_PathFilter, OrderedFilter):
+    pass
 
 
 @key_reuse.exempt
@@ -115,6 +120,8 @@ def checked_smooth(
 ) -> PyTree:
     if isinstance(pf, AbstractSamplingFilter):
         check_history(pf, model, series, "Use fewer particles, or smooth a part of the series.")
+    if isinstance(pf, QuasiMonteCarloFilter):
+        pf = ordered(pf)
     if isinstance(pf, ParticleFilter):
         return _with_particles(pf, model, series, key, method)
     if isinstance(pf, RaoBlackwellisedFilter):
@@ -141,7 +148,8 @@ def _with_particles(
     settings = {field.name: getattr(pf, field.name) for field in dataclasses.fields(pf)}
     if not has_own_derivative(pf.resampler):
         settings["gradient"] = method.gradient_for(pf.gradient)
-    state, history = _history(_PathFilter(**settings), model, series, key)
+    kind = _OrderedPathFilter if isinstance(pf, OrderedFilter) else _PathFilter
+    state, history = _history(kind(**settings), model, series, key)
     indices, log_weights = method.select(_own_key(key), history)
     fault = f"{type(method).__name__}.select must return two arrays of one shape, [time, paths]"
     shape = (trees.length(series), indices.shape[-1])

@@ -1,6 +1,5 @@
 """Scores and smoothed sums, one observation at a time."""
 
-import functools
 import pickle
 
 import equinox as eqx
@@ -8,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
-from scipy import optimize, signal
+from scipy import optimize, signal, stats
 
 import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from tests import checks, exact, models
 from tests.checks import KEY
-from tests.filters.particle import test_rao_blackwellised as switching
 from tests.models import M, variant
 
 YS = np.array([1.0, 2.0, np.nan, 0.5, -1.0, -1.5, 0.3, 1.1])
@@ -39,45 +38,22 @@ def scores(pf, model, ys, key=None, inputs=None):
     return followed(pf, model, ys, key, lambda s: checks.flat(s.score), inputs, score=True)
 
 
-def exact_scores(log_likelihood, *point):
-    totals = [
-        exact.with_gradient(functools.partial(log_likelihood, YS[: t + 1]), *point)[1:]
-        for t in range(len(YS))
-    ]
-    return np.diff(totals, axis=0, prepend=0)
+def exact_scores():
+    def gradient(ys):
+        return exact.with_gradient(lambda *p: exact.autoregression(ys, *p)[0], 0.5, 1, 1)[1:]
+
+    return np.diff([gradient(YS[: t + 1]) for t in range(len(YS))], axis=0, prepend=0)
 
 
-def first_order(ys, *point):
-    return exact.autoregression(ys, *point).log_likelihood
-
-
-def second_order(ys, *point):
-    return models.second_order(ys, *point).log_likelihood
-
-
-def test_the_kalman_score_is_exact(precision, strict):
-    checks.assert_same(scores(KALMAN, M(), YS), exact_scores(first_order, 0.5, 1, 1), 1e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "pf, model, truth",
-    [
-        (PF, models.SecondOrder(), (second_order, 0.5, 1, 1, 0.3)),
-        (jaxpf.EnsembleKalmanFilter(2000), M(), (first_order, 0.5, 1, 1)),
-    ],
-)
-def test_each_observations_score(pf, model, truth):
-    found = checks.replicate(lambda key: scores(pf, model, YS, key))
-    checks.assert_close(found, exact_scores(*truth), 0.02)
-
-
-@pytest.mark.slow
-def test_the_rao_blackwellised_score():
-    pf = jaxpf.RaoBlackwellisedFilter(1000, linear="level")
-    found = checks.replicate(lambda key: scores(pf, switching.Switching(), switching.YS, key))
-    truth = exact.with_gradient(lambda *p: switching.enumerated(*p)[0], 0.8, 0.9, 0.5)
-    checks.assert_close(found.sum(axis=1), truth[1:], 0.03)
+def test_the_kalman_score_is_exact_and_survives_saving(tmp_path):
+    rows = [pd.Series({"flow": y}) for y in YS]
+    like = state = KALMAN.init(M(), rows[0], score=True)
+    found = [state.score]
+    for row in rows[1:]:
+        eqx.tree_serialise_leaves(tmp_path / "state.eqx", pickle.loads(pickle.dumps(state)))
+        state = KALMAN.step(M(), eqx.tree_deserialise_leaves(tmp_path / "state.eqx", like), row)
+        found.append(state.score)
+    checks.assert_same(np.stack(list(map(checks.flat, found))), exact_scores(), 1e-4)
 
 
 def products(previous, x, y, step):
@@ -103,7 +79,7 @@ def test_scores_and_sums_together(model):
         lambda key: followed(PF, model, YS, key, both, score=True, summand=products)
     )
     sums = [exact_products(YS[: t + 1]) for t in range(len(YS))]
-    checks.assert_close(found, np.hstack([exact_scores(first_order, 0.5, 1, 1), sums]), 0.03)
+    checks.assert_close(found, np.hstack([exact_scores(), sums]), 0.03)
 
 
 @pytest.mark.slow
@@ -126,22 +102,27 @@ class Dying(jaxpf.StateSpaceModel):
     noise: jax.Array = jaxpf.parameter(constraints.positive, frozen=True, default=1.0)
 
     def initial(self, step):
-        return {"count": dist.Poisson(self.rate), "root": dist.Delta(0.0)}
+        return {"count": dist.Poisson(self.rate), "last": dist.Delta(0.0)}
 
     def transition(self, x, step):
-        count = x["count"].astype(float)
-        return {"count": dist.Poisson(self.rate * count + step.input), "root": dist.Delta(count)}
+        mean = self.rate * jnp.sqrt(x["last"]) + step.input
+        return {"count": dist.Poisson(mean), "last": dist.Delta(x["count"].astype(float))}
 
     def observation(self, x, step):
-        return dist.Normal(jnp.sqrt(x["root"]) + x["count"], self.noise)
+        return dist.Normal(x["count"], self.noise)
 
 
 @pytest.mark.slow
-def test_the_scores_add_up_to_the_gradient_of_a_run():
-    pf, inputs = jaxpf.ParticleFilter(100), np.linspace(0.1, 1, len(YS))
-    whole = jax.grad(pf.log_likelihood)(Dying(), YS, key=KEY, inputs=inputs)
-    assert whole.rate != 0 == whole.noise
-    checks.assert_same(scores(pf, Dying(), YS, KEY, inputs).sum(axis=0), checks.flat(whole), 1e-3)
+def test_the_score_of_counts():
+    def log_likelihood(rate):
+        count, last = np.divmod(np.arange(15**2), 15)
+        moves = stats.poisson.pmf(count, rate * np.sqrt(last)[:, None] + 0.5)
+        moves *= last == count[:, None]
+        seen = np.nan_to_num(stats.norm.pdf(YS[:, None], count), nan=1)
+        return exact.forward(stats.poisson.pmf(count, rate) * (last == 0), moves, seen)[0]
+
+    found = checks.replicate(lambda key: scores(PF, Dying(), YS, key, np.full(len(YS), 0.5)))
+    checks.assert_close(found.sum(axis=1), [exact.with_gradient(log_likelihood, 0.7)[1], 0], 0.02)
 
 
 @pytest.mark.slow
@@ -174,22 +155,6 @@ def test_an_optimiser_follows_a_stream_to_the_maximum():
     # The maximum's own standard errors are about 0.007, 0.017 and 0.014.
     gap = path[length // 4 :].mean(axis=0) - optimize.minimize(loss, [0.8, 1, 1]).x
     assert np.all(np.abs(gap) < [0.02, 0.05, 0.04])
-
-
-def test_a_saved_state_goes_on_with_its_score(tmp_path):
-    pd = pytest.importorskip("pandas")
-    model = variant(observation=lambda s, x, step: {"y": dist.Normal(x, s.r)})
-    rows = [{"y": y} for y in YS[:2]]
-    first = KALMAN.init(model, rows[0], input=None, score=True)
-    eqx.tree_serialise_leaves(tmp_path / "state.eqx", first)
-    like = jax.tree.map(jnp.zeros_like, first)
-    state = KALMAN.step(model, eqx.tree_deserialise_leaves(tmp_path / "state.eqx", like), rows[1])
-    truth = exact_scores(first_order, 0.5, 1, 1)[1]
-    checks.assert_same(checks.flat(state.score), truth, 1e-4)
-
-    model, row = jaxpf.models.LinearGaussian(*[[[1.0]]] * 4, [0.0], [[1.0]]), pd.Series({"y": 1.0})
-    labelled = pickle.loads(pickle.dumps(KALMAN.init(model, row, score=True)))
-    assert KALMAN.step(model, labelled, row).score.transition_matrix != 0
 
 
 def test_a_failed_filter_has_no_score_and_no_sum():

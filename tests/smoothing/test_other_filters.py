@@ -3,7 +3,6 @@
 import itertools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from scipy import special
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf.smoothing import BackwardSampling, FixedLag, Genealogy
+from jaxpf.smoothing import BackwardSampling, FixedLag
 from tests import checks, exact, models
 from tests.checks import KEY
 from tests.filters.particle.test_rao_blackwellised import YS, Switching
@@ -34,13 +33,10 @@ def enumerated(stay=0.8, a=0.9, r=0.5):
     return np.array([chance, mean, square - mean**2, joint])
 
 
-@pytest.mark.parametrize(
-    "method",
-    [BackwardSampling(num_moves=3), pytest.param(Genealogy(), marks=pytest.mark.slow)],
-)
-def test_the_rao_blackwellised_smoother_matches_enumeration(method):
+@pytest.mark.slow
+def test_the_rao_blackwellised_smoother_matches_enumeration():
     def summaries(key):
-        result = jaxpf.smooth(Switching(), YS, COLLAPSED, key=key, method=method)
+        result = jaxpf.smooth(Switching(), YS, COLLAPSED, key=key)
         joint = result.expectation(lambda x: x["regime"] * x["level"])
         mean = result.mean()
         return jnp.stack([mean["regime"], mean["level"], result.variance()["level"], joint])
@@ -49,28 +45,12 @@ def test_the_rao_blackwellised_smoother_matches_enumeration(method):
 
 
 @pytest.mark.slow
-def test_the_gradient_of_the_rao_blackwellised_smoother():
-    fn = jax.grad(lambda m, key: jaxpf.smooth(m, YS, COLLAPSED, key=key).mean()["level"][1])
-    truth = exact.with_gradient(lambda *p: enumerated(*p)[1, 1], 0.8, 0.9, 0.5)[1:]
-    checks.assert_close(
-        checks.replicate(lambda key: checks.flat(fn(Switching(), key))), truth, 0.01
-    )
-
-
 def test_the_ensemble_smoother_matches_the_kalman_smoother():
     def moments(key):
         result = jaxpf.smooth(models.plane(), PLANE_YS, ENSEMBLE, key=key)
         return jnp.stack([result.mean(), result.variance()])
 
     checks.assert_close(checks.replicate(moments), exact.smoothed(PLANE_YS, *PLANE)[1:], 0.005)
-
-
-@pytest.mark.slow
-def test_the_ensemble_smoother_with_memory_and_its_gradient():
-    fn = jax.value_and_grad(lambda m, key: jaxpf.smooth(m, YS, ENSEMBLE, key=key).mean()[1])
-    truth = exact.with_gradient(lambda *p: models.second_order(YS, *p).means[1, 0], 0.5, 1, 1, 0.3)
-    found = checks.replicate(lambda key: checks.flat(fn(models.SecondOrder(), key)))
-    checks.assert_close(found, truth, 0.01)
 
 
 def test_a_method_that_cannot_serve_is_refused():

@@ -1,6 +1,7 @@
 """Predict and weight: each parent gets one child, which the observation then weights."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpyro.distributions as nd
@@ -22,12 +23,16 @@ from jaxpf.proposals._steering import steered
 
 
 def predict_and_weight(
-    model: StateSpaceModel, parents: Parents, tick: Tick, derivatives: Derivatives
+    model: StateSpaceModel,
+    parents: Parents,
+    tick: Tick,
+    derivatives: Derivatives,
+    draw: Callable[[StateSpaceModel, Parents, Tick], list[PyTree]] | None = None,
 ) -> tuple[Moved, PyTree]:
-    """The children, and what their gradient carries."""
+    """The children, and what their gradient carries. `draw` stands in for `draw_noise`."""
 
     def using(tick: Tick) -> tuple[Moved, PyTree]:
-        noise = draw_noise(model, parents, tick)
+        noise = (draw or draw_noise)(model, parents, tick)
         return derivatives.through(_move, model, parents, noise, tick)
 
     if tick.proposal is None:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, choose_plan
@@ -21,7 +21,7 @@ from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import chunk_size
 from jaxpf.filters.particle._look_ahead import look_ahead
-from jaxpf.filters.particle._move import early_cloud, predict_and_weight
+from jaxpf.filters.particle._move import draw_noise, early_cloud, predict_and_weight
 from jaxpf.filters.particle._resample import copied, pick_ancestors, transported
 from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.proposals import AbstractProposal
@@ -88,7 +88,7 @@ class ParticleFilter(AbstractSamplingFilter):
     ) -> tuple[Cloud, Float[Array, ""], Ancestors]:
         tick = tick.guided_by(self.proposal)
         parents = self._select(model, belief, tick, derivatives)
-        moved, window = predict_and_weight(model, parents, tick, derivatives)
+        moved, window = predict_and_weight(model, parents, tick, derivatives, self._noise)
         cloud = Cloud.of(*batching.spread(moved, self.sharding), window)
         increment = cloud.top + (cloud.log_total - parents.log_total)
         is_blank = data.is_missing(tick.y) & ~jnp.isnan(increment)
@@ -147,6 +147,9 @@ class ParticleFilter(AbstractSamplingFilter):
             pick_ancestors, self.resampler, words, log_weights, cloud.total, skip
         )
         return copied(self.resampler, cloud.particles, log_weights, derivatives.ancestors(pick))
+
+    def _noise(self, model: StateSpaceModel, parents: Parents, tick: Tick) -> list[PyTree]:
+        return draw_noise(model, parents, tick)
 
     @property
     def _partners(self) -> int:
