@@ -18,13 +18,31 @@ from benchmarks import timing
 from jaxpf import constraints
 from jaxpf import distributions as dist
 
-LENGTH, CHUNK, NUM_STREAMS, NUM_PARTICLES = 10**5, 10**4, 3, 500
+LENGTH, CHUNK = 10**5, 10**4
 TRUTH, START = (0.8, 1.0, 1.0), (0.3, 2.0, 0.7)
-OPTIMIZER = optax.sgd(lambda t: (t + 100) ** -0.6)
+
+
+def scoring(gain=1.5, delay=100):
+    """Fisher's scoring, with a rate of `gain / t` and the information read off the scores."""
+
+    def init(free):
+        return jnp.zeros((), int), jnp.eye(len(ravel_pytree(free)[0]))
+
+    def update(gradient, memory, params=None):
+        (t, information), (flat, unflatten) = memory, ravel_pytree(gradient)
+        rate = gain / (t + delay)
+        move = -rate * jnp.linalg.solve(information, flat)
+        information += rate * (jnp.outer(flat, flat) - information)
+        return unflatten(move), (t + 1, information)
+
+    return optax.GradientTransformation(init, update)
+
+
+OPTIMIZER = scoring()
 
 
 class Autoregression(jaxpf.StateSpaceModel):
-    a: jax.Array = jaxpf.parameter()
+    a: jax.Array = jaxpf.parameter(constraints.interval(-1.0, 1.0))
     q: jax.Array = jaxpf.parameter(constraints.positive)
     r: jax.Array = jaxpf.parameter(constraints.positive)
 
@@ -73,7 +91,7 @@ def exact_maximum(ys, shift=1e-3):
 
 @eqx.filter_jit
 def learn(pf, carry, ys):
-    """One optimiser step for each observation. It also gives the parameters' mean meanwhile."""
+    """One optimiser step for each observation."""
 
     def body(carry, y):
         free, memory, state = carry
@@ -81,22 +99,20 @@ def learn(pf, carry, ys):
         state = pf.step(model, state, y)
         (gradient,) = pull_back(state.score)
         updates, memory = OPTIMIZER.update(jax.tree.map(jnp.negative, gradient), memory)
-        return (optax.apply_updates(free, updates), memory, state), ravel_pytree(model)[0]
+        return (optax.apply_updates(free, updates), memory, state), None
 
-    carry, path = jax.lax.scan(body, carry, ys)
-    return carry, path.mean(axis=0)
+    return jax.lax.scan(body, carry, ys)[0]
 
 
 def follow(pf, model, ys, key):
-    """The mean after the first chunk, and the carry's and the process's bytes after each."""
+    """The last parameters, and the carry's and the process's bytes after each."""
     free = jaxpf.unconstrain(model)
     carry = free, OPTIMIZER.init(free), pf.init(model, ys[0], key=key, score=True)
-    means, sizes = [], []
+    sizes = []
     for chunk in ys[1:].reshape(-1, CHUNK).astype(np.float32):
-        carry, mean = learn(pf, carry, chunk)
-        means.append(np.asarray(mean))
+        carry = jax.block_until_ready(learn(pf, carry, chunk))
         sizes.append([sum(x.nbytes for x in jax.tree.leaves(carry)), peak_bytes()])
-    return np.mean(means[1:], axis=0), np.array(sizes)
+    return np.asarray(ravel_pytree(jaxpf.constrain(carry[0]))[0]), np.array(sizes)
 
 
 def peak_bytes():
@@ -105,28 +121,20 @@ def peak_bytes():
 
 
 if __name__ == "__main__":
-    streams = [stream(seed) for seed in range(NUM_STREAMS)]
-    best, errors = map(np.array, zip(*map(exact_maximum, streams), strict=True))
-    particles, rows = jaxpf.ParticleFilter(NUM_PARTICLES), []
-    for name, pf, model in (
-        ("`KalmanFilter`", jaxpf.KalmanFilter(), Autoregression(*START)),
-        ("`ParticleFilter`", particles, Autoregression(*START)),
-        ("the same, on a `Simulator`", particles, Simulated(*START)),
+    ys, rows = stream(0), []
+    best, errors = exact_maximum(ys)
+    for name, pf, kind in (
+        ("`KalmanFilter()`", jaxpf.KalmanFilter(), Autoregression),
+        ("`ParticleFilter(500)`", jaxpf.ParticleFilter(500), Autoregression),
+        ("`ParticleFilter(5000)`", jaxpf.ParticleFilter(5000), Autoregression),
+        ("the same, on a `Simulator`", jaxpf.ParticleFilter(5000), Simulated),
     ):
-        runs = [follow(pf, model, ys, jax.random.key(i)) for i, ys in enumerate(streams)]
-        found, sizes = map(np.array, zip(*runs, strict=True))
-        gaps = (found - best) / errors
-        print(name, "gaps, in standard errors:", gaps.round(2), sep="\n")
-        rows.append(
-            [
-                name,
-                ", ".join(f"{gap:.2f}" for gap in np.sqrt(np.mean(gaps**2, axis=0))),
-                f"{np.abs(gaps).max():.2f}",
-                f"{sizes[0, 0, 0]:,} and {sizes[0, -1, 0]:,}",
-                f"{(sizes[-1, -1, 1] - sizes[0, 0, 1]) / 1e6:.1f}",
-            ]
-        )
-    header = ["filter", "root mean square gap in a, q, r", "largest gap"]
+        found, sizes = follow(pf, kind(*START), ys, jax.random.key(0))
+        gaps = [f"{gap:.2f}" for gap in (found - best) / errors]
+        growth = f"{(sizes[-1, 1] - sizes[0, 1]) / 1e6:.1f}"
+        rows.append([name, *gaps, f"{sizes[0, 0]:,} and {sizes[-1, 0]:,}", growth])
+        print(*rows[-1], flush=True)
+    header = ["filter", "gap in a", "in q", "in r"]
     header += ["bytes carried at 10⁴ and 10⁵ steps", "growth of peak memory, MB"]
-    note = "The standard errors are {:.4f}, {:.4f} and {:.4f}.".format(*errors.mean(axis=0))
+    note = "The standard errors are {:.4f}, {:.4f} and {:.4f}.".format(*errors)
     timing.publish("online.md", "learning", f"{timing.table(header, rows)}\n\n{note}")
