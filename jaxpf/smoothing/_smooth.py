@@ -230,7 +230,7 @@ def _outcome(
     return {
         "log_weights": trees.nan_unless(state.failed_at < 0, log_weights),
         "distinct_ancestors": lax.map(
-            lambda row: _count_distinct(*row, pf.num_particles), (indices, log_weights)
+            lambda row: _count_distinct(row[0], row[1], pf.num_particles), (indices, log_weights)
         ),
         "log_likelihood": state.log_likelihood,
         "failed_at": state.failed_at,
