@@ -62,7 +62,7 @@ class QuasiMonteCarloFilter(AbstractSamplingFilter):
     It sorts the particles, resamples at every step, and draws the `Normal` and `MultivariateNormal`
     parts of the state from Sobol's points. Other parts are drawn as usual. The likelihood is
     unbiased, and its variance falls faster than 1/N. A step costs O(N log N), and several times
-    `ParticleFilter`'s, which is the better choice beyond two or three dimensions.
+    `ParticleFilter`'s, which is the better choice by four dimensions.
 
     Attributes:
         num_particles: N, at best a power of 2.
