@@ -33,6 +33,7 @@ from jaxpf.inference.gradient_check._check import check_gradient
 from jaxpf.inference.importance._sample import importance_sample
 from jaxpf.inference.iterated_filtering._if2 import iterated_filtering
 from jaxpf.inference.mcmc._pmmh import pmmh
+from jaxpf.inference.smc2._smc2 import smc2
 from jaxpf.smoothing._smooth import smooth
 
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "proposals",
     "resampling",
     "simulate",
+    "smc2",
     "smooth",
     "smoothing",
     "unconstrain",

@@ -8,14 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _differentiation, _errors
-from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax import autodiff, key_reuse, prng, trees
 from jaxpf._model.weighted_sample import WeightedSample, normalise
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import is_numpyro, support_edges
+from jaxpf.inference._shared import weighted_export
 from jaxpf.inference.importance._pareto import pareto_k
+from jaxpf.inference.importance._tempering import Tempered, temper
 from jaxpf.proposals._importance.interface import AbstractFittedProposal, Target
 
 _WORRYING_K = 0.7
@@ -25,15 +27,27 @@ class ImportanceResult(WeightedSample):
     """The posterior, as a weighted sample with leaves `[N, ...]`.
 
     Attributes:
-        log_evidence: its exponential is an unbiased estimate of the marginal likelihood.
+        log_evidence: its exponential is an unbiased estimate of the marginal likelihood. With
+            tempering it is consistent.
         ess: the effective sample size.
         pareto_k: the shape of the weights' tail. Above 0.7 the proposal is too light, and neither
             the estimates nor the ESS can be trusted.
+        mixed: with tempering, whether the moves always spread the draws out again. If not, trust
+            nothing here. `ess` and `pareto_k` describe only the last stage.
     """
 
     log_evidence: Float[Array, ""]
     ess: Float[Array, ""]
     pareto_k: Float[Array, ""]
+    mixed: Bool[Array, ""] | None = None
+
+    def to_arviz(self) -> Any:
+        """Equally weighted draws as one chain, for ArviZ, which the extra `arviz` installs."""
+        draws = {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf
+            for path, leaf in jax.tree.leaves_with_path(self.particles)
+        }
+        return weighted_export.to_arviz(draws, self.log_weights, self.log_evidence)
 
 
 def importance_sample(
@@ -43,20 +57,36 @@ def importance_sample(
     key: PRNGKeyArray,
     num_particles: int,
     proposal: PyTree = None,
+    tempering: bool = False,
+    max_bytes: float = _errors.DEFAULT_MAX_BYTES,
+    progress: bool = True,
 ) -> ImportanceResult:
     """Weights independent draws so that they stand for a posterior.
 
-    It suits a few dimensions: the ESS falls exponentially as they grow.
+    One step suits a few dimensions: the ESS falls exponentially as they grow. For more, or for a
+    posterior that is narrow or has several modes, use `tempering=True`.
 
     Args:
         log_likelihood: a function of one value of the unknown, which returns one number.
         prior: a distribution, or a pytree of them for a pytree value.
         proposal: `None` for the prior, a distribution shaped like it, or `AtMode()` or
             `KernelDensity(sample)` from `jaxpf.proposals`.
+        tempering: lead the draws from the prior to the posterior in stages, each of which raises
+            the likelihood to a higher power, resamples and moves. The unknown must be continuous.
+            After Ctrl-C, one step covers the rest of the way.
+        max_bytes, progress: with tempering, the limit on memory, and whether to show a bar.
     """
     _errors.check_count("num_particles", num_particles)
     if not callable(log_likelihood):
         raise TypeError(f"`log_likelihood` must be a function, but is {log_likelihood!r}.")
+    if not isinstance(tempering, bool):
+        raise TypeError(f"`tempering` must be True or False, but is {tempering!r}.")
+    if tempering:
+        if proposal is not None:
+            raise ValueError("Tempering starts from the prior. Leave `proposal` out.")
+        proposal = key_reuse.exempt(temper)(
+            log_likelihood, prior, prng.as_key(key), num_particles, max_bytes, progress
+        )
     result = _sample(log_likelihood, prior, proposal, prng.as_key(key), num_particles)
     if not trees.is_traced(result):
         _warn(result)
@@ -73,7 +103,10 @@ def _sample(
 ) -> ImportanceResult:
     target = Target(log_likelihood, Law(prior, "importance_sample.prior"))
     fit_key, key = jax.random.split(prng.derived_key(key))
-    if isinstance(proposal, AbstractFittedProposal):
+    is_mixed = None
+    if isinstance(proposal, Tempered):
+        draws, log_proposal, is_mixed = proposal
+    elif isinstance(proposal, AbstractFittedProposal):
         draws, log_proposal = proposal(target, fit_key, key, size)
     else:
         source = target.prior if proposal is None else Law(proposal, "importance_sample.proposal")
@@ -92,7 +125,7 @@ def _sample(
     log_weights = normalise(raw)
     ess = jnp.where(jnp.max(raw) == -jnp.inf, 0, 1 / jnp.sum(jnp.exp(2 * log_weights)))
     log_evidence = jax.nn.logsumexp(raw) - math.log(size)
-    return ImportanceResult(draws, log_weights, log_evidence, ess, pareto_k(raw))
+    return ImportanceResult(draws, log_weights, log_evidence, ess, pareto_k(raw), is_mixed)
 
 
 def _unless_support_moves(prior: Law) -> Float[Array, ""]:
@@ -111,10 +144,18 @@ def _warn(result: ImportanceResult) -> None:
         trouble = "The likelihood, the prior or the proposal gave NaN or an infinite density."
     elif result.log_evidence == -np.inf:
         trouble = "No draw has any weight. Use more particles, or a better proposal."
+    elif result.mixed is not None:
+        if result.mixed and not result.pareto_k > _WORRYING_K:
+            return
+        cause = f"Pareto k is {result.pareto_k:.2f}" if result.mixed else "The moves did not mix"
+        trouble = (
+            f"{cause}, so the estimates are unreliable. Use more particles, and compare several "
+            "keys."
+        )
     elif result.pareto_k > _WORRYING_K:
         trouble = (
             f"Pareto k is {result.pareto_k:.2f}, so the proposal is too light and the estimates "
-            "are unreliable. Try jaxpf.proposals.AtMode(), or a wider proposal."
+            "are unreliable. Try tempering=True, jaxpf.proposals.AtMode(), or a wider proposal."
         )
     else:
         return

@@ -1,0 +1,1 @@
+"""The posterior and the evidence after each observation."""

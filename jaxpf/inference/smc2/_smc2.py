@@ -1,0 +1,165 @@
+"""SMC²: sequential Monte Carlo over the parameters, each with a filter over the states."""
+
+import functools
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._jax import autodiff, key_reuse, prng, trees
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf.distributions._reading.kinds import Distribution
+from jaxpf.filters._shared import failures, scan
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
+from jaxpf.inference._shared import population
+from jaxpf.inference._shared.prior import check_prior
+from jaxpf.inference._shared.progress_loop import Loop
+from jaxpf.inference._shared.unconstrained_space import Space
+from jaxpf.inference.smc2._filters import Filters
+from jaxpf.inference.smc2._prior_draws import check_drawable
+from jaxpf.inference.smc2._result import SMC2History, SMC2Result
+from jaxpf.inference.smc2._sampler import Run, Sampler
+
+# Each new number of particles compiles and starts again, so there should be few. The runs that are
+# given up then cost at most a third of the last.
+_GROWTH = 4
+# A sweep holds the filters before resampling, the current, the proposed and the accepted ones.
+_COPIES_OF_FILTERS = 4
+# The history is held before and after a step, and on the natural scale.
+_COPIES_OF_HISTORY = 3
+# A smaller loss changes the log-evidence by less than its Monte Carlo error.
+_WORRYING_NAN_SHARE = 0.01
+
+
+@key_reuse.exempt
+def smc2(
+    model: StateSpaceModel,
+    ys: PyTree,
+    pf: AbstractFilter,
+    *,
+    key: PRNGKeyArray,
+    inputs: PyTree = None,
+    prior: Mapping[str, Distribution],
+    num_samples: int,
+    max_particles: int = 10_000,
+    max_bytes: float | None = None,
+    progress: bool = True,
+) -> SMC2Result:
+    """The posterior and the evidence after each observation (Chopin, Jacob and Papaspiliopoulos,
+    2013).
+
+    Use it to compare models, or to see how the data taught the parameters. It needs no gradient,
+    and converges as `num_samples` grows, for any number of particles. It suits up to about ten
+    parameters. Ctrl-C returns the answer for the observations so far.
+
+    If the filter's noise stops the moves from being accepted, it starts again with four times the
+    particles. Under `jit` or `vmap` their number cannot change, so read `mixed`.
+
+    Args:
+        prior: a proper distribution for each parameter to sample, by name, on its natural scale.
+            The others keep their values. One that reaches past its parameter's constraint is cut
+            there, and normalised.
+        num_samples: how many models, each with its own filter.
+        max_particles: the number of particles is not raised past this.
+        max_bytes: a request for more memory is refused. By default, the filter's limit, or 4 GB.
+    """
+    check_filter(pf)
+    _errors.check_count("num_samples", num_samples, population.MIN_SIZE)
+    _errors.check_count("max_particles", max_particles)
+    key, series = prepare(pf, model, ys, prng.as_key(key), inputs)
+    check_prior(model, prior)
+    space = Space.named(model, prior, "prior")
+    check_drawable(space, prior)
+    filters = Filters(space, dict(prior), pf, series)
+    filters = autodiff.refuse_derivative(filters, "smc2 has no gradient.")
+    if max_bytes is None:
+        max_bytes = getattr(pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
+    check_memory = functools.partial(_check_memory, num_samples=num_samples, max_bytes=max_bytes)
+    check_memory(filters)
+
+    @functools.cache
+    def larger(size: int | None) -> int | None:
+        if size is None or size >= max_particles:
+            return None
+        size = min(_GROWTH * size, max_particles)
+        try:
+            check_memory(filters.with_particles(size))
+        except ValueError:
+            return None
+        return size
+
+    def remark(run: Run) -> str:
+        return f"{run.num_particles:,} particles" if run.num_particles else ""
+
+    sampler = Sampler(filters, prng.key_words(key), num_samples, larger)
+    run = sampler.start(getattr(pf, "num_particles", None))
+    loop, length = Loop.over(run, progress), trees.length(series)
+    run = loop.run("smc2", length, sampler, run, until=lambda r: r.stage.has_failed, after=remark)
+    length = int(run.step) if loop.is_interrupted else length
+    result = _result(filters.space, run, length, loop.is_interrupted)
+    if loop.is_eager:
+        _warn(filters, result, run)
+    return result
+
+
+def _check_memory(filters: Filters, num_samples: int, max_bytes: float | None) -> None:
+    space, length = filters.space, trees.length(filters.series)
+    row, key = trees.index(filters.series, 0), jax.random.key(0)
+    state = eqx.filter_eval_shape(scan.next_state, filters.pf, space.model, row, key)
+    history = length * (space.start().size + 1) * jnp.result_type(float).itemsize
+    each = _COPIES_OF_FILTERS * trees.num_bytes(state) + _COPIES_OF_HISTORY * history
+    each += trees.num_bytes(eqx.filter(space.model, eqx.is_inexact_array))
+    what = f"Keeping {num_samples:,} models, with their filters and {length:,} steps of history,"
+    remedy = "Use fewer samples or particles, or pmmh."
+    _errors.check_size(what, each * num_samples, max_bytes or 0, remedy)
+
+
+@eqx.filter_jit
+def _result(space: Space, run: Run, length: int, is_interrupted: bool) -> SMC2Result:
+    stage, rows = run.stage, trees.index(run.rows, slice(length))
+    history = SMC2History(
+        particles=jax.vmap(jax.vmap(space.values))(rows.points),
+        log_weights=rows.log_weights,
+        log_evidence=jnp.cumsum(rows.increment),
+        acceptance_rate=rows.acceptance_rate,
+    )
+    models = eqx.filter_vmap(space.model_at)(stage.members.points)
+    arrays, others = eqx.partition(models, eqx.is_array)
+    return SMC2Result(
+        particles=arrays,
+        log_weights=stage.log_weights,
+        log_evidence=history.log_evidence[-1] if length else jnp.zeros((), float),
+        history=history,
+        mixed=stage.is_mixed,
+        nan_share=stage.nan_share,
+        failed_at=jnp.where(stage.has_failed, stage.t, -1),
+        num_particles=run.num_particles,
+        interrupted=is_interrupted,
+        _names=space.names,
+        _others=others,
+    )
+
+
+def _warn(filters: Filters, result: SMC2Result, run: Run) -> None:
+    if result.failed_at >= 0:
+        failures.report(filters.space.model, filters.series, result.log_evidence, result.failed_at)
+        return
+    if result.nan_share > _WORRYING_NAN_SHARE:
+        _errors.warn(
+            f"smc2: {result.nan_share:.0%} of the weight went to models whose likelihood is NaN, "
+            "which counts as zero and lowers the evidence. Look for a negative scale or rate, or "
+            "an overflow, and keep the prior to where the model works."
+        )
+    if not result.mixed:
+        rates = np.asarray(run.rows.acceptance_rate)
+        rate = np.min(rates, where=~np.isnan(rates), initial=1)
+        more = ", more particles (see `max_particles`)" if result.num_particles else ""
+        _errors.warn(
+            f"smc2: The moves did not mix (as few as {rate:.0%} were accepted), so the posterior "
+            f"and the evidence are unreliable. Use more samples{more} or a narrower prior, and "
+            "compare several keys."
+        )
