@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxpf._model.particles import LogWeights
-from jaxpf._model.weighted_sample import normalise
 
 Points = Float[Array, "n parameters"]
 Power = Float[Array, ""]
@@ -29,8 +28,6 @@ class Members(NamedTuple):
     points: Points
     log_base: Float[Array, " n"]
     log_factor: Float[Array, " n"]
-    carried: PyTree = None
-    """Whatever else belongs to each point, and goes where it goes."""
 
     def log_density(self, power: Power) -> Float[Array, " n"]:
         """For a positive power. What is NaN or infinite has no density."""
@@ -50,16 +47,19 @@ def equal_weights(size: int) -> LogWeights:
 
 
 def effective_size(log_weights: LogWeights) -> Float[Array, ""]:
-    squares = jnp.sum(jnp.exp(2 * normalise(log_weights)))
-    return jnp.where(squares > 0, 1 / squares, 0)
+    """NaN if no member has any weight."""
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
 
 
 def next_power(log_weights: LogWeights, log_factor: Float[Array, " n"], power: Power) -> Power:
     """The highest power, up to 1, at which half of the population stays effective."""
     from blackjax.smc.solver import dichotomy
 
+    centred = finite_or_impossible(log_factor) - _top(log_factor)
+
     def surplus(rise: Array) -> Array:
-        ess = effective_size(log_weights + jnp.maximum(rise, _MIN_POWER) * _centred(log_factor))
+        ess = effective_size(log_weights + jnp.maximum(rise, _MIN_POWER) * centred)
         return ess / len(log_weights) - _ESS_SHARE
 
     with jax.numpy_dtype_promotion("standard"):
@@ -72,16 +72,13 @@ def next_power(log_weights: LogWeights, log_factor: Float[Array, " n"], power: P
 def reweighted(
     log_weights: LogWeights, log_factor: Float[Array, " n"], rise: Power
 ) -> tuple[LogWeights, Float[Array, ""]]:
-    """The normalised weights after a rise in the power, and the change in the log-evidence."""
-    raw = log_weights + rise * _centred(log_factor)
-    gain = jax.nn.logsumexp(raw) - jax.nn.logsumexp(log_weights) + rise * _top(log_factor)
-    return normalise(raw), gain
+    """Normalised weights, after a rise in the power, and the change in the log-evidence."""
+    top = _top(log_factor)
+    raw = log_weights + rise * (finite_or_impossible(log_factor) - top)
+    log_total = jax.nn.logsumexp(raw)
+    return jnp.where(log_total > -jnp.inf, raw - log_total, raw), log_total + rise * top
 
 
 def _top(log_factor: Float[Array, " n"]) -> Float[Array, ""]:
     top = jnp.max(finite_or_impossible(log_factor))
     return jnp.where(top > -jnp.inf, top, 0)
-
-
-def _centred(log_factor: Float[Array, " n"]) -> Float[Array, " n"]:
-    return finite_or_impossible(log_factor) - _top(log_factor)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxpf._jax import prng, trees
 from jaxpf._jax.prng import Words
 from jaxpf._model.linear_gaussian import product
-from jaxpf._model.particles import LogWeights
+from jaxpf._model.particles import Ancestors, LogWeights
 from jaxpf.inference._shared.population import Members, Points, Power, effective_size
 from jaxpf.resampling import Systematic
 
@@ -33,6 +33,7 @@ _MIN_SHRINKAGE = 1e-5
 _NEGLIGIBLE_VARIANCE = 0.01
 # Fewer effective members than this cannot say where the posterior lies.
 _MIN_SURVIVORS = 10
+_RESAMPLING_STREAM, _NORMAL_STREAM, _UNIFORM_STREAM, FIRST_FREE_STREAM = range(4)
 
 
 class Shape(NamedTuple):
@@ -44,19 +45,19 @@ class Shape(NamedTuple):
 
     means: Float[Array, "2 d"]
     roots: Float[Array, "2 d d"]
+    inverse_roots: Float[Array, "2 d d"]
 
     @classmethod
     def of(cls, points: Points) -> "Shape":
         middle = len(points) // 2
-        fits = _mean_and_root(points[middle:]), _mean_and_root(points[:middle])
-        return cls(*map(jnp.stack, zip(*fits, strict=True)))
+        return cls(*jax.vmap(_fit)(jnp.stack([points[-middle:], points[:middle]])))
 
     def coloured(self, white: Float[Array, " d"], half: Int[Array, ""]) -> Float[Array, " d"]:
         # Both products, since a matrix for each member would take far more memory.
         return jnp.where(half == 0, *(product(root, white) for root in self.roots))
 
     def whitened(self, offsets: Points) -> Points:
-        first, second = (solve_triangular(root, offsets.T, lower=True).T for root in self.roots)
+        first, second = (product(offsets, inverse.T) for inverse in self.inverse_roots)
         return trees.where(halves(len(offsets)) == 0, first, second)
 
 
@@ -81,9 +82,9 @@ class Moves(NamedTuple):
     def acceptance_rate(self) -> Float[Array, ""]:
         return self.accepted / self.num_sweeps.astype(float)
 
-    def key(self, purpose: int) -> PRNGKeyArray:
-        """For this sweep. Purposes from 2 on are the caller's."""
-        return prng.standard_key(prng.substream(self.words, purpose, self.num_sweeps))
+    def stream(self, purpose: int) -> Words:
+        """Noise for this sweep. Purposes from `FIRST_FREE_STREAM` on are the caller's."""
+        return prng.substream(self.words, purpose, self.num_sweeps)
 
 
 class Travel(NamedTuple):
@@ -102,7 +103,8 @@ class Travel(NamedTuple):
 class Proposal(NamedTuple):
     points: Points
     kinds: Int[Array, " n"]
-    log_correction: Float[Array, " n"]
+    threshold: Float[Array, " n"]
+    """A point is accepted if it raises the log-density by more than this."""
 
 
 def halves(size: int) -> Int[Array, " n"]:
@@ -110,16 +112,20 @@ def halves(size: int) -> Int[Array, " n"]:
 
 
 @eqx.filter_jit
-def resample(members: Members, log_weights: LogWeights, power: Power, key: PRNGKeyArray) -> Moves:
-    pick_key, key = jax.random.split(key)
-    members = trees.take(members, Systematic().ancestors(pick_key, log_weights))
+def resample(
+    members: Members, log_weights: LogWeights, power: Power, key: PRNGKeyArray
+) -> tuple[Moves, Ancestors]:
+    words = jax.random.key_data(key)
+    key = prng.standard_key(prng.substream(words, _RESAMPLING_STREAM))
+    ancestors = Systematic().ancestors(key, log_weights)
+    members = trees.take(members, ancestors)
     variances = jnp.var(_features(members, power), axis=0)
-    return Moves(
+    moves = Moves(
         members=members,
         power=power,
         shape=Shape.of(members.points),
         shares=jnp.array(_FIRST_SHARES, float),
-        words=prng.key_words(key),
+        words=words,
         num_sweeps=jnp.zeros((), np.int32),
         accepted=jnp.zeros((), float),
         has_moved=jnp.zeros(len(log_weights), bool),
@@ -127,6 +133,7 @@ def resample(members: Members, log_weights: LogWeights, power: Power, key: PRNGK
         variances=variances,
         has_collapsed=effective_size(log_weights) < _MIN_SURVIVORS,
     )
+    return moves, ancestors
 
 
 @eqx.filter_jit
@@ -134,9 +141,10 @@ def propose(moves: Moves) -> Proposal:
     old, shape = moves.members.points, moves.shape
     (size, dimension), half = old.shape, halves(len(old))
     df = _DEGREES_OF_FREEDOM + dimension
-    kind_key, normal_key = jax.random.split(moves.key(0))
-    kinds = jax.random.choice(kind_key, len(moves.shares), (size,), p=moves.shares)
-    normals = jax.random.normal(normal_key, (size, dimension + df), float)
+    key = prng.particle_keys(moves.stream(_UNIFORM_STREAM), 1)[0]
+    dice, coins = jax.random.uniform(key, (2, size), float)
+    kinds = jnp.sum(dice[:, None] > jnp.cumsum(moves.shares)[None, :-1], axis=1)
+    normals = prng.normals(moves.stream(_NORMAL_STREAM), (size, dimension + df), moves.num_sweeps)
     offsets = jax.vmap(shape.coloured)(normals[:, :dimension], half)
     steps = 2.38 / dimension**0.5 * jnp.array((0, *_WALKS), float)[kinds]
     divisors = jnp.sqrt(jnp.mean(normals[:, dimension:] ** 2, axis=1, keepdims=True))
@@ -149,28 +157,28 @@ def propose(moves: Moves) -> Proposal:
     return Proposal(
         points=trees.where(kinds == 0, drawn, old + steps[:, None] * offsets),
         kinds=kinds,
-        log_correction=jnp.where(kinds == 0, log_student(old) - log_student(drawn), 0),
+        threshold=jnp.log1p(-coins) + jnp.where(kinds == 0, log_student(drawn) - log_student(old), 0),
     )
 
 
 @eqx.filter_jit
-def settle(moves: Moves, proposal: Proposal, new: Members) -> Moves:
+def settle(moves: Moves, proposal: Proposal, new: Members) -> tuple[Moves, Bool[Array, " n"]]:
     """Accepts or rejects, and favours the kinds that went furthest (Fearnhead and Taylor, 2013)."""
     old = moves.members
     log_ratio = new.log_density(moves.power) - old.log_density(moves.power)
-    uniforms = jax.random.uniform(moves.key(1), log_ratio.shape, float)
-    is_accepted = jnp.log(uniforms) < log_ratio + proposal.log_correction
+    is_accepted = log_ratio > proposal.threshold
     new = trees.where(is_accepted, new, old)
 
     distances = jnp.sum(moves.shape.whitened(new.points - old.points) ** 2, axis=1)
     is_kind = jax.nn.one_hot(proposal.kinds, len(moves.shares), dtype=float)
     gains = product(is_kind.T, distances) / jnp.maximum(is_kind.sum(axis=0), 1)
     shares = jnp.maximum(jnp.nan_to_num(gains / gains.sum()), _MIN_SHARE)
-    return moved_to(moves, new)._replace(
+    moves = moved_to(moves, new)._replace(
         shares=(moves.shares + shares / shares.sum()) / 2,
         num_sweeps=moves.num_sweeps + 1,
         accepted=moves.accepted + jnp.mean(is_accepted.astype(float)),
     )
+    return moves, is_accepted
 
 
 def moved_to(moves: Moves, new: Members) -> Moves:
@@ -197,7 +205,7 @@ def _features(members: Members, power: Power) -> Float[Array, "n features"]:
     return jnp.concatenate([logs, members.points], axis=1)
 
 
-def _mean_and_root(points: Points) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+def _fit(points: Points) -> tuple[Float[Array, " d"], Float[Array, "d d"], Float[Array, "d d"]]:
     size, dimension = points.shape
     mean = points.mean(axis=0)
     offsets = points - mean[None]
@@ -208,4 +216,5 @@ def _mean_and_root(points: Points) -> tuple[Float[Array, " d"], Float[Array, "d 
     shrinkage = min(max((4 * dimension / size) ** 4, _MIN_SHRINKAGE), 1)
     correlation = (1 - shrinkage) * product(standard.T, standard) / size + shrinkage * identity
     root = jnp.linalg.cholesky(correlation)
-    return mean, scales[:, None] * jnp.where(jnp.isfinite(root).all(), root, identity)
+    root = jnp.where(jnp.isfinite(root).all(), root, identity)
+    return mean, scales[:, None] * root, solve_triangular(root, identity, lower=True) / scales[None]

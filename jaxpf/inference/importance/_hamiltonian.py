@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf._jax import trees
+from jaxpf._jax import prng, trees
 from jaxpf.inference._shared import population_moves
 from jaxpf.inference._shared.population import Members
 from jaxpf.inference._shared.population_moves import Moves
@@ -33,7 +33,7 @@ def has_gradient(evaluate: Callable[[Point], Members], point: Point) -> bool:
 
 
 def move(
-    evaluate: Callable[[Point], Members], moves: Moves, step_size: Array, key: PRNGKeyArray
+    evaluate: Callable[[Point], Members], moves: Moves, step_size: Array
 ) -> tuple[Moves, Float[Array, ""]]:
     """The population after one move, and the step size for the next.
 
@@ -57,9 +57,10 @@ def move(
 
     old = moves.members
     count = len(old.points)
+    keys = prng.particle_keys(moves.stream(population_moves.FIRST_FREE_STREAM), count)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         points, is_accepted = jax.vmap(one)(
-            old.points, population_moves.halves(count), jax.random.split(key, count)
+            old.points, population_moves.halves(count), keys
         )
     new = jax.vmap(evaluate)(points)
     # Rounding may differ between the two evaluations, and a point may lie on a cliff.

@@ -36,7 +36,7 @@ _MAX_SWEEPS = 200
 _WHOLE_WAY = 100
 # Points, proposals, noise, momenta and gradients.
 _COPIES_OF_POINTS = 12
-_HAMILTONIAN_PURPOSE = 2
+_PRIOR_STREAM, _MOVE_STREAM = range(2)
 
 
 class Tempered(NamedTuple):
@@ -67,7 +67,7 @@ class _Tempering(eqx.Module):
 
     @eqx.filter_jit
     def start(self, size: int) -> _Stage:
-        points = self.free_target().prior_points(self._key(0), size)
+        points = self.free_target().prior_points(self._key(_PRIOR_STREAM), size)
         points = population.off_the_edge(lax.stop_gradient(points))
         members = jax.vmap(self._evaluator(points))(points)
         zero, count = jnp.zeros((), float), jnp.zeros((), np.int32)
@@ -91,7 +91,8 @@ class _Tempering(eqx.Module):
         members, power = stage.members, stage.next_power
         equal = population.equal_weights(len(members.points))
         log_weights, gain = population.reweighted(equal, members.log_factor, power - stage.power)
-        moves = population_moves.resample(members, log_weights, power, self._key(stage.number + 1))
+        key = jax.random.fold_in(self._key(_MOVE_STREAM), stage.number)
+        moves, _ = population_moves.resample(members, log_weights, power, key)
         moves, step_size = self._spread(moves, stage.step_size)
         has_travelled = population_moves.travel(moves).in_density >= _LEAST_TRAVEL
         next_power = population.next_power(equal, moves.members.log_factor, power)
@@ -125,11 +126,10 @@ class _Tempering(eqx.Module):
         def sweep(carry: tuple[Moves, Array]) -> tuple[Moves, Array]:
             moves, step_size = carry
             if has_gradient:
-                key = moves.key(_HAMILTONIAN_PURPOSE)
-                moves, step_size = _hamiltonian.move(evaluate, moves, step_size, key)
+                moves, step_size = _hamiltonian.move(evaluate, moves, step_size)
             proposal = population_moves.propose(moves)
             new = jax.vmap(evaluate)(proposal.points)
-            return population_moves.settle(moves, proposal, new), step_size
+            return population_moves.settle(moves, proposal, new)[0], step_size
 
         def should_go_on(carry: tuple[Moves, Array]) -> Bool[Array, ""]:
             travel, count = population_moves.travel(carry[0]), carry[0].num_sweeps
@@ -151,8 +151,8 @@ class _Tempering(eqx.Module):
         closed_over = autodiff.stop_gradient(closed_over)
         return lambda point: converted(point, *closed_over)
 
-    def _key(self, number: Int[Array, ""] | int) -> PRNGKeyArray:
-        return prng.standard_key(prng.substream(self.words, 0, number))
+    def _key(self, stream: int) -> PRNGKeyArray:
+        return prng.standard_key(prng.substream(self.words, stream))
 
 
 def temper(

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PyTree, UInt32
 
-from jaxpf._jax import batching, trees
+from jaxpf._jax import batching, prng, trees
+from jaxpf._jax.prng import Words
 from jaxpf._model import data
 from jaxpf._model.data import Series
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.interface import AbstractFilter
-from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters._shared.state import FilterState, before_start
 from jaxpf.inference._shared.population import Members, Points
 from jaxpf.inference._shared.prior import log_prior
 from jaxpf.inference._shared.unconstrained_space import Point, Space
@@ -25,10 +26,10 @@ Time = Int[Array, ""]
 
 
 class Filters(eqx.Module):
-    """Makes members that carry a filter's state.
+    """Makes members, and the states of their filters.
 
-    Their factor is the likelihood of the latest observation, and their base is the prior times the
-    likelihood of the earlier ones. The two are never subtracted, since either may dwarf the other.
+    A member's factor is the likelihood of the latest observation, and its base is the prior times
+    that of the earlier ones. Neither is found by subtraction, since it may dwarf the other.
     """
 
     space: Space
@@ -43,59 +44,62 @@ class Filters(eqx.Module):
         return dataclasses.replace(self, pf=pf)
 
     @eqx.filter_jit
-    def run(self, points: Points, key: PRNGKeyArray, last: Time) -> Members:
+    def run(self, points: Points, words: Words, last: Time) -> tuple[Members, FilterState]:
         """New filters, from the first observation to that at time `last`."""
         arrays, static = eqx.partition(self, eqx.is_array)
 
-        def whole(arrays: PyTree, point: Point, key: PRNGKeyArray, last: Time) -> Members:
-            return eqx.combine(arrays, static)._run_one(point, key, last)  # noqa: SLF001
+        def whole(arrays: PyTree, *args: Array) -> tuple[Members, FilterState]:
+            return _run_one(eqx.combine(arrays, static), *args)
 
-        def one(point: Point, key: PRNGKeyArray) -> Members:
+        def one(point: Point, words: Words) -> tuple[Members, FilterState]:
             # A few filters at a time go through the whole series, and so stay in the cache.
-            args, chunk = (arrays, point, key, last), scan.chunk_size(self.pf)
+            args, chunk = (arrays, point, words, last), scan.chunk_size(self.pf)
             return batching.in_chunks(whole, chunk, *args) if chunk else whole(*args)
 
-        return jax.vmap(one)(points, jax.random.split(key, len(points)))
+        return jax.vmap(one)(points, _split(words, len(points)))
 
-    def advance(self, members: Members, t: Time) -> Members:
+    def advance(self, members: Members, states: FilterState, t: Time) -> tuple[Members, FilterState]:
         """The same filters, after the observation at time `t`."""
 
-        def one(member: Members) -> FilterState:
-            return self._next(self.space.model_at(member.points), member.carried, t)
+        def one(point: Point, state: FilterState) -> FilterState:
+            model = self.space.model_at(point)
+            return scan.next_state(self.pf, model, trees.index(self.series, t), state)
 
-        states = jax.vmap(one)(members)
+        states = jax.vmap(one)(members.points, states)
         # Padding has no inputs to speak of, and so a filter may fail there.
         is_padding = t > data.last_observed(self.series.ys).astype(t.dtype)
-        return Members(
-            points=members.points,
+        members = members._replace(
             log_base=members.log_base + members.log_factor,
             log_factor=jnp.where(is_padding, 0, states.log_likelihood_increment),
-            carried=states,
         )
-
-    def _run_one(self, point: Point, key: PRNGKeyArray, last: Time) -> Members:
-        log_density = log_prior(self.space, self.prior, point)
-        # The model's code never sees a value that the prior rules out.
-        model = self.space.model_at(jnp.where(log_density > -jnp.inf, point, self.space.start()))
-
-        def step(t: Time, carry: tuple[Array, FilterState]) -> tuple[Array, FilterState]:
-            return carry[1].log_likelihood, self._next(model, carry[1], t)
-
-        first = jnp.zeros((), float), self._next(model, key, 0)
-        earlier, state = lax.fori_loop(np.int32(1), last + 1, step, first)
-        return Members(
-            points=point,
-            log_base=log_density + earlier,
-            log_factor=state.log_likelihood_increment,
-            carried=state,
-        )
-
-    def _next(self, model: PyTree, state: FilterState | PRNGKeyArray, t: Time | int) -> FilterState:
-        return scan.next_state(self.pf, model, trees.index(self.series, t), state)
+        return members, states
 
 
 @jax.jit
-def with_new_keys(members: Members, key: PRNGKeyArray) -> Members:
+def with_new_keys(states: FilterState, words: Words) -> FilterState:
     """Copies of one filter would otherwise draw the same noise for ever."""
-    words = jax.random.bits(key, (len(members.points), 2), np.uint32)
-    return members._replace(carried=dataclasses.replace(members.carried, _words=words))
+    return dataclasses.replace(states, _words=_split(words, len(states.t)))
+
+
+def _run_one(
+    filters: Filters, point: Point, words: Words, last: Time
+) -> tuple[Members, FilterState]:
+    space, pf, series = filters.space, filters.pf, filters.series
+    log_density = log_prior(space, filters.prior, point)
+    # The model's code never sees a value that the prior rules out.
+    model = space.model_at(jnp.where(log_density > -jnp.inf, point, space.start()))
+
+    def step(t: Time, carry: tuple[Array, FilterState]) -> tuple[Array, FilterState]:
+        state = carry[1]
+        return state.log_likelihood, scan.next_state(pf, model, trees.index(series, t), state)
+
+    row = trees.index(series, 0)
+    first = scan.next_state(pf, model, row, before_start(words, row.ys, model.observation_memory))
+    earlier, state = lax.fori_loop(np.int32(1), last + 1, step, (jnp.zeros((), float), first))
+    log_factor = state.log_likelihood_increment
+    return Members(points=point, log_base=log_density + earlier, log_factor=log_factor), state
+
+
+def _split(words: Words, size: int) -> UInt32[Array, "n 2"]:
+    counters = prng.counters((size,))
+    return jnp.stack(prng.threefry(words[0], words[1], jnp.zeros_like(counters), counters), axis=1)

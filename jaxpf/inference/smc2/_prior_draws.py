@@ -14,6 +14,7 @@ from jaxpf.distributions._reading.kinds import Distribution, is_discrete, shape_
 from jaxpf.distributions._reading.masked import hidden_by_masks
 from jaxpf.distributions._reading.mended import mended
 from jaxpf.inference._shared.population import Points, off_the_edge
+from jaxpf.inference._shared.prior import log_prior
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
 
@@ -56,7 +57,9 @@ def draw_points(
         point = Space(model, space.names).start()
         # A draw that has rounded onto the edge of its constraint came from inside it.
         is_inside = (parameters.is_valid(model) | jnp.isinf(point).any()) & ~trees.any_nan(point)
-        return jnp.where(is_inside, off_the_edge(point), space.start()), is_inside
+        point = off_the_edge(point)
+        is_inside &= log_prior(space, prior, point) > -jnp.inf
+        return jnp.where(is_inside, point, space.start()), is_inside
 
     return jax.vmap(one)(jax.random.split(key, size))
 

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpf._jax import prng, trees
 from jaxpf._jax.prng import Words
 from jaxpf._model.particles import LogWeights
 from jaxpf._model.weighted_sample import normalise
+from jaxpf.filters._shared.state import FilterState
 from jaxpf.inference._shared import population, population_moves
 from jaxpf.inference._shared.population import Members, Points, Power
-from jaxpf.inference._shared.population_moves import Moves
+from jaxpf.inference._shared.population_moves import FIRST_FREE_STREAM, Moves
 from jaxpf.inference.smc2._filters import Filters, with_new_keys
 from jaxpf.inference.smc2._prior_draws import draw_points
 
@@ -33,7 +34,7 @@ _LOW_ACCEPTANCE = 0.2
 # a standard error above 1.3.
 _LOW_ACCEPTANCE_AT_REST = 0.35
 _PRIOR_STREAM, _FILTER_STREAM, _MOVE_STREAM = range(3)
-_SWEEP_PURPOSE, _NEW_KEYS_PURPOSE, _NOISE_PURPOSE = range(2, 5)
+_SWEEP_STREAM, _NEW_KEYS_STREAM, _NOISE_STREAM = range(FIRST_FREE_STREAM, FIRST_FREE_STREAM + 3)
 
 
 class Row(NamedTuple):
@@ -50,6 +51,8 @@ class Stage(NamedTuple):
 
     t: Int[Array, ""]
     members: Members
+    states: PyTree
+    """Of the filters. They are left out of code that need not be compiled for each size."""
     log_weights: LogWeights
     power: Power
     increment: Float[Array, ""]
@@ -98,46 +101,62 @@ class Sampler:
 
     def start(self, num_particles: int | None) -> Run:
         filters = self.filters.with_particles(num_particles)
-        key, t = self._key(_PRIOR_STREAM, num_particles), jnp.zeros((), np.int32)
+        key, t = prng.standard_key(self._stream(_PRIOR_STREAM, num_particles)), np.int32(0)
         points, is_inside = draw_points(filters.space, filters.prior, key, self.num_samples)
         if not trees.is_traced(is_inside) and not is_inside.any():
             raise ValueError(
                 "No draw from the prior meets the constraints of the parameters. Give each a prior "
                 "on its own range, such as LogNormal if it is positive, or Dirichlet on a simplex."
             )
-        members = filters.run(points, self._key(_FILTER_STREAM, num_particles), t)
-        return Run(t, *_first(members, is_inside, trees.length(filters.series)), num_particles)
+        members, states = filters.run(points, self._stream(_FILTER_STREAM, num_particles), t)
+        stage, rows = _first(members, is_inside, trees.length(filters.series))
+        return Run(stage.t, stage._replace(states=states), rows, num_particles)
 
     def __call__(self, run: Run) -> Run:
         """Takes in observations, up to and including the next that calls for moves."""
         filters = self.filters.with_particles(run.num_particles)
-        stage, rows = _until_due(filters, run)
+
+        def move(carry: tuple[Stage, Row]) -> tuple[Stage, Row]:
+            stage, rows = carry
+            return _weight(filters, self._move(filters, stage), rows, stage.t)
+
+        carry = _weight(filters, run.stage, run.rows, jnp.int32(trees.length(run.rows) - 1))
         try:
-            stage = _while(lambda s: s.is_due, lambda s: self._move(filters, s), stage)
+            stage, rows = _while(lambda carry: carry[0].is_due, move, carry)
         except _TooNoisy:
             # Exchanging the filters in place would weight each member by a ratio of two noisy
             # likelihoods, just when the noise is at its worst.
             return self.start(self.larger(run.num_particles))
-        return Run(stage.t + 1, stage, _written(rows, stage), run.num_particles)
+        return Run(stage.t + 1, stage, rows, run.num_particles)
 
     def _move(self, filters: Filters, stage: Stage) -> Stage:
         size = getattr(filters.pf, "num_particles", None)
 
-        def sweep(moves: Moves) -> Moves:
+        def sweep(carry: tuple[Moves, FilterState]) -> tuple[Moves, FilterState]:
+            moves, states = carry
             proposal = population_moves.propose(moves)
-            new = filters.run(proposal.points, moves.key(_SWEEP_PURPOSE), stage.t)
-            return population_moves.settle(moves, proposal, new)
+            new, new_states = filters.run(proposal.points, moves.stream(_SWEEP_STREAM), stage.t)
+            moves, is_accepted = population_moves.settle(moves, proposal, new)
+            return moves, _where(is_accepted, new_states, states)
 
-        key = jax.random.fold_in(self._key(_MOVE_STREAM, size), stage.num_moves)
-        moves = population_moves.resample(stage.members, stage.log_weights, stage.power, key)
+        key = prng.standard_key(self._stream(_MOVE_STREAM, size))
+        moves, ancestors = population_moves.resample(
+            stage.members, stage.log_weights, stage.power, jax.random.fold_in(key, stage.num_moves)
+        )
+        states = _take(stage.states, ancestors)
         if not trees.is_traced(moves) and self.larger(size):
-            moves = sweep(moves)
+            moves, states = sweep((moves, states))
             if moves.acceptance_rate < _LOW_ACCEPTANCE and _is_noisy(filters, moves, stage):
                 raise _TooNoisy
-        return _after_moves(stage, _while(_should_go_on, sweep, moves))
+        moves, states = _while(lambda carry: _should_go_on(carry[0]), sweep, (moves, states))
+        stage = _after_moves(stage._replace(states=None), moves)
+        return stage._replace(states=with_new_keys(states, moves.stream(_NEW_KEYS_STREAM)))
 
-    def _key(self, stream: int, num_particles: int | None) -> PRNGKeyArray:
-        return prng.standard_key(prng.substream(self.words, stream, num_particles or 0))
+    def _stream(self, stream: int, num_particles: int | None) -> Words:
+        return prng.substream(self.words, stream, num_particles or 0)
+
+
+_take, _where = jax.jit(trees.take), jax.jit(trees.where)
 
 
 def _while(is_due: Callable[[S], Bool[Array, ""]], body: Callable[[S], S], state: S) -> S:
@@ -149,7 +168,7 @@ def _while(is_due: Callable[[S], Bool[Array, ""]], body: Callable[[S], S], state
 
 
 def _is_noisy(filters: Filters, moves: Moves, stage: Stage) -> bool:
-    again = filters.run(moves.members.points, moves.key(_NOISE_PURPOSE), stage.t)
+    again, _ = filters.run(moves.members.points, moves.stream(_NOISE_STREAM), stage.t)
     log_ratios = again.log_density(moves.power) - moves.members.log_density(moves.power)
     return bool(np.mean(np.exp(np.minimum(log_ratios, 0))) < _LOW_ACCEPTANCE_AT_REST)
 
@@ -166,6 +185,7 @@ def _first(members: Members, is_inside: Bool[Array, " n"], length: int) -> tuple
     stage = Stage(
         t=count,
         members=members,
+        states=None,
         log_weights=normalise(jnp.where(is_inside, zero, -jnp.inf)),
         power=zero,
         increment=zero,
@@ -180,53 +200,51 @@ def _first(members: Members, is_inside: Bool[Array, " n"], length: int) -> tuple
 
 
 @eqx.filter_jit
-def _until_due(filters: Filters, run: Run) -> tuple[Stage, Row]:
-    def take_in(carry: tuple[Array, Stage, Row]) -> tuple[Array, Stage, Row]:
-        t, stage, rows = carry
-        # At the start, the filters have already seen their observation.
-        members = lax.cond(t > 0, lambda: filters.advance(stage.members, t), lambda: stage.members)
-        stage = _observed(stage._replace(t=t, members=members))
-        return t + 1, stage, _written(rows, stage)
+def _weight(filters: Filters, stage: Stage, rows: Row, last: Int[Array, ""]) -> tuple[Stage, Row]:
+    """Raises the power, and goes on to later observations up to `last`, until moves are due."""
 
-    def may_go_on(carry: tuple[Array, Stage, Row]) -> Bool[Array, ""]:
-        t, stage, _ = carry
-        is_whole = (stage.power == 1) & ~stage.has_failed
-        return (t < trees.length(filters.series)) & (is_whole | (t == run.step))
+    def observe(stage: Stage) -> Stage:
+        members, states = filters.advance(stage.members, stage.states, stage.t + 1)
+        zero = jnp.zeros((), float)
+        return stage._replace(
+            t=stage.t + 1,
+            members=members,
+            states=states,
+            power=zero,
+            increment=zero,
+            acceptance_rate=zero + jnp.nan,
+        )
 
-    return lax.while_loop(may_go_on, take_in, (run.step, run.stage, run.rows))[1:]
+    def body(carry: tuple[Array, Stage, Row]) -> tuple[Array, Stage, Row]:
+        _, stage, rows = carry
+        stage = _raised(lax.cond(stage.power == 1, observe, lambda stage: stage, stage))
+        may_go_on = (stage.power == 1) & ~stage.has_failed & (stage.t < last)
+        return may_go_on, stage, trees.put(rows, stage.t, stage.row())
 
-
-def _observed(stage: Stage) -> Stage:
-    zero, log_factor = jnp.zeros((), float), stage.members.log_factor
-    is_faulty = jnp.isnan(log_factor) | (log_factor == jnp.inf)
-    lost = jnp.sum(jnp.where(is_faulty, jnp.exp(stage.log_weights), 0))
-    stage = _raised(stage._replace(power=zero, increment=zero, acceptance_rate=zero + jnp.nan))
-    return stage._replace(
-        increment=jnp.where(stage.has_failed & (lost > 0), jnp.nan, stage.increment),
-        nan_share=stage.nan_share + (1 - stage.nan_share) * lost,
-    )
+    return lax.while_loop(lambda carry: carry[0], body, (jnp.array(True), stage, rows))[1:]
 
 
 def _raised(stage: Stage) -> Stage:
     log_factor = stage.members.log_factor
     power = population.next_power(stage.log_weights, log_factor, stage.power)
     log_weights, gain = population.reweighted(stage.log_weights, log_factor, power - stage.power)
-    return stage._replace(log_weights=log_weights, power=power, increment=stage.increment + gain)
+    is_faulty = jnp.isnan(log_factor) | (log_factor == jnp.inf)
+    lost = jnp.sum(jnp.where(is_faulty, jnp.exp(stage.log_weights), 0))
+    return stage._replace(
+        log_weights=log_weights,
+        power=power,
+        increment=jnp.where((gain == -jnp.inf) & (lost > 0), jnp.nan, stage.increment + gain),
+        nan_share=stage.nan_share + (1 - stage.nan_share) * lost,
+    )
 
 
 @jax.jit
 def _after_moves(stage: Stage, moves: Moves) -> Stage:
     is_mixed = (population_moves.travel(moves).least >= _LEAST_TRAVEL) & ~moves.has_collapsed
-    moved = stage._replace(
-        members=with_new_keys(moves.members, moves.key(_NEW_KEYS_PURPOSE)),
+    return stage._replace(
+        members=moves.members,
         log_weights=population.equal_weights(len(stage.log_weights)),
         acceptance_rate=moves.acceptance_rate,
         num_moves=stage.num_moves + 1,
         is_mixed=stage.is_mixed & is_mixed,
     )
-    return _raised(moved)
-
-
-@jax.jit
-def _written(rows: Row, stage: Stage) -> Row:
-    return trees.put(rows, stage.t, stage.row())
