@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -50,7 +51,7 @@ class Shape(NamedTuple):
     @classmethod
     def of(cls, points: Points) -> "Shape":
         middle = len(points) // 2
-        return cls(*jax.vmap(_fit)(jnp.stack([points[-middle:], points[:middle]])))
+        return cls(*lax.map(_fit, jnp.stack([points[-middle:], points[:middle]])))
 
     def coloured(self, white: Float[Array, " d"], half: Int[Array, ""]) -> Float[Array, " d"]:
         # Both products, since a matrix for each member would take far more memory.
@@ -157,7 +158,8 @@ def propose(moves: Moves) -> Proposal:
     return Proposal(
         points=trees.where(kinds == 0, drawn, old + steps[:, None] * offsets),
         kinds=kinds,
-        threshold=jnp.log1p(-coins) + jnp.where(kinds == 0, log_student(drawn) - log_student(old), 0),
+        threshold=jnp.log1p(-coins)
+        + jnp.where(kinds == 0, log_student(drawn) - log_student(old), 0),
     )
 
 

@@ -33,7 +33,7 @@ def has_gradient(evaluate: Callable[[Point], Members], point: Point) -> bool:
 
 
 def move(
-    evaluate: Callable[[Point], Members], moves: Moves, step_size: Array
+    evaluate: Callable[[Point], Members], moves: Moves, step_size: Array, stream: int
 ) -> tuple[Moves, Float[Array, ""]]:
     """The population after one move, and the step size for the next.
 
@@ -57,11 +57,9 @@ def move(
 
     old = moves.members
     count = len(old.points)
-    keys = prng.particle_keys(moves.stream(population_moves.FIRST_FREE_STREAM), count)
+    keys = prng.particle_keys(moves.stream(stream), count)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        points, is_accepted = jax.vmap(one)(
-            old.points, population_moves.halves(count), keys
-        )
+        points, is_accepted = jax.vmap(one)(old.points, population_moves.halves(count), keys)
     new = jax.vmap(evaluate)(points)
     # Rounding may differ between the two evaluations, and a point may lie on a cliff.
     is_accepted &= new.log_density(moves.power) > -jnp.inf

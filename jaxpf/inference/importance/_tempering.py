@@ -21,9 +21,9 @@ from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.distributions._reading.kinds import is_discrete, is_numpyro
 from jaxpf.inference._shared import population, population_moves
 from jaxpf.inference._shared.population import Members, Points, Power
-from jaxpf.inference._shared.population_moves import Moves
+from jaxpf.inference._shared.population_moves import FIRST_FREE_STREAM, Moves
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference.importance import _hamiltonian
+from jaxpf.inference.importance import _hamiltonian, _mode_jumps
 from jaxpf.proposals._importance.interface import FreeTarget, Point, Target
 
 # Moves go on until they leave a correlation of about 0.05, and have failed if it stays above 0.4.
@@ -37,6 +37,7 @@ _WHOLE_WAY = 100
 # Points, proposals, noise, momenta and gradients.
 _COPIES_OF_POINTS = 12
 _PRIOR_STREAM, _MOVE_STREAM = range(2)
+_HAMILTONIAN_STREAM, _JUMP_STREAM = range(FIRST_FREE_STREAM, FIRST_FREE_STREAM + 2)
 
 
 class Tempered(NamedTuple):
@@ -120,13 +121,19 @@ class _Tempering(eqx.Module):
         return FreeTarget(Target(self.log_likelihood, Law(self.prior, "importance_sample.prior")))
 
     def _spread(self, moves: Moves, step_size: Array) -> tuple[Moves, Array]:
-        evaluate = self._evaluator(moves.members.points)
-        has_gradient = _hamiltonian.has_gradient(evaluate, moves.members.points[0])
+        points = moves.members.points
+        evaluate = self._evaluator(points)
+        has_gradient = _hamiltonian.has_gradient(evaluate, points[0])
+        mixtures = _mode_jumps.fit_halves(points) if _mode_jumps.can_fit(points) else None
 
         def sweep(carry: tuple[Moves, Array]) -> tuple[Moves, Array]:
             moves, step_size = carry
             if has_gradient:
-                moves, step_size = _hamiltonian.move(evaluate, moves, step_size)
+                moves, step_size = _hamiltonian.move(
+                    evaluate, moves, step_size, _HAMILTONIAN_STREAM
+                )
+            if mixtures is not None:
+                moves = _mode_jumps.move(evaluate, moves, mixtures, _JUMP_STREAM)
             proposal = population_moves.propose(moves)
             new = jax.vmap(evaluate)(proposal.points)
             return population_moves.settle(moves, proposal, new)[0], step_size

@@ -58,7 +58,9 @@ class Filters(eqx.Module):
 
         return jax.vmap(one)(points, _split(words, len(points)))
 
-    def advance(self, members: Members, states: FilterState, t: Time) -> tuple[Members, FilterState]:
+    def advance(
+        self, members: Members, states: FilterState, t: Time
+    ) -> tuple[Members, FilterState]:
         """The same filters, after the observation at time `t`."""
 
         def one(point: Point, state: FilterState) -> FilterState:

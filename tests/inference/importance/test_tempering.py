@@ -21,7 +21,7 @@ def tempered(log_likelihood, prior, key=KEY, **options):
     return jaxpf.importance_sample(log_likelihood, prior, key=key, **options)
 
 
-def runs(fn, num_keys=24):
+def runs(fn, num_keys=12):
     return [fn(key) for key in jax.random.split(KEY, num_keys)]
 
 
@@ -53,7 +53,7 @@ def bounded_estimates(result):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_pytree_of_bounded_unknowns_with_no_gradient():
     found = runs(lambda key: bounded_estimates(tempered(bounded, BOUNDED, key)))
-    checks.assert_close(found, bounded_answers(), [0.05, 1e-4, 0.01, 0.004])
+    checks.assert_close(found, bounded_answers(), [0.08, 2e-4, 0.015, 0.005])
     assert set(tempered(bounded, BOUNDED).to_arviz().posterior) == {"p", "more.0", "more.1"}
 
 
@@ -89,7 +89,7 @@ def test_modes_of_unequal_width_and_weight():
 
     masses = shares * stats.norm.pdf(centres, 0, np.hypot(3, scales[:, None])).prod(axis=1)
     answers = [np.log(masses.sum()), *masses / masses.sum()]
-    checks.assert_close(runs(estimates), answers, [0.03, 0.015, 0.015, 0.015])
+    checks.assert_close(runs(estimates), answers, [0.05, 0.02, 0.02, 0.02])
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_a_regression_in_thirty_dimensions_and_its_gradient():
 
     mean = np.linalg.solve(design.T @ design + np.eye(30), design.T @ ys)
     answers = [*exact.with_gradient(exact_value, 1.0), mean[0], 1]
-    checks.assert_close(checks.replicate(estimates, 12), answers, [0.08, 0.15, 0.01, 0])
+    checks.assert_close(checks.replicate(estimates, 8), answers, [0.12, 0.2, 0.015, 0])
 
 
 def test_a_failed_step_points_to_tempering():

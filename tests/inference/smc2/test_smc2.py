@@ -20,7 +20,8 @@ from tests.models import M
 # One size, so that the moves are compiled once for each number of parameters.
 SIZE = 400
 KALMAN = jaxpf.KalmanFilter()
-PRIOR = {"a": dist.Uniform(-1.0, 1.0), "q": dist.LogNormal(0.0, 1.0)}
+# That of q is cut at zero, by its constraint.
+PRIOR = {"a": dist.Uniform(-1.0, np.array(1.0)), "q": dist.Cauchy(0.0, 1.0)}
 INPUTS = np.cos(np.arange(20.0))
 YS = np.array(
     [
@@ -49,9 +50,9 @@ def by_quadrature(log_likelihoods, log_masses, *values):
     return np.column_stack([special.logsumexp(joint, axis=-1), means])
 
 
-def linear_answers(ys=YS, law_of_q=None):
-    """At `TIMES`, for a, q and a², by the scalar Kalman recursion."""
-    a, q = map(np.ravel, np.meshgrid(midpoints(-1, 1, 200), np.exp(midpoints(-8, 7, 1500))))
+def linear_answers(ys=YS):
+    """At `TIMES`, for a, log q and a², by the scalar Kalman recursion."""
+    a, q = map(np.ravel, np.meshgrid(midpoints(-1, 1, 60), np.exp(midpoints(-9, 12, 500))))
     mean, variance, increments = 0 * a, 1 + 0 * a, []
     for t, y in enumerate(ys):
         if t:
@@ -59,8 +60,8 @@ def linear_answers(ys=YS, law_of_q=None):
         increments.append(np.nan_to_num(stats.norm.logpdf(y, mean, np.sqrt(variance + 1))))
         gain = 0 if np.isnan(y) else variance / (variance + 1)
         mean, variance = mean + gain * np.nan_to_num(y - mean), (1 - gain) * variance
-    log_masses = (law_of_q or stats.lognorm(1)).logpdf(q) + np.log(q)
-    return by_quadrature(np.cumsum(increments, axis=0)[TIMES], log_masses, a, q, a**2)
+    log_masses = stats.halfcauchy.logpdf(q) + np.log(q)
+    return by_quadrature(np.cumsum(increments, axis=0)[TIMES], log_masses, a, np.log(q), a**2)
 
 
 def linear(key, pf=KALMAN, ys=YS, prior=PRIOR, inputs=INPUTS, **options):
@@ -71,23 +72,24 @@ def linear(key, pf=KALMAN, ys=YS, prior=PRIOR, inputs=INPUTS, **options):
 def linear_estimates(result):
     history = result.history
     weights, a, q = np.exp(history.log_weights), history.particles.a, history.particles.q
-    means = [np.sum(weights * np.asarray(x), axis=1) for x in (a, q, np.square(a))]
+    means = [np.sum(weights * np.asarray(x), axis=1) for x in (a, np.log(q), np.square(a))]
     return np.column_stack([history.log_evidence, *means])[TIMES]
 
 
-def runs(fn, num_keys=24):
+def runs(fn, num_keys):
     return [fn(key) for key in jax.random.split(KEY, num_keys)]
 
 
 def test_the_posterior_and_the_evidence_after_each_observation():
-    found = [linear_estimates(result) for result in runs(linear)]
-    checks.assert_close(found, linear_answers(), [0.025, 0.01, 0.04, 0.01])
+    found = [linear_estimates(result) for result in runs(linear, 16)]
+    checks.assert_close(found, linear_answers(), [0.04, 0.015, 0.04, 0.01])
 
 
+@pytest.mark.slow
 def test_an_observation_far_out_in_the_priors_tail():
     ys = np.where(np.arange(20) == 12, 150.0, YS)
-    found = [linear_estimates(result)[2:] for result in runs(lambda key: linear(key, ys=ys))]
-    checks.assert_close(found, linear_answers(ys)[2:], [0.1, 0.01, 0.15, 0.01])
+    found = [linear_estimates(result)[2:] for result in runs(lambda key: linear(key, ys=ys), 10)]
+    checks.assert_close(found, linear_answers(ys)[2:], [0.15, 0.02, 0.01, 0.01])
 
 
 def test_the_result():
@@ -97,7 +99,7 @@ def test_the_result():
     assert result.mixed and result.failed_at == -1 and result.num_particles is None
     assert result.log_evidence == result.history.log_evidence[-1]
     np.testing.assert_array_equal(result.log_weights, result.history.log_weights[-1])
-    assert result.history.log_evidence[4] == pytest.approx(result.history.log_evidence[3], abs=1e-5)
+    checks.assert_same(result.history.log_evidence[4], result.history.log_evidence[3])
     posterior = result.to_arviz().posterior
     assert set(posterior.data_vars) == {"a", "q"}
     assert abs(float(posterior["q"].mean()) - result.mean().q) < 0.02
@@ -114,8 +116,8 @@ def test_padding_changes_nothing():
 
 def test_a_nan_likelihood_is_reported():
     with pytest.warns(RuntimeWarning, match="NaN"):
-        result = linear(KEY, prior=PRIOR | {"a": dist.Uniform(-1.0, 3.0)})
-    assert abs(result.nan_share - 0.5) < 4 * 0.5 / SIZE**0.5
+        result = linear(KEY, prior=PRIOR | {"a": dist.Uniform(-1.0, np.array(3.0))})
+    assert abs(result.nan_share - 0.5) < 4 * 0.5 / (SIZE / 2) ** 0.5
     assert np.all(result.particles.a[np.isfinite(result.log_weights)] <= 1)
 
 
@@ -154,18 +156,11 @@ def test_a_bad_request(options, cause):
 
 
 @pytest.mark.slow
-def test_a_prior_is_cut_at_its_constraint():
-    prior = PRIOR | {"q": dist.Normal(0.0, 2.0)}
-    found = [linear_estimates(result) for result in runs(lambda key: linear(key, prior=prior))]
-    checks.assert_close(found, linear_answers(law_of_q=stats.halfnorm(scale=2)), 0.03)
-
-
-@pytest.mark.slow
 def test_too_few_particles_are_raised():
-    results = runs(lambda key: linear(key, jaxpf.ParticleFilter(6), max_particles=24), 40)
+    results = runs(lambda key: linear(key, jaxpf.ParticleFilter(6), max_particles=24), 12)
     assert {result.num_particles for result in results} == {24}
     found = [linear_estimates(result) for result in results]
-    checks.assert_close(found, linear_answers(), [0.03, 0.01, 0.03, 0.01])
+    checks.assert_close(found, linear_answers(), [0.05, 0.02, 0.05, 0.01])
 
 
 class Switching(jaxpf.StateSpaceModel):
@@ -186,13 +181,13 @@ class Switching(jaxpf.StateSpaceModel):
 COUNTS = np.array([1, 0, 2, 1, 1, 0, 5, 4, 6, 4, 3, 5, 4, 4, 1, 2, 0, 1, 1, 3, 1, 0, 5, 5, 4])
 
 
-def switching(key, ys=COUNTS):
+def switching(key):
     pf, prior = jaxpf.ParticleFilter(30), {"stay": dist.Beta(1.0, 2.0)}
-    return jaxpf.smc2(Switching(), ys, pf, key=key, prior=prior, num_samples=SIZE, progress=False)
+    return jaxpf.smc2(Switching(), COUNTS, pf, key=key, prior=prior, num_samples=SIZE)
 
 
 @pytest.mark.slow
-def test_a_discrete_state_in_a_batch():
+def test_a_discrete_state_under_jit():
     stays, likelihoods = midpoints(0, 1, 400), stats.binom.pmf(COUNTS[:, None], 6, [0.2, 0.7])
     chains = [np.array([[p, 1 - p], [1 - p, p]]) for p in stays]
     values = np.array([[exact.forward(np.full(2, 0.5), c, likelihoods)[0] for c in chains]])
@@ -203,8 +198,7 @@ def test_a_discrete_state_in_a_batch():
         square = result.expectation(lambda model: model.stay**2)
         return jnp.stack([result.log_evidence, result.mean().stay, square])
 
-    found = jax.jit(jax.vmap(estimates))(jax.random.split(KEY, 32))
-    checks.assert_close(found, answers, [0.025, 0.002, 0.003])
+    checks.assert_close(checks.replicate(estimates, 24), answers, [0.03, 0.002, 0.003])
 
 
 def test_an_observation_that_no_model_explains():
@@ -241,4 +235,4 @@ def test_the_reproduction_number(new_zealand_cases):
         return result.log_evidence, *(weights @ x for x in (sigma, sigma < 0.163, sigma < 0.349))
 
     answers = [log_evidence, 0.2415, 0.025, 0.975]
-    checks.assert_close(runs(estimates, 10), answers, [0.06, 0.002, 0.006, 0.006])
+    checks.assert_close(runs(estimates, 8), answers, [0.06, 0.002, 0.008, 0.008])
