@@ -1,6 +1,7 @@
 """A Hamiltonian move of every member of a population, by BlackJAX."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +50,7 @@ def move(
             return evaluate(at(white)).log_density(moves.power)
 
         jitter_key, key = jax.random.split(key)
-        size = step_size * jax.random.uniform(jitter_key, (), float, _LEAST_JITTER, 1)
+        size: Any = step_size * jax.random.uniform(jitter_key, (), float, _LEAST_JITTER, 1)
         state = hmc.init(jnp.zeros_like(point), log_density)
         kernel = hmc.build_kernel()
         state, info = kernel(key, state, log_density, size, jnp.ones_like(point), _NUM_LEAPS)

@@ -101,7 +101,7 @@ class Sampler:
 
     def start(self, num_particles: int | None) -> Run:
         filters = self.filters.with_particles(num_particles)
-        key, t = prng.standard_key(self._stream(_PRIOR_STREAM, num_particles)), np.int32(0)
+        key, t = prng.standard_key(self._stream(_PRIOR_STREAM, num_particles)), jnp.int32(0)
         points, is_inside = draw_points(filters.space, filters.prior, key, self.num_samples)
         if not trees.is_traced(is_inside) and not is_inside.any():
             raise ValueError(

@@ -121,6 +121,12 @@ def test_a_nan_likelihood_is_reported():
     assert np.all(result.particles.a[np.isfinite(result.log_weights)] <= 1)
 
 
+def test_too_few_survivors_are_reported():
+    with pytest.warns(RuntimeWarning) as warnings:
+        result = linear(KEY, prior=PRIOR | {"a": dist.Uniform(-1.0, np.array(79.0))})
+    assert not result.mixed and "did not mix" in str(warnings[-1].message)
+
+
 def test_ctrl_c_keeps_the_observations_so_far(monkeypatch):
     whole, move = linear(KEY), _sampler.Sampler._move
 
@@ -235,4 +241,4 @@ def test_the_reproduction_number(new_zealand_cases):
         return result.log_evidence, *(weights @ x for x in (sigma, sigma < 0.163, sigma < 0.349))
 
     answers = [log_evidence, 0.2415, 0.025, 0.975]
-    checks.assert_close(runs(estimates, 8), answers, [0.06, 0.002, 0.008, 0.008])
+    checks.assert_close(runs(estimates, 16), answers, [0.06, 0.002, 0.008, 0.008])
