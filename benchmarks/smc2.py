@@ -17,7 +17,7 @@ from benchmarks import environments
 INITIAL_MEAN, INITIAL_SCALE, PRIOR_MEAN, PRIOR_SCALE = 1000.0, 500.0, 4.0, 1.0
 NUM_SAMPLES, NUM_PARTICLES, NUM_RUNS = 1000, 100, 20
 # Python's overhead makes further state particles nearly free there, and further models dear.
-PEER_SAMPLES, PEER_PARTICLES, PEER_RUNS = 100, 300, 10
+PEER_SAMPLES, PEER_PARTICLES, PEER_RUNS = 100, 300, 7
 PEER_SETTINGS = {"waste-free": (True, 10), "three moves": (False, 4)}
 
 
