@@ -36,6 +36,7 @@ from jaxpf.inference.iterated_filtering._if2 import iterated_filtering
 from jaxpf.inference.mcmc._particle_gibbs import particle_gibbs
 from jaxpf.inference.mcmc._pmmh import pmmh
 from jaxpf.inference.profile._profile import profile
+from jaxpf.inference.smc2._smc2 import smc2
 from jaxpf.smoothing._smooth import smooth
 
 __all__ = [
@@ -74,6 +75,7 @@ __all__ = [
     "proposals",
     "resampling",
     "simulate",
+    "smc2",
     "smooth",
     "smoothing",
     "unconstrain",

@@ -1,0 +1,250 @@
+"""The recursion of SMC²: weight by each observation, and resample and move when that is due."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxpf._jax import prng, trees
+from jaxpf._jax.prng import Words
+from jaxpf._model.particles import LogWeights
+from jaxpf._model.weighted_sample import normalise
+from jaxpf.filters._shared.state import FilterState
+from jaxpf.inference._shared import population, population_moves
+from jaxpf.inference._shared.population import Members, Points, Power
+from jaxpf.inference._shared.population_moves import FIRST_FREE_STREAM, Moves
+from jaxpf.inference.smc2._filters import Filters, with_new_keys
+from jaxpf.inference.smc2._prior_draws import draw_points
+
+S = TypeVar("S")
+
+# Moves go on until they leave a correlation of about 0.2, and have failed if it stays above 0.75.
+_ENOUGH_TRAVEL, _LEAST_TRAVEL = 1.5, 0.3
+# Enough for a random walk in about twenty dimensions.
+_MAX_SWEEPS = 50
+# Below this rate, ask whether the filter's noise is the cause.
+_LOW_ACCEPTANCE = 0.2
+# It is, if a move that goes nowhere is accepted less often than this. The log-likelihood then has
+# a standard error above 1.3.
+_LOW_ACCEPTANCE_AT_REST = 0.35
+_PRIOR_STREAM, _FILTER_STREAM, _MOVE_STREAM = range(3)
+_SWEEP_STREAM, _NEW_KEYS_STREAM, _NOISE_STREAM = range(FIRST_FREE_STREAM, FIRST_FREE_STREAM + 3)
+
+
+class Row(NamedTuple):
+    """What is kept of one observation or, with a leading axis, of all."""
+
+    points: Points
+    log_weights: LogWeights
+    increment: Float[Array, ""]
+    acceptance_rate: Float[Array, ""]
+
+
+class Stage(NamedTuple):
+    """The population, with the observation at time `t` taken in up to a power."""
+
+    t: Int[Array, ""]
+    members: Members
+    states: PyTree
+    """Of the filters. They are left out of code that need not be compiled for each size."""
+    log_weights: LogWeights
+    power: Power
+    increment: Float[Array, ""]
+    acceptance_rate: Float[Array, ""]
+    num_moves: Int[Array, ""]
+    is_mixed: Bool[Array, ""]
+    nan_share: Float[Array, ""]
+
+    @property
+    def has_failed(self) -> Bool[Array, ""]:
+        return ~jnp.isfinite(self.increment)
+
+    @property
+    def is_due(self) -> Bool[Array, ""]:
+        return (self.power < 1) & ~self.has_failed
+
+    def row(self) -> Row:
+        return Row(self.members.points, self.log_weights, self.increment, self.acceptance_rate)
+
+
+class Run(eqx.Module):
+    """The state between observations, when `step` of them have been taken in whole."""
+
+    step: Int[Array, ""]
+    stage: Stage
+    rows: Row
+    num_particles: int | None = eqx.field(static=True)
+
+
+class _TooNoisy(Exception):
+    """The moves need more state particles."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Python that calls a few compiled pieces, so that Ctrl-C is heard between any two sweeps.
+
+    Attributes:
+        larger: the next number of state particles, or `None` if there may be no more.
+    """
+
+    filters: Filters
+    words: Words
+    num_samples: int
+    larger: Callable[[int | None], int | None]
+
+    def start(self, num_particles: int | None) -> Run:
+        filters = self.filters.with_particles(num_particles)
+        key, t = prng.standard_key(self._stream(_PRIOR_STREAM, num_particles)), jnp.int32(0)
+        points, is_inside = draw_points(filters.space, filters.prior, key, self.num_samples)
+        if not trees.is_traced(is_inside) and not is_inside.any():
+            raise ValueError(
+                "No draw from the prior meets the constraints of the parameters. Give each a prior "
+                "on its own range, such as LogNormal if it is positive, or Dirichlet on a simplex."
+            )
+        members, states = filters.run(points, self._stream(_FILTER_STREAM, num_particles), t)
+        stage, rows = _first(members, is_inside, trees.length(filters.series))
+        return Run(stage.t, stage._replace(states=states), rows, num_particles)
+
+    def __call__(self, run: Run) -> Run:
+        """Takes in observations, up to and including the next that calls for moves."""
+        filters = self.filters.with_particles(run.num_particles)
+
+        def move(carry: tuple[Stage, Row]) -> tuple[Stage, Row]:
+            stage, rows = carry
+            return _weight(filters, self._move(filters, stage), rows, stage.t)
+
+        carry = _weight(filters, run.stage, run.rows, jnp.int32(trees.length(run.rows) - 1))
+        try:
+            stage, rows = _while(lambda carry: carry[0].is_due, move, carry)
+        except _TooNoisy:
+            # Exchanging the filters in place would weight each member by a ratio of two noisy
+            # likelihoods, just when the noise is at its worst.
+            return self.start(self.larger(run.num_particles))
+        return Run(stage.t + 1, stage, rows, run.num_particles)
+
+    def _move(self, filters: Filters, stage: Stage) -> Stage:
+        size = getattr(filters.pf, "num_particles", None)
+
+        def sweep(carry: tuple[Moves, FilterState]) -> tuple[Moves, FilterState]:
+            moves, states = carry
+            proposal = population_moves.propose(moves)
+            new, new_states = filters.run(proposal.points, moves.stream(_SWEEP_STREAM), stage.t)
+            moves, is_accepted = population_moves.settle(moves, proposal, new)
+            return moves, _where(is_accepted, new_states, states)
+
+        key = prng.standard_key(self._stream(_MOVE_STREAM, size))
+        moves, ancestors = population_moves.resample(
+            stage.members, stage.log_weights, stage.power, jax.random.fold_in(key, stage.num_moves)
+        )
+        states = _take(stage.states, ancestors)
+        if not trees.is_traced(moves) and self.larger(size):
+            moves, states = sweep((moves, states))
+            if moves.acceptance_rate < _LOW_ACCEPTANCE and _is_noisy(filters, moves, stage):
+                raise _TooNoisy
+        moves, states = _while(lambda carry: _should_go_on(carry[0]), sweep, (moves, states))
+        stage = _after_moves(stage._replace(states=None), moves)
+        return stage._replace(states=with_new_keys(states, moves.stream(_NEW_KEYS_STREAM)))
+
+    def _stream(self, stream: int, num_particles: int | None) -> Words:
+        return prng.substream(self.words, stream, num_particles or 0)
+
+
+_take, _where = jax.jit(trees.take), jax.jit(trees.where)
+
+
+def _while(is_due: Callable[[S], Bool[Array, ""]], body: Callable[[S], S], state: S) -> S:
+    if trees.is_traced(state):
+        return lax.while_loop(is_due, body, state)
+    while is_due(state):
+        state = body(state)
+    return state
+
+
+def _is_noisy(filters: Filters, moves: Moves, stage: Stage) -> bool:
+    again, _ = filters.run(moves.members.points, moves.stream(_NOISE_STREAM), stage.t)
+    log_ratios = again.log_density(moves.power) - moves.members.log_density(moves.power)
+    return bool(np.mean(np.exp(np.minimum(log_ratios, 0))) < _LOW_ACCEPTANCE_AT_REST)
+
+
+@jax.jit
+def _should_go_on(moves: Moves) -> Bool[Array, ""]:
+    is_short = population_moves.travel(moves).least < _ENOUGH_TRAVEL
+    return is_short & (moves.num_sweeps < _MAX_SWEEPS)
+
+
+@eqx.filter_jit
+def _first(members: Members, is_inside: Bool[Array, " n"], length: int) -> tuple[Stage, Row]:
+    zero, count = jnp.zeros((), float), jnp.zeros((), np.int32)
+    stage = Stage(
+        t=count,
+        members=members,
+        states=None,
+        log_weights=normalise(jnp.where(is_inside, zero, -jnp.inf)),
+        power=zero,
+        increment=zero,
+        acceptance_rate=zero + jnp.nan,
+        num_moves=count,
+        is_mixed=jnp.array(True),
+        nan_share=zero,
+    )
+    # Rows that a failure leaves unwritten have no weight, and add nothing to the evidence.
+    blank = stage.row()._replace(log_weights=jnp.full_like(stage.log_weights, -jnp.inf))
+    return stage, trees.repeat(blank, length)
+
+
+@eqx.filter_jit
+def _weight(filters: Filters, stage: Stage, rows: Row, last: Int[Array, ""]) -> tuple[Stage, Row]:
+    """Raises the power, and goes on to later observations up to `last`, until moves are due."""
+
+    def observe(stage: Stage) -> Stage:
+        members, states = filters.advance(stage.members, stage.states, stage.t + 1)
+        zero = jnp.zeros((), float)
+        return stage._replace(
+            t=stage.t + 1,
+            members=members,
+            states=states,
+            power=zero,
+            increment=zero,
+            acceptance_rate=zero + jnp.nan,
+        )
+
+    def body(carry: tuple[Array, Stage, Row]) -> tuple[Array, Stage, Row]:
+        _, stage, rows = carry
+        stage = _raised(lax.cond(stage.power == 1, observe, lambda stage: stage, stage))
+        may_go_on = (stage.power == 1) & ~stage.has_failed & (stage.t < last)
+        return may_go_on, stage, trees.put(rows, stage.t, stage.row())
+
+    return lax.while_loop(lambda carry: carry[0], body, (jnp.array(True), stage, rows))[1:]
+
+
+def _raised(stage: Stage) -> Stage:
+    log_factor = stage.members.log_factor
+    power = population.next_power(stage.log_weights, log_factor, stage.power)
+    log_weights, gain = population.reweighted(stage.log_weights, log_factor, power - stage.power)
+    is_faulty = jnp.isnan(log_factor) | (log_factor == jnp.inf)
+    lost = jnp.sum(jnp.where(is_faulty, jnp.exp(stage.log_weights), 0))
+    return stage._replace(
+        log_weights=log_weights,
+        power=power,
+        increment=jnp.where((gain == -jnp.inf) & (lost > 0), jnp.nan, stage.increment + gain),
+        nan_share=stage.nan_share + (1 - stage.nan_share) * lost,
+    )
+
+
+@jax.jit
+def _after_moves(stage: Stage, moves: Moves) -> Stage:
+    is_mixed = (population_moves.travel(moves).least >= _LEAST_TRAVEL) & ~moves.has_collapsed
+    return stage._replace(
+        members=moves.members,
+        log_weights=population.equal_weights(len(stage.log_weights)),
+        acceptance_rate=moves.acceptance_rate,
+        num_moves=stage.num_moves + 1,
+        is_mixed=stage.is_mixed & is_mixed,
+    )
