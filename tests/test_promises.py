@@ -26,6 +26,8 @@ from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.importance._sample import ImportanceResult
 from jaxpf.inference.iterated_filtering._if2 import IteratedFilteringResult
 from jaxpf.inference.mcmc._result import PMMHResult
+from jaxpf.inference.profile._result import ProfileResult
+from jaxpf.inference.smc2._result import SMC2History, SMC2Result
 from tests import checks, models
 from tests.checks import KEY
 from tests.filters.particle import test_rao_blackwellised as switching
@@ -45,6 +47,9 @@ RESULTS = [
     KalmanResult,
     PMMHResult,
     ParticleResult,
+    ProfileResult,
+    SMC2History,
+    SMC2Result,
 ]
 
 

@@ -51,7 +51,8 @@ class Checkpoint:
         if self.path is None or not self.path.is_file():
             return False
         saved, entry = self._read(self.path), f"digest.{name}"
-        return saved["jaxpf_fit_format"] < _FORMAT and saved.get(entry) != self.digests[entry]
+        is_older = int(saved["jaxpf_fit_format"]) < _FORMAT
+        return is_older and str(saved.get(entry)) != self.digests[entry]
 
     def load(self, like: T) -> T:
         """The saved state, or `like` if there is no file yet. The path is known to be writable."""

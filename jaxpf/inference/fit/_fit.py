@@ -136,9 +136,11 @@ def _check_gradient(objective: Objective) -> None:
     if objective.filters[0].plan(model, Tick.first(model, series)).is_usable:
         return
     try:
-        ticket, choice = np.array([SEARCH, 0], np.int32), np.int32(0)
+        ticket, choice = np.array([SEARCH, 0], np.int32), jnp.zeros((), np.int32)
         jax.eval_shape(lambda x: objective.gradient(x, ticket, choice), objective.space.start())
     except ValueError as error:
+        if "iterated_filtering" in str(error):
+            raise
         raise ValueError(
             f"{error} To go on without a gradient, jaxpf.iterated_filtering maximises the "
             "likelihood and jaxpf.pmmh samples the posterior, from the same arguments."

@@ -93,8 +93,7 @@ class Fit:
     def _finish(self) -> _Findings | None:
         """Takes the current attempt to its end, and judges it."""
         if self.attempt is not None:
-            self._score()
-            self._refine()
+            self.attempt = self._refined(self._scored(self.attempt))
         if self.loop.is_interrupted:
             return None
         whole, point = self._whole(), self._estimate()
@@ -105,91 +104,90 @@ class Fit:
         bias = _audit.bias(self.loop, whole, self.search.choice, state, last)
         edges = _audit.edges(self.loop, whole, state, last)
         errors, shape = _information.standard_errors(
-            self._best_information(), whole.space, point, edges.is_on_edge
+            self._best_information(self.attempt), whole.space, point, edges.is_on_edge
         )
         judgement = _verdict.by_curvature(state, shape, edges, bias, first, last)
         return _Findings(point, last, judgement, errors, edges)
 
-    def _best_information(self) -> _information.Information:
-        """The observed one, unless noise or a bent ridge has left it with a negative curvature."""
-        scoring, state = self.attempt.scoring, self.attempt.refinement
-        if scoring is None or not self.objective.is_random:
-            return state.information
-        scoring = scoring._replace(point=state.estimate)
-        return self.loop.cond(
-            _information.is_definite(state.information),
-            lambda: state.information,
-            lambda: _scoring.surveyed(self.loop, self._whole(), scoring).information,
-        )
-
-    def _score(self) -> None:
-        if (state := self.attempt.scoring) is None or self.loop.is_interrupted:
-            return
+    def _scored(self, attempt: Attempt) -> Attempt:
+        if attempt.scoring is None or self.loop.is_interrupted:
+            return attempt
 
         def after(state: _scoring.Scoring) -> str:
-            self.attempt = self.attempt._replace(scoring=state)
+            self.attempt = attempt._replace(scoring=state)
             self._save()
             return f"objective {float(state.value):.2f}"
 
-        whole = self._whole()
-        state = self.loop.cond(
-            state.step == 0, lambda: _scoring.at(state, whole.read(state.point)), lambda: state
-        )
+        whole, saved = self._whole(), attempt.scoring
         state = self.loop.run(
             "score",
             _scoring.MAX_ROUNDS,
             functools.partial(_scoring.advance, self.loop, whole, self.search.choice),
-            state,
+            _scoring.at(saved, whole.read(saved.point)),
             until=lambda state: _scoring.is_done(state) | self._is_hopeless(),
             after=after,
         )
-        later, fresh = self.attempt.refinement, _refine.start(state.point, state.information)
-        later = trees.where(later.step == 0, fresh, later)
-        self.attempt = self.attempt._replace(scoring=state, refinement=later)
+        later, fresh = attempt.refinement, _refine.start(state.point, state.information)
+        self.attempt = attempt._replace(
+            scoring=state, refinement=trees.where(later.step == 0, fresh, later)
+        )
+        return self.attempt
 
-    def _refine(self) -> None:
+    def _refined(self, attempt: Attempt) -> Attempt:
         def after(state: _refine.Refinement) -> str:
-            self.attempt = self.attempt._replace(refinement=state)
+            self.attempt = attempt._replace(refinement=state)
             self._save()
             return f"{float(state.shortfall):.2g} below the maximum"
 
         stencil = Stencil.of(self.objective, len(self.search.point))
-        fixed = self.loop, self._whole(), stencil, self.search.choice
+        whole, choice, moves = self._whole(), self.search.choice, self.settings.takes_newton_steps
         state = self.loop.run(
             "refine",
             _refine.MAX_ROUNDS,
-            functools.partial(_refine.advance, *fixed, self.settings.takes_newton_steps),
-            self.attempt.refinement,
+            functools.partial(_refine.advance, self.loop, whole, stencil, choice, moves),
+            attempt.refinement,
             until=lambda state: state.is_done | self._is_hopeless(),
             after=after,
         )
-        self.attempt = self.attempt._replace(refinement=state)
+        return attempt._replace(refinement=state)
+
+    def _best_information(self, attempt: Attempt) -> _information.Information:
+        """The observed one, unless noise or a bent ridge has left it with a negative curvature."""
+        observed = attempt.refinement.information
+        if attempt.scoring is None or not self.objective.is_random:
+            return observed
+        scoring = attempt.scoring._replace(point=attempt.refinement.estimate)
+        return self.loop.cond(
+            _information.is_definite(observed),
+            lambda: observed,
+            lambda: _scoring.surveyed(self.loop, self._whole(), scoring).information,
+        )
 
     def _next_attempt(self, findings: _Findings) -> Attempt | None:
         """Under `jit` no shape may depend on a value, so there the first attempt is the last."""
-        if not (self.loop.is_eager and self.settings.takes_newton_steps) or self._is_hopeless():
+        last, may_move = self.attempt, self.loop.is_eager and self.settings.takes_newton_steps
+        if last is None or not may_move or self._is_hopeless():
             return None
-        size, escapes = int(self.attempt.num_particles), int(self.attempt.num_escapes)
+        size, escapes = int(last.num_particles), int(last.num_escapes)
         verdict, edges = int(findings.judgement.verdict), findings.edges
         if edges is not None and edges.rise > 0 and escapes < _MAX_ESCAPES:
             return self._attempt(edges.better, size, escapes + 1)
         more = min(_GROWTH * size, self.max_particles)
         if verdict not in _verdict.MENDED_BY_PARTICLES or more <= size:
             return None
-        point = self._start() if verdict == Verdict.WORSE else findings.point
-        attempt = self._attempt(point, more, escapes)
         try:
             self.objective.with_particles(more)
         except ValueError:  # The filter's own `max_bytes` is a budget too.
             return None
-        if verdict == Verdict.WORSE or attempt is None:
-            return attempt
-        return _knowing(attempt, self.attempt.refinement.information)
+        if verdict == Verdict.WORSE:
+            return self._attempt(self._start(), more, escapes)
+        attempt = self._attempt(findings.point, more, escapes)
+        return attempt and _knowing(attempt, last.refinement.information)
 
     def _attempt(self, point: Point, size: int, escapes: int = 0) -> Attempt | None:
         if not self.settings.refines:
             return None
-        numbers = np.array([size, escapes], np.int32)
+        numbers = jnp.array([size, escapes], np.int32)
         return _new_attempt(self.objective.space, point, numbers, self.settings.scores)
 
     def _whole(self) -> Objective:
