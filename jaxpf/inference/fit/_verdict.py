@@ -84,7 +84,7 @@ def by_curvature(
         ((bias > _BIAS_TOLERANCE) | (worst > COLLAPSED), Verdict.BIASED),
         (is_noisy & ~is_near, Verdict.NOISY),
         (~is_near | (edges.rise > 0), Verdict.SHORT),
-        (state.discord > _TOLERANCE, Verdict.DISCORDANT),
+        (state.discord > _BIAS_TOLERANCE, Verdict.DISCORDANT),
         (shape.is_flat | edges.is_on_edge.any(), Verdict.FLAT),
         otherwise=Verdict.CONVERGED,
     )

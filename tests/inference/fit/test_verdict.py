@@ -17,7 +17,7 @@ from tests.models import M, variant
 KALMAN, RNG = jaxpf.KalmanFilter(), np.random.default_rng(1)
 MARGINAL = jaxpf.gradients.Marginal()
 WALK = np.convolve(RNG.normal(size=60), 0.8 ** np.arange(60))[:60]
-NOISE = RNG.normal(size=(2, 200))
+NOISE = RNG.normal(size=200)
 
 
 class Level(jaxpf.StateSpaceModel):
@@ -72,7 +72,7 @@ def test_an_end_below_the_start_is_reported():
 @pytest.mark.slow
 def test_too_few_particles_are_raised_or_asked_for():
     """With few particles the filter's own maximum has far too wide an observation."""
-    ys, pf = WALK + 0.3 * NOISE[0, :60], jaxpf.ParticleFilter(12, gradient=MARGINAL)
+    ys, pf = WALK + 0.3 * NOISE[:60], jaxpf.ParticleFilter(12, gradient=MARGINAL)
     settings = {"key": KEY, "frozen": ["a", "q"], "progress": False}
     model = M(0.8, 0.6, 1.0)
 
@@ -89,18 +89,22 @@ def test_too_few_particles_are_raised_or_asked_for():
 
 
 @pytest.mark.slow
-def test_a_biased_gradient_is_no_evidence():
-    ys = np.convolve(NOISE[0], 0.95 ** np.arange(200))[:200] * 0.3 + NOISE[1]
-    pf = jaxpf.ParticleFilter(1000, gradient=jaxpf.gradients.Pathwise(0))
-    settings = {"key": KEY, "frozen": ["a", "r"], "max_particles": 1000, "progress": False}
-    with pytest.warns(RuntimeWarning, match="Not converged"):
-        fitted = jaxpf.fit(M(0.95, 0.5), ys, pf, **settings)
+def test_a_wrong_gradient_is_no_evidence():
+    """One scale serves both noises, but the gradient sees only the observation's."""
 
-    def loss(q):
-        return -exact.autoregression(ys, 0.95, q, 1)[0]
+    class Cut(M):
+        def transition(self, x, step):
+            return dist.Normal(self.a * x, jax.lax.stop_gradient(self.r))
+
+    ys = 0.2 * np.resize(WALK, 200) + NOISE
+    with pytest.warns(RuntimeWarning, match="still slopes"):
+        fitted = jaxpf.fit(Cut(0.95, 1, 10), ys, KALMAN, frozen=["a", "q"], progress=False)
+
+    def loss(r):
+        return -exact.autoregression(ys, 0.95, r, r)[0]
 
     least = optimize.minimize_scalar(loss, bounds=(0.01, 2), method="bounded").fun
-    assert loss(fitted.model.q.item()) > least + 1
+    assert loss(fitted.model.r.item()) > least + 1
 
 
 def test_thirty_badly_scaled_parameters():
