@@ -23,7 +23,7 @@ def coverage(num_datasets=200, length=200, size=200):
         lambda x, e, t: np.mean(abs(x - t) < 1.96 * e), fits.model, fits.standard_errors, truth
     )
     return (
-        f"On {num_datasets} datasets of the setting (0.9, 0.5, 1), with T = {length} and N = {size}, in "
+        f"On {num_datasets} datasets at (0.9, 0.5, 1), with T = {length} and N = {size}, in "
         f"one `vmap`, the 95% intervals hold the truth in {held.a:.1%} "
         f"for a, {held.q:.1%} for q and {held.r:.1%} for r. Of the fits, {fits.converged.sum()} "
         "report convergence."
