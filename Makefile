@@ -7,10 +7,10 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/python -m jaxpf
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow"
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m slow
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m slow $(TESTS)
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

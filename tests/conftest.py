@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
+
+# Tests mostly trace and compile. These save about a quarter. JAX 0.12 lacks the second flag.
+QUICK = ["--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK if jax.__version_info__ < (0, 11) else QUICK[:1]))
+gc.set_threshold(200_000, 30, 100)
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
