@@ -6,7 +6,6 @@ enough to keep the cores busy, and no more.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxpf._jax import trees
+from jaxpf._jax import threads, trees
 
 T = TypeVar("T")
 
@@ -37,8 +36,7 @@ def use_all_cores(num_cores: int | None = None) -> None:
         num_cores: by default, all that this process may use.
     """
     if num_cores is None:
-        usable = getattr(os, "sched_getaffinity", None)
-        num_cores = len(usable(0)) if usable else os.cpu_count()
+        num_cores = threads.num_cores()
     try:
         jax.config.update("jax_num_cpu_devices", num_cores)
     except RuntimeError as error:

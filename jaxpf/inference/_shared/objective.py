@@ -1,6 +1,7 @@
 """What `fit` climbs, and which estimator of its gradient to use."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -152,11 +153,8 @@ class Objective(eqx.Module):
     ) -> PyTree:
         if not self.batched:
             return run(pf, model, series, key)
-        own, shared = self.panel.split(model)
         keys = jax.random.split(key, trees.length(series))
-        return jax.vmap(lambda own, *rest: run(pf, eqx.combine(own, shared), *rest))(
-            own, series, keys
-        )
+        return self.panel.map(functools.partial(run, pf), model, series, keys)
 
     def _log_prior(self, point: Point) -> Float[Array, ""]:
         if self.log_prior is None:

@@ -1,17 +1,22 @@
 """Datasets that share some of a model's parameters, and each have their own value of others."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._model import parameters
+from jaxpf._model.data import Raw, Series
 from jaxpf._model.parameters import Declaration
+from jaxpf._model.state_space import StateSpaceModel, check_model
+from jaxpf.filters._shared.interface import AbstractFilter, prepare
 
 M = TypeVar("M")
+T = TypeVar("T")
 
 
 class Panel(eqx.Module):
@@ -59,3 +64,26 @@ class Panel(eqx.Module):
         """The model of one dataset or, with an array of indices, of a smaller panel."""
         own, shared = self.split(model)
         return eqx.combine(trees.index(own, index), shared)
+
+    def map(self, fn: Callable[..., T], model: PyTree, *rows: PyTree) -> T:
+        """`fn(model, *rows)` for each dataset, which the leading axis of `rows` counts."""
+        own, shared = self.split(model)
+        return jax.vmap(lambda own, *row: fn(eqx.combine(own, shared), *row))(own, *rows)
+
+
+def prepare_panel(
+    pf: AbstractFilter,
+    model: StateSpaceModel,
+    ys: Raw,
+    key: PRNGKeyArray | None,
+    inputs: Raw,
+    batched: bool,
+    per_dataset: Collection[str] | str,
+) -> tuple[PRNGKeyArray, StateSpaceModel, Series, Panel]:
+    """`prepare`, which also gives each dataset its own value of the parameters so named."""
+    check_model(model)
+    panel = Panel.of(model, per_dataset, batched)
+    key, series = prepare(pf, panel.example(model), ys, key, inputs, axes=2 if batched else 1)
+    model = panel.spread(model, trees.length(series))
+    parameters.check(model)
+    return key, model, series, panel

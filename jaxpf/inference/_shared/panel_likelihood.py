@@ -1,21 +1,20 @@
 """The plain log-likelihood of one dataset or of a panel, and its Monte Carlo error."""
 
+import functools
 import math
-from collections.abc import Collection
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpf._jax import trees
-from jaxpf._model import parameters
-from jaxpf._model.data import Raw, Series
-from jaxpf._model.state_space import StateSpaceModel, check_model
+from jaxpf._model.data import Series
+from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared import failures, scan
-from jaxpf.filters._shared.interface import AbstractFilter, prepare
+from jaxpf.filters._shared.interface import AbstractFilter
 from jaxpf.inference._shared.panel import Panel
 from jaxpf.inference._shared.progress_loop import Loop
 
@@ -40,6 +39,12 @@ class PanelLikelihood(eqx.Module):
     panel: Panel
     series: Series
 
+    @classmethod
+    def of(
+        cls, pf: AbstractFilter, panel: Panel, series: Series, batched: bool
+    ) -> "PanelLikelihood":
+        return cls(pf, panel, series if batched else trees.index(series, None))
+
     @property
     def num_datasets(self) -> int:
         return trees.length(self.series)
@@ -49,15 +54,11 @@ class PanelLikelihood(eqx.Module):
         self, model: StateSpaceModel, key: PRNGKeyArray
     ) -> tuple[Float[Array, " datasets"], Int[Array, " datasets"]]:
         """Each dataset's log-likelihood and `failed_at`."""
-        own, shared = self.panel.split(model)
-
-        def one(own: PyTree, series: Series, key: PRNGKeyArray) -> tuple[Array, Array]:
-            return scan.log_likelihood(self.pf, eqx.combine(own, shared), series, key)
-
-        rows = own, self.series, jax.random.split(key, self.num_datasets)
+        run = functools.partial(scan.log_likelihood, self.pf)
+        rows = self.series, jax.random.split(key, self.num_datasets)
         if self.num_datasets == 1:
-            return trees.index(one(*trees.index(rows, 0)), None)
-        return jax.vmap(one)(*rows)
+            return trees.index(run(self.panel.select(model, 0), *trees.index(rows, 0)), None)
+        return self.panel.map(run, model, *rows)
 
     def estimate(self, loop: Loop, model: StateSpaceModel, key: PRNGKeyArray) -> Estimate:
         """From the mean of each dataset's likelihood over several runs."""
@@ -70,25 +71,6 @@ class PanelLikelihood(eqx.Module):
         first = jnp.argmax(failed_at >= 0)
         outcome = trees.index((self.series, values, failed_at), first)
         failures.report(self.panel.select(model, first), *outcome)
-
-
-def prepare_panel(
-    pf: AbstractFilter,
-    model: StateSpaceModel,
-    ys: Raw,
-    key: PRNGKeyArray | None,
-    inputs: Raw,
-    batched: bool,
-    per_dataset: Collection[str] | str,
-) -> tuple[PRNGKeyArray, StateSpaceModel, PanelLikelihood]:
-    """`prepare`, which also gives each dataset its own value of the parameters so named."""
-    check_model(model)
-    panel = Panel.of(model, per_dataset, batched)
-    key, series = prepare(pf, panel.example(model), ys, key, inputs, axes=2 if batched else 1)
-    likelihood = PanelLikelihood(pf, panel, series if batched else trees.index(series, None))
-    model = panel.spread(model, likelihood.num_datasets)
-    parameters.check(model)
-    return key, model, likelihood
 
 
 @jax.jit

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, PyTree
 from tqdm.auto import tqdm
 
 from jaxpf import _errors
-from jaxpf._jax import trees
+from jaxpf._jax import threads, trees
 
 S = TypeVar("S")
 _SECONDS_IN_BLOCK = 0.2
@@ -80,7 +80,7 @@ class Loop:
         if not self.is_eager:
             return lax.map(fn, rows)
         rows = jax.device_get(rows)
-        outs = [jax.device_get(fn(trees.index(rows, i))) for i in range(trees.length(rows))]
+        outs = threads.each(lambda i: jax.device_get(fn(trees.index(rows, i))), trees.length(rows))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *outs)
 
     def fold(self, fn: Callable[[S, PyTree], S], state: S, rows: PyTree) -> S:

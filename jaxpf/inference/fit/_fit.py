@@ -15,13 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import autodiff, batching, key_reuse, prng, trees
-from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import failures
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.inference._shared.objective import SEARCH, Objective, Reading, candidates
-from jaxpf.inference._shared.panel import Panel
+from jaxpf.inference._shared.panel import prepare_panel
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Space
 from jaxpf.inference.fit import _settings, _starts
@@ -83,15 +82,11 @@ def fit(
     """
     check_filter(pf)
     key = prng.as_key(key) if batch_size else key
-    panel = Panel.of(model, per_dataset, batched)
-    first = panel.example(model)
-    key, series = prepare(pf, first, ys, key, inputs, axes=2 if batched else 1)
+    key, model, series, panel = prepare_panel(pf, model, ys, key, inputs, batched, per_dataset)
     spread = functools.partial(panel.spread, num_datasets=trees.length(series))
-    model = spread(model)
-    parameters.check(model)
     _check_batch_size(batch_size, batched, series.ys)
     space = Space.without(model, frozen)
-    filters = candidates(pf, first, trees.index(series, 0) if batched else series)
+    filters = candidates(pf, panel.example(model), trees.index(series, 0) if batched else series)
     words = prng.key_words(key)
     objective = Objective(space, filters, series, words, log_prior, batched, batch_size, panel)
     _check_gradient(objective)

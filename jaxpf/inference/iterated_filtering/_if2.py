@@ -14,7 +14,8 @@ from jaxpf._jax import autodiff, key_reuse, prng
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters.particle._particle_filter import ParticleFilter
-from jaxpf.inference._shared.panel_likelihood import Estimate, PanelLikelihood, prepare_panel
+from jaxpf.inference._shared.panel import prepare_panel
+from jaxpf.inference._shared.panel_likelihood import Estimate, PanelLikelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.iterated_filtering import _sensitivity, _walk
@@ -96,7 +97,8 @@ def iterated_filtering(
     initial_scale = {} if initial_scale is None else initial_scale
     _check(pf, num_iterations, scale, cooling, initial_scale)
     pf = dataclasses.replace(pf, proposal=None)
-    key, model, likelihood = prepare_panel(pf, model, ys, key, inputs, batched, per_dataset)
+    key, model, series, panel = prepare_panel(pf, model, ys, key, inputs, batched, per_dataset)
+    likelihood = PanelLikelihood.of(pf, panel, series, batched)
     model, series = autodiff.refuse_derivative((model, likelihood.series), "IF2 has no gradient.")
     likelihood = dataclasses.replace(likelihood, series=series)
     space = _space(model, scale, initial_scale, frozen)

@@ -1,12 +1,14 @@
 """One iteration of several Langevin chains, on a noisy log-density and a noisy gradient."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpf import _differentiation
 from jaxpf._jax import prng, trees
@@ -14,9 +16,13 @@ from jaxpf._jax.prng import Words
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
-from jaxpf.inference.mcmc._metric import Metric
+from jaxpf.inference.mcmc._metric import Metric, limited
 from jaxpf.inference.mcmc._posterior import Posterior
 
+# A move follows the filter's own gradient, or that of the normal law which warm-up fits to it.
+_BY_FILTER, _BY_NORMAL = 0, 1
+# Of a step with each guide, in plain runs of the filter.
+_COSTS = np.array([4, 1])
 # How far a move goes towards a normal posterior's mode. At 1 it is an independent draw.
 _REACHES = np.array([1, 0.7, 0.45, 0.25, 0.1, 0.02])
 # A reach is chosen in proportion to this power of how far it has moved the chains.
@@ -25,21 +31,26 @@ _GREED = 4
 _EXPLORATION = 0.15
 # The record of each reach spans about this many iterations, in which the metric changes little.
 _SPAN_OF_RECORD = 100
-# In standard deviations beyond √parameters, which is the gradient's usual length.
-_MAX_SURPLUS_OF_DRIFT = 3.0
 # Of a change that is large but not absurd.
 _FIRST_SCALE = 0.1
 
 
 class _Tuning(NamedTuple):
     metric: Metric
-    tried: Float[Array, " reaches"]
-    accepted: Float[Array, " reaches"]
+    tried: Float[Array, "guides reaches"]
+    accepted: Float[Array, "guides reaches"]
 
-    def chances(self) -> Float[Array, " reaches"]:
+    def chances(self, guide: Int[Array, ""]) -> Float[Array, " reaches"]:
         # One imagined acceptance, so that a reach that is out of use gets another try.
-        merit = (jnp.asarray(_REACHES, float) * (self.accepted + 1) / (self.tried + 2)) ** _GREED
+        rates = (self.accepted[guide] + 1) / (self.tried[guide] + 2)
+        merit = (jnp.asarray(_REACHES, float) * rates) ** _GREED
         return (1 - _EXPLORATION) * merit / merit.sum() + _EXPLORATION / len(_REACHES)
+
+    def best_guide(self) -> Int[Array, ""]:
+        """The one that has moved the chains further for its cost."""
+        distances = product(self.accepted, jnp.asarray(_REACHES, float))
+        costs = (self.tried.sum(axis=1) + 1) * jnp.asarray(_COSTS, float)
+        return jnp.argmax(distances / costs).astype(np.int32)
 
 
 class _Trial(NamedTuple):
@@ -47,7 +58,7 @@ class _Trial(NamedTuple):
 
     step: Point
     change_of_gradient: Point
-    is_used: Float[Array, " reaches"]
+    is_used: Float[Array, "guides reaches"]
     chance_of_acceptance: Float[Array, ""]
 
 
@@ -57,6 +68,10 @@ class Langevin(eqx.Module):
     That gradient stays with the chain, as its likelihood does, and the way back is judged by the
     proposal's own. So a bias in it costs acceptances, and never exactness. Drift and noise are
     balanced so that a normal posterior would accept every move, of any reach.
+
+    A few hundred gradients tell all there is to know of a posterior that is nearly normal. So the
+    second half of warm-up also tries moves that drift by the fitted normal law, and if those go
+    further for their cost, no gradient is taken after it.
     """
 
     posterior: Posterior
@@ -67,7 +82,7 @@ class Langevin(eqx.Module):
     def start(self) -> Chains:
         # The first move visits the start, so that the gradient is compiled only once.
         space, nothing = self.posterior.space, jnp.full((), -jnp.inf, float)
-        point, blank = space.start(), jnp.zeros(len(_REACHES), float)
+        point, blank = space.start(), jnp.zeros((len(_COSTS), len(_REACHES)), float)
         current, gradients = trees.repeat(
             (Position(point, nothing, nothing, self.words), jnp.zeros_like(point)),
             self.sizes.num_chains,
@@ -77,50 +92,63 @@ class Langevin(eqx.Module):
 
     def __call__(self, chains: Chains) -> Chains:
         key = prng.standard_key(prng.substream(self.words, 0, chains.step))
-        gradients, tuning = chains.memory
-        (current, gradients), accepted, trials = jax.vmap(self._move, (0, 0, 0, None, None))(
-            *(chains.current, gradients, jax.random.split(key, self.sizes.num_chains)),
-            *(tuning, chains.step == 0),
+        (gradients, tuning), num_warmup = chains.memory, self.sizes.num_warmup
+        is_warm = chains.step >= num_warmup
+        on_trial = jnp.where(chains.step > num_warmup // 2, chains.step % 2, _BY_FILTER)
+        guide = jnp.where(is_warm, tuning.best_guide(), on_trial)
+        move = functools.partial(self._move, tuning, guide, chains.step)
+        (current, gradients), accepted, trials = jax.vmap(move)(
+            chains.current, gradients, jax.random.split(key, self.sizes.num_chains)
         )
         kept = 1 - 1 / _SPAN_OF_RECORD
         learned = _Tuning(
             metric=tuning.metric.learned(
-                trials.step, trials.change_of_gradient, current.point, chains.step
+                trials.step, trials.change_of_gradient, current.point, gradients, chains.step
             ),
             tried=kept * tuning.tried + trials.is_used.sum(axis=0),
-            accepted=kept * tuning.accepted + product(trials.chance_of_acceptance, trials.is_used),
+            accepted=kept * tuning.accepted
+            + jnp.sum(trials.chance_of_acceptance[:, None, None] * trials.is_used, axis=0),
         )
-        tuning = trees.where(chains.step < self.sizes.num_warmup, learned, tuning)
-        return chains.moved(current, accepted, (gradients, tuning), self.sizes.num_warmup)
+        tuning = trees.where(is_warm, tuning, learned)
+        return chains.moved(current, accepted, (gradients, tuning), num_warmup)
 
     def _move(
         self,
+        tuning: _Tuning,
+        guide: Int[Array, ""],
+        age: Int[Array, ""],
         old: Position,
         old_gradient: Point,
         key: PRNGKeyArray,
-        tuning: _Tuning,
-        is_first: Bool[Array, ""],
     ) -> tuple[tuple[Position, Point], Bool[Array, ""], _Trial]:
         reach_key, normal_key, uniform_key, filter_key = jax.random.split(key, 4)
         factor, dtype = tuning.metric.factor, old.point.dtype
-        choice = jax.random.categorical(reach_key, jnp.log(tuning.chances()))
+        choice = jax.random.categorical(reach_key, jnp.log(tuning.chances(guide)))
         reach = jnp.asarray(_REACHES, dtype)[choice]
         spread = jnp.sqrt(reach * (2 - reach))
 
+        def drift(point: Point, gradient: Point) -> Point:
+            slopes = product(gradient, factor), tuning.metric.slope_of_normal(point)
+            return reach * limited(jnp.where(guide == _BY_FILTER, *slopes))
+
         normals = jax.random.normal(normal_key, old.point.shape, dtype)
-        old_slope = product(old_gradient, factor)
-        step = jnp.where(is_first, 0, reach * _limited(old_slope) + spread * normals)
-        new, new_gradient = self._visit(old.point + product(factor, step), filter_key)
-        new_slope = product(new_gradient, factor)
-        normals_back = (step + reach * _limited(new_slope)) / spread
+        step = jnp.where(age == 0, 0, drift(old.point, old_gradient) + spread * normals)
+        new, new_gradient = lax.cond(
+            (guide == _BY_FILTER) | (age < self.sizes.num_warmup),
+            self._visit,
+            self._visit_plainly,
+            *(old.point + product(factor, step), filter_key),
+        )
+        normals_back = (step + drift(new.point, new_gradient)) / spread
         log_ratio = new.log_density - old.log_density + jnp.sum(normals**2 - normals_back**2) / 2
 
         is_accepted = jnp.log(jax.random.uniform(uniform_key)) < log_ratio
         is_informative = jnp.isfinite(new.log_density - old.log_density)
+        change = product(new_gradient - old_gradient, factor)
         trial = _Trial(
             step=step,
-            change_of_gradient=jnp.where(is_informative, new_slope - old_slope, jnp.nan),
-            is_used=jax.nn.one_hot(choice, len(_REACHES), dtype=float),
+            change_of_gradient=jnp.where(is_informative, change, jnp.nan),
+            is_used=jnp.zeros_like(tuning.tried).at[guide, choice].set(1),
             chance_of_acceptance=jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))),
         )
         return (
@@ -136,8 +164,5 @@ class Langevin(eqx.Module):
         position = Position.of(point, log_density, log_likelihood, key)
         return position, jnp.where(jnp.isfinite(gradient), gradient, 0)
 
-
-def _limited(slope: Point) -> Point:
-    """A steep tail would throw every proposal far past the mode."""
-    limit = len(slope) ** 0.5 + _MAX_SURPLUS_OF_DRIFT
-    return slope / jnp.maximum(1, jnp.linalg.norm(slope) / limit)
+    def _visit_plainly(self, point: Point, key: PRNGKeyArray) -> tuple[Position, Point]:
+        return Position.of(point, *self.posterior(point, key), key), jnp.zeros_like(point)

@@ -8,6 +8,7 @@ normal target leaves no noise at the balance, so this needs far fewer steps than
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -25,19 +26,29 @@ _FORGETTING = 4
 _MAX_SPREADS = 3.0
 # That spread rests on ten steps at least, so that a few rejections do not shrink it to nothing.
 _MAX_RATE_OF_SPREAD = 0.1
+# In standard deviations beyond √parameters, which is the gradient's usual length.
+_MAX_SURPLUS_OF_DRIFT = 3.0
 
 
 class Metric(NamedTuple):
     factor: Float[Array, "parameters parameters"]
     """Turns a step in the standard coordinates into a step of the point."""
+    centre: Point
+    """Where Newton steps from the chains' points end, on average. It is quieter than their mean."""
     mean: Point
     variance: Point
 
     @classmethod
     def first(cls, point: Point, scale: Point) -> "Metric":
-        return cls(factor=jnp.diag(scale), mean=point, variance=scale**2)
+        return cls(factor=jnp.diag(scale), centre=point, mean=point, variance=scale**2)
 
-    def learned(self, steps: Rows, changes: Rows, points: Rows, age: Int[Array, ""]) -> "Metric":
+    def slope_of_normal(self, point: Point) -> Point:
+        """The gradient of the fitted normal law, in the standard coordinates."""
+        return jnp.linalg.solve(self.factor, self.centre - point)
+
+    def learned(
+        self, steps: Rows, changes: Rows, points: Rows, gradients: Rows, age: Int[Array, ""]
+    ) -> "Metric":
         """After each chain has proposed a step, which changed its gradient, and is now at a point.
 
         `steps` and `changes` are in the standard coordinates.
@@ -56,8 +67,16 @@ class Metric(NamedTuple):
         rate, offsets = jnp.minimum(_MAX_RATE_OF_SPREAD, pace), points - self.mean[None]
         variance = self.variance + rate * (jnp.mean(offsets**2, axis=0) - self.variance)
         excess = jnp.sqrt(jnp.sum(factor**2, axis=1) / variance) / _MAX_SPREADS
+        ends = points + product(jax.vmap(limited)(product(gradients, self.factor)), self.factor.T)
         return Metric(
             factor=factor / jnp.maximum(excess, 1)[:, None],
+            centre=self.centre + rate * (ends.mean(axis=0) - self.centre),
             mean=self.mean + rate * offsets.mean(axis=0),
             variance=variance,
         )
+
+
+def limited(slope: Point) -> Point:
+    """A steep tail would throw every proposal far past the mode."""
+    limit = len(slope) ** 0.5 + _MAX_SURPLUS_OF_DRIFT
+    return slope / jnp.maximum(1, jnp.linalg.norm(slope) / limit)

@@ -14,8 +14,9 @@ from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.distributions._reading.kinds import Distribution
-from jaxpf.filters._shared.interface import check_filter, prepare
+from jaxpf.filters._shared.interface import check_filter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.inference._shared.panel import prepare_panel
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.mcmc import _chains
 from jaxpf.inference.mcmc._chains import Sizes
@@ -69,10 +70,10 @@ def particle_gibbs(
     _check_filter(pf)
     Sizes(num_samples, num_warmup, num_chains, num_paths).check()
     sizes = Sizes(num_samples, num_warmup, num_chains, min(num_paths, num_chains * num_samples))
-    key, series = prepare(pf, model, ys, prng.as_key(key), inputs, axes=2 if batched else 1)
-    posterior = Posterior.checked(
-        model, series, pf, prior, batched=batched, per_dataset=per_dataset
+    key, model, series, panel = prepare_panel(
+        pf, model, ys, prng.as_key(key), inputs, batched, per_dataset
     )
+    posterior = Posterior.checked(model, series, pf, prior, panel, batched)
     check_densities(*posterior.dataset(), posterior.space.names)
     _check_proposal(pf, *posterior.dataset())
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=num_chains)

@@ -14,7 +14,8 @@ from jaxpf._jax import key_reuse, prng, trees
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter
+from jaxpf.inference._shared.panel import prepare_panel
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.mcmc import _chains
 from jaxpf.inference.mcmc._chains import Position, Sizes
@@ -65,12 +66,12 @@ def pmmh(
     check_filter(pf)
     sizes = Sizes(num_samples, num_warmup, num_chains, num_paths)
     sizes.check()
-    key, series = prepare(pf, model, ys, prng.as_key(key), inputs, axes=2 if batched else 1)
+    key, model, series, panel = prepare_panel(
+        pf, model, ys, prng.as_key(key), inputs, batched, per_dataset
+    )
     if num_paths:
         check_smoother(pf, None)
-    posterior = Posterior.checked(
-        model, series, pf, prior, batched=batched, per_dataset=per_dataset
-    )
+    posterior = Posterior.checked(model, series, pf, prior, panel, batched)
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=min(num_paths, 1))
     sampler = (Langevin if use_gradient else Metropolis)(posterior, prng.key_words(key), sizes)
 

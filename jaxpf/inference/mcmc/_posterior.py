@@ -1,6 +1,6 @@
 """What a chain samples: a prior, and the likelihood of one dataset or of a batch."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import equinox as eqx
@@ -37,12 +37,9 @@ class Posterior(eqx.Module):
         series: Series,
         pf: AbstractFilter,
         prior: Mapping[str, Distribution],
-        *,
+        panel: Panel,
         batched: bool,
-        per_dataset: Collection[str] | str,
     ) -> "Posterior":
-        panel = Panel.of(model, per_dataset, batched)
-        model = panel.spread(model, trees.length(series))
         prior = _for_each_dataset(prior, model, panel)
         check_prior(model, prior)
         posterior = cls(Space.named(model, prior, "prior"), dict(prior), pf, series, panel, batched)
@@ -67,10 +64,7 @@ class Posterior(eqx.Module):
         model = self.space.model_at(point)
         if not self.batched:
             return fn(model, self.series, *args)
-        own, shared = self.panel.split(model)
-        return jax.vmap(lambda own, *rest: fn(eqx.combine(own, shared), *rest))(
-            own, self.series, *args
-        )
+        return self.panel.map(fn, model, self.series, *args)
 
     def keys(self, key: PRNGKeyArray) -> PRNGKeyArray:
         """An argument for `each`."""

@@ -15,7 +15,8 @@ from jaxpf._jax import key_reuse, prng, trees
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
-from jaxpf.inference._shared.panel_likelihood import prepare_panel
+from jaxpf.inference._shared.panel import prepare_panel
+from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
 from jaxpf.inference.profile._axis import Axis
@@ -62,8 +63,9 @@ def profile(
     check_filter(pf)
     inspect.signature(fit).bind(model, ys, pf, **options)
     with each_warning_once():
-        layout = options.get("batched", False), options.get("per_dataset", ())
-        key, model, likelihood = prepare_panel(pf, model, ys, key, inputs, *layout)
+        batched, own = options.get("batched", False), options.get("per_dataset", ())
+        key, model, series, panel = prepare_panel(pf, model, ys, key, inputs, batched, own)
+        likelihood = PanelLikelihood.of(pf, panel, series, batched)
         target, axis = Target.find(model, parameter)
         loop = Loop.over((model, likelihood, key, values, options), progress)
         options = options | {"inputs": inputs}

@@ -11,6 +11,7 @@ import jaxpf
 from jaxpf import distributions as dist
 from jaxpf._model.data import Series
 from jaxpf.inference._shared import progress_loop
+from jaxpf.inference._shared.panel import Panel
 from jaxpf.inference.mcmc._gibbs_sampler import Leaps, Walker, sweep
 from jaxpf.inference.mcmc._posterior import Posterior
 from tests import checks, exact
@@ -134,8 +135,8 @@ def test_the_joint_law_survives_only_a_conditional_filter():
     posterior = Posterior.checked(
         *(Model(), Series(jnp.asarray(seen), inputs), jaxpf.ParticleFilter(3, proposal=Tilted())),
         prior,
+        Panel(),
         batched=False,
-        per_dataset=(),
     )
     leaps = Leaps(0.25 * jnp.eye(3), jnp.array(0.6), jnp.array(3))
 
