@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow
+.PHONY: demo docs notebooks test test-slow
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/python -m jaxpf
@@ -11,6 +11,16 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m slow $(TESTS)
+
+docs: $(VENV)/.installed-docs
+	rm -rf site build/site
+	$(VENV)/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs/sphinx \
+		--doctree-dir build/site/doctrees . build/site/html
+	mv build/site/html site
+
+notebooks: $(VENV)/.installed-dev
+	$(VENV)/bin/python -m pip install --quiet pypomp
+	$(VENV)/bin/jupyter execute --inplace $(or $(NOTEBOOKS),notebooks/*.ipynb)
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -41,9 +41,12 @@ def bands(
     mean, ax = np.asarray(sample.mean()), _axes(ax)
     times = _times(ax, len(mean), times, data, truth)
     (line,) = ax.plot(times, mean, label=label)
+    shares = " and ".join(f"{100 * level:g}%" for level in levels)
+    name = f"{shares} {'bands' if len(levels) > 1 else 'band'}"
     for level in levels:
         low, high = np.asarray(sample.quantile([(1 - level) / 2, (1 + level) / 2]))
-        ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, lw=0, label=name)
+        name = None
     _overlay(ax, times, _component_of(truth, component), data)
     ax.legend()
     return ax
@@ -62,7 +65,8 @@ def cloud(
     """`num_points` particles at each time, drawn by their weights."""
     ax, draws = _axes(ax), _draws(sample, component, num_points)
     times = _times(ax, len(draws), times, data, truth)
-    ax.scatter(np.repeat(times, num_points), draws.ravel(), s=6, alpha=0.15, linewidths=0)
+    ax.scatter(np.repeat(times, num_points), draws.ravel(), s=6, color="C0", alpha=0.15, lw=0)
+    ax.plot([], [], "C0.", label="particles")
     _overlay(ax, times, _component_of(truth, component), data)
     return ax
 
@@ -85,7 +89,7 @@ def paths(
         )
     ax, draws = _axes(ax), _draws(sample, component, num_paths)
     times = _times(ax, len(draws), times, data, truth)
-    ax.plot(times, draws, color="C0", alpha=0.3, linewidth=0.8)
+    ax.plot(times, draws, color="C0", alpha=0.3, linewidth=0.8)[0].set_label("paths")
     _overlay(ax, times, _component_of(truth, component), data)
     return ax
 
@@ -108,10 +112,10 @@ def histogram(
     sample, ax = _scalar(sample, component), _axes(ax)
     weights, (low, high) = np.exp(sample.log_weights), np.asarray(sample.quantile([1e-4, 1 - 1e-4]))
     values = np.asarray(sample.particles, float)
-    ax.hist(values, bins, range=(low, high), density=True, weights=weights, alpha=0.5)
+    ax.hist(values, bins, range=(low, high), density=True, weights=weights, alpha=0.5, label="sample")
     if density is not None:
         grid = np.linspace(low, high, 300)
-        ax.plot(grid, np.asarray(density(grid)), color="black", linewidth=1)
+        ax.plot(grid, np.asarray(density(grid)), color="black", linewidth=1, label="density")
     ax.set_ylabel("density")
     return ax
 

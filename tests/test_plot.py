@@ -30,6 +30,7 @@ def test_bands_take_a_pandas_index_as_time(ax):
     lowest = ax.collections[0].get_paths()[0].vertices[:, 1].min()
     np.testing.assert_allclose(lowest, stats.norm.ppf(0.05, 0.5, 0.5**0.5), rtol=1e-5)
     assert ax.get_xlabel() == "day"
+    assert [text.get_text() for text in ax.get_legend().texts] == ["mean", "90% band", "data"]
 
 
 def test_a_vector_state_needs_a_component(ax):

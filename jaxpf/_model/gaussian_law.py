@@ -27,11 +27,13 @@ class GaussianLaw(eqx.Module):
     covariance: Float[Array, "*time d d"]
 
     def mean(self) -> PyTree:
+        """Of each component, shaped like the state after any axis of time."""
         if self.location is None:
             raise ValueError(NOTHING_KEPT)
         return self.location
 
     def variance(self) -> PyTree:
+        """Of each component, shaped like the mean."""
         self.mean()
         return self._unflatten(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 

@@ -29,9 +29,11 @@ class WeightedSample(eqx.Module):
     log_weights: Float[Array, "*time particles"]
 
     def mean(self) -> PyTree:
+        """Of each component, shaped like the state after any axis of time."""
         return _reduce(_mean, self.particles, self._checked_weights())
 
     def variance(self) -> PyTree:
+        """Of each component, shaped like the mean."""
         return _reduce(_variance, self.particles, self._checked_weights())
 
     def quantile(self, q: ArrayLike | list[float] | tuple[float, ...]) -> PyTree:

@@ -51,6 +51,7 @@ class Diagnostics(eqx.Module):
     predictive_ranks: PyTree
 
     def summary(self) -> str:
+        """The error of one run, the calibration, and the least likely steps, as text."""
         ranks = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.predictive_ranks)])
         ranks = ranks[~np.isnan(ranks)]
         lines = [

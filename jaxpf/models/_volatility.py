@@ -53,6 +53,7 @@ class GaussMarkovVolatility(StateSpaceModel):
         return dist.Normal(0.0, jnp.exp(self.output(x) / 2))
 
     def output(self, x: Float[Array, "2"]) -> Float[Array, ""]:
+        """The log-variance at one state."""
         return self.amplitude * (x[0] - x[1]) / 2**0.5
 
 

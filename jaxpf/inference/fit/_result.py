@@ -54,6 +54,7 @@ class FitResult(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the exact log-likelihood is within about 1 of a local maximum."""
         return self._verdict <= int(Verdict.LEVEL)
 
     @property
@@ -79,6 +80,7 @@ class FitResult(eqx.Module):
         return self._estimators[int(self._choice)]
 
     def summary(self) -> str:
+        """A table of the estimates and their standard errors, with the verdict."""
         verdict = self.verdict
         columns = {"estimate": self.model, "standard error": self.standard_errors}
         facts = f"log-likelihood {self.log_likelihood:.2f}, after {len(self.history)} steps"

@@ -35,6 +35,7 @@ class PMMHResult(eqx.Module):
 
     @property
     def acceptance_rate(self) -> Float[Array, " chains"]:
+        """The share of the draws that are new."""
         return self.accepted.mean(axis=-1)
 
     @property
@@ -48,6 +49,7 @@ class PMMHResult(eqx.Module):
         return self._each(diagnostics.effective_sample_size)
 
     def summary(self) -> str:
+        """A table of each parameter's mean, spread, interval, ESS and R-hat."""
         def pooled(fn: Callable[..., Any], *args: float) -> PyTree:
             return self._each(lambda draws: fn(draws, *args, axis=(0, 1)))
 

@@ -42,6 +42,7 @@ class ProfileResult(eqx.Module):
         return reading.interval
 
     def summary(self) -> str:
+        """A table of the points, with the interval."""
         lines, heights = [], _points(self)[1]
         width = max(len(self.parameter), len("-1.2345e-10"))
         lines.append(f"{self.parameter:>{width}}  log-likelihood")

@@ -68,6 +68,7 @@ class SMC2Result(WeightedSample):
         return eqx.combine(super().draw(num_draws, key=key), self._others)
 
     def summary(self) -> str:
+        """A table of the posterior, with the evidence."""
         summary_table.check_single(self.log_evidence, "runs")
         columns = {
             "mean": self.mean(),
