@@ -11,7 +11,7 @@ from benchmarks import timing
 from jaxpf import constraints
 from jaxpf import distributions as dist
 
-LENGTH, SIZE = 100, 100
+LENGTH, SIZE, NUM_SAMPLES = 100, 100, 10_000
 PRIOR = {"slopes": dist.Normal(0, 1), "rho": dist.Uniform(-1, 1), "sigma": dist.LogNormal(-1, 0.3)}
 
 
@@ -40,30 +40,35 @@ def problem(correlation):
     return ys, inputs
 
 
-def measure(correlation, use_gradient, num_warmup, num_samples):
+def measure(correlation, use_gradient, num_warmup):
+    """Of two runs, the first of which compiles."""
     ys, inputs = problem(correlation)
     jax.clear_caches()
-    start = time.perf_counter()
-    result = jaxpf.pmmh(
-        *(Counts(np.zeros(8), 0.5, 0.5), ys, jaxpf.ParticleFilter(SIZE)),
-        key=jax.random.key(1),
-        inputs=inputs,
-        prior=PRIOR,
-        num_samples=num_samples,
-        num_warmup=num_warmup,
-        use_gradient=use_gradient,
-        progress=False,
-    )
-    seconds, ess = time.perf_counter() - start, np.hstack(jax.tree.leaves(result.ess))
-    rates = (f"{x / seconds:.1f}" for x in (ess.min(), np.median(ess)))
-    draws = f"4 × ({num_warmup:,} + {num_samples:,})"
-    return [correlation, "yes" if use_gradient else "no", draws, f"{seconds:.0f}", *rates]
+    seconds, sizes = [], []
+    for seed in (1, 2):
+        start = time.perf_counter()
+        result = jaxpf.pmmh(
+            *(Counts(np.zeros(8), 0.5, 0.5), ys, jaxpf.ParticleFilter(SIZE)),
+            key=jax.random.key(seed),
+            inputs=inputs,
+            prior=PRIOR,
+            num_samples=NUM_SAMPLES,
+            num_warmup=num_warmup,
+            use_gradient=use_gradient,
+            progress=False,
+        )
+        seconds.append(time.perf_counter() - start)
+        sizes.append(np.hstack(jax.tree.leaves(result.ess)).min())
+    figures = np.mean(sizes), *seconds, *(np.mean(sizes) / seconds)
+    guide = "yes" if use_gradient else "no"
+    return [correlation, guide, f"{num_warmup:,}", *(f"{x:,.0f}" for x in figures)]
 
 
 def main():
-    runs = (True, 500, 4000), (False, 500, 16_000)
+    runs = (True, 500), (False, 500), (False, 2500)
     rows = [measure(correlation, *run) for correlation in (0, 0.99) for run in runs]
-    header = ["correlation", "gradient", "draws", "seconds", "least ESS a second", "median"]
+    header = ["correlation", "gradient", "warm-up", "least ESS", "first run, s", "later run, s"]
+    header += ["ESS a second, first", "later"]
     timing.publish("performance.md", "pmmh gradient", timing.table(header, rows))
 
 

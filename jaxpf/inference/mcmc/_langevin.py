@@ -133,11 +133,11 @@ class Langevin(eqx.Module):
 
         normals = jax.random.normal(normal_key, old.point.shape, dtype)
         step = jnp.where(age == 0, 0, drift(old.point, old_gradient) + spread * normals)
+        point = old.point + product(factor, step)
         new, new_gradient = lax.cond(
             (guide == _BY_FILTER) | (age < self.sizes.num_warmup),
-            self._visit,
-            self._visit_plainly,
-            *(old.point + product(factor, step), filter_key),
+            lambda: self._visit(point, filter_key),
+            lambda: self._visit_plainly(point, filter_key),
         )
         normals_back = (step + drift(new.point, new_gradient)) / spread
         log_ratio = new.log_density - old.log_density + jnp.sum(normals**2 - normals_back**2) / 2
