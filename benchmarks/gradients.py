@@ -57,16 +57,26 @@ def errors(pf, model, length):
 
 
 def draw(results):
-    figure, axes = pyplot.subplots(1, 4, figsize=(11, 4), sharey=True, layout="constrained")
-    for ax, setting in zip(axes, SETTINGS, strict=True):
-        bias, variance, _ = np.transpose([results[name, setting] for name in FILTERS])
-        ax.barh(list(FILTERS), bias + variance, label="squared error")
-        ax.plot(
-            np.where(bias > variance / 10, bias, np.nan), list(FILTERS), "k|", label="squared bias"
-        )
-        ax.set(xscale="log", title=setting)
-    axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    """Filters with fewer particles get a row of panels to themselves."""
+    groups = [
+        [name for name, pf in FILTERS.items() if (pf.num_particles == 1000) == is_full]
+        for is_full in (True, False)
+    ]
+    figure = pyplot.figure(figsize=(11, 6), layout="constrained")
+    titles = "N = 1,000", "Far fewer particles, as these cost N²: do not compare with those above"
+    parts = figure.subfigures(2, height_ratios=[len(names) + 4 for names in groups])
+    for part, names, title, color in zip(parts, groups, titles, ("C0", "0.6"), strict=True):
+        part.suptitle(title, fontweight="bold")
+        axes = part.subplots(1, len(SETTINGS), sharey=True)
+        for ax, setting in zip(axes, SETTINGS, strict=True):
+            bias, variance, _ = np.transpose([results[name, setting] for name in names])
+            ax.barh(names, bias + variance, color=color)
+            ax.plot(np.where(bias > variance / 10, bias, np.nan), names, "k|", label="squared bias")
+            for row in np.flatnonzero(np.isnan(variance)):
+                ax.text(1, row, "overflows", va="center")
+            ax.set(xscale="log", xlim=(0.5, 3e6), xlabel="squared error", title=setting)
+        axes[0].set_ylim(len(names) - 0.4, -0.6)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="lower left")
     figure.savefig(timing.DOCS / "gradients.png", dpi=100)
 
 

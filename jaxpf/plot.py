@@ -112,7 +112,9 @@ def histogram(
     sample, ax = _scalar(sample, component), _axes(ax)
     weights, (low, high) = np.exp(sample.log_weights), np.asarray(sample.quantile([1e-4, 1 - 1e-4]))
     values = np.asarray(sample.particles, float)
-    ax.hist(values, bins, range=(low, high), density=True, weights=weights, alpha=0.5, label="sample")
+    ax.hist(
+        values, bins, range=(low, high), density=True, weights=weights, alpha=0.5, label="sample"
+    )
     if density is not None:
         grid = np.linspace(low, high, 300)
         ax.plot(grid, np.asarray(density(grid)), color="black", linewidth=1, label="density")

@@ -38,6 +38,8 @@ def test_each_notebook_runs_and_has_its_pictures(path, tmp_path):
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
     saved = num_pictures()
+    for cell in notebook.cells:
+        cell.source = cell.metadata.get("quick", cell.source)
     nbclient.execute(notebook, cwd=tmp_path)
     assert num_pictures() == saved > 0
 

@@ -49,7 +49,9 @@ def signature(app, what, name, obj, options, written, returns):
     fields = dataclasses.fields(obj) if dataclasses.is_dataclass(obj) else ()
     made = {f.name: f.default_factory() for f in fields if callable(f.default_factory)}
     is_tuple = issubclass(obj, tuple)
-    _, *parameters = inspect.signature(obj.__new__ if is_tuple else obj.__init__).parameters.values()
+    _, *parameters = inspect.signature(
+        obj.__new__ if is_tuple else obj.__init__
+    ).parameters.values()
     plain = [p.replace(annotation=p.empty, default=made.get(p.name, p.default)) for p in parameters]
     return str(inspect.Signature(plain)), None
 

@@ -43,8 +43,8 @@ WORDS = {
     "parameters whose standard error is NaN.",
     Verdict.LEVEL: "Converged, as far as the history shows: it has stopped rising. Only "
     "standard_errors=True can show that this is a maximum.",
-    Verdict.SHORT: "Not converged: this is not a maximum, or is about {shortfall:.2g} below one. "
-    "Fit again from this model, or take more steps.",
+    Verdict.SHORT: "Not converged: it has not settled at a maximum, and sees a gain of about "
+    "{shortfall:.2g} nearby. Fit again from this model, or take more steps.",
     Verdict.NOISY: "Not converged: the gradient's noise leaves about {shortfall:.2g}. {remedy}",
     Verdict.RISING: "Not converged: the history is still rising. Take more steps.",
     Verdict.FAILED: "Failed: the log-likelihood or its gradient is not finite here. Start from "

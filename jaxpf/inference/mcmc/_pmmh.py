@@ -58,7 +58,7 @@ def pmmh(
         num_samples: for each chain, after `num_warmup` steps that tune the proposal.
         num_paths: how many state paths to return, from draws spread evenly over the chains.
         use_gradient: guide the proposals by the filter's gradient, for ten or more parameters.
-            A step then costs several plain ones. The draws stay exact whatever its bias.
+            It takes longer to compile and to warm up. The draws stay exact whatever its bias.
         batched: the leading axis of `ys` and `inputs` counts datasets that share the parameters.
         per_dataset: with `batched`, the parameters of which each dataset has its own value.
         max_bytes: a request for more is refused before it starts. By default, the filter's limit.

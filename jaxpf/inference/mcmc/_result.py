@@ -50,6 +50,7 @@ class PMMHResult(eqx.Module):
 
     def summary(self) -> str:
         """A table of each parameter's mean, spread, interval, ESS and R-hat."""
+
         def pooled(fn: Callable[..., Any], *args: float) -> PyTree:
             return self._each(lambda draws: fn(draws, *args, axis=(0, 1)))
 

@@ -12,6 +12,7 @@ from scipy import special, stats
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf.inference._shared import progress_loop
+from jaxpf.inference.mcmc import _langevin
 from tests import checks, exact
 from tests.checks import KEY
 from tests.inference.mcmc import regimes
@@ -51,7 +52,10 @@ def test_pmmh_samples_the_exact_posterior(pf):
 
 
 @pytest.mark.slow
-def test_a_wrong_gradient_leaves_a_panel_exact():
+@pytest.mark.parametrize("costs", [[1, 1e6], [1e6, 1]], ids=["by the filter", "by the normal"])
+def test_a_wrong_gradient_leaves_a_panel_exact(costs, monkeypatch):
+    monkeypatch.setattr(_langevin, "_COSTS", np.array(costs))
+
     def observation(self, x, step):
         # The right value, with half the derivative.
         return dist.Normal((self.level + jax.lax.stop_gradient(self.level)) / 2 * x["is_on"], 1.0)
@@ -72,6 +76,28 @@ def test_a_wrong_gradient_leaves_a_panel_exact():
 def test_a_request_that_cannot_fit(pf, options, cause):
     with pytest.raises(ValueError, match=cause):
         jaxpf.pmmh(M(), YS, pf, key=KEY, prior=PRIOR, **{"num_samples": 10} | options)
+
+
+def test_each_dataset_can_have_its_own_vector():
+    """The data say nothing of the state, so each mean has a normal posterior."""
+
+    class Means(jaxpf.models.LocalLevel):
+        means: jax.Array = jaxpf.parameter(default=0.0)
+
+        def observation(self, x, step):
+            return dist.Normal(self.means + 0 * x, 1.0)
+
+    ys = np.random.default_rng(0).normal([[[-2, 0]], [[1, 3]]], size=(2, 3, 2))
+    result = jaxpf.pmmh(
+        *(Means(1.0, 1.0, means=np.zeros((2, 2))), ys, KALMAN),
+        key=KEY,
+        prior={"means": dist.Normal(jnp.zeros(2), 1.0)},
+        num_samples=5000,
+        batched=True,
+        per_dataset=["means"],
+    )
+    draws = result.samples.means.reshape(4, 5000, 4).transpose(2, 0, 1)
+    checks.assert_close(batch_means(*draws), ys.sum(axis=1).ravel() / 4, 0.03)
 
 
 def test_a_proposal_with_no_likelihood_is_rejected():
