@@ -64,7 +64,7 @@ class FilterState(eqx.Module):
 
     @property
     def filtered(self) -> Any:
-        """The law of `xs[t]` given `ys[:t+1]`, with `mean()`, `variance()` and `quantile(q)`."""
+        """The law of `xs[t]` given the data so far, with `mean`, `variance` and `quantile`."""
         return self._belief.filtered()
 
     @property
@@ -79,7 +79,7 @@ class FilterState(eqx.Module):
 
     @property
     def smoothed_sum(self) -> PyTree:
-        """The mean of the sum of `summand` over the steps from 1 to `t`, given `ys[:t+1]`."""
+        """The mean of the sum of `summand` over the steps from 1 to `t`, given the data so far."""
         if self._tangents is None or self._tangents.summand is None:
             raise ValueError("This state carries no sum. Start with init(..., summand=...).")
         return self._tangents.smoothed_sum
