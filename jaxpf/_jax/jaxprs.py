@@ -63,11 +63,15 @@ def is_plain_cond(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "cond" and not eqn.params.get("branches_platforms")
 
 
-def primitives_in(program: Program) -> Iterator[str]:
+def equations_in(program: Program) -> Iterator[JaxprEqn]:
     for eqn in opened(program).eqns:
-        yield eqn.primitive.name
+        yield eqn
         for inner in jaxprs_in_params(eqn.params):
-            yield from primitives_in(inner)
+            yield from equations_in(inner)
+
+
+def primitives_in(program: Program) -> Iterator[str]:
+    return (eqn.primitive.name for eqn in equations_in(program))
 
 
 def bound(program: Program, operands: Sequence[T]) -> dict[Atom, T]:

@@ -4,6 +4,7 @@ One run of a filter keeps about one core busy, and XLA lets go of Python's lock 
 """
 
 import contextvars
+import math
 import os
 import threading
 import time
@@ -12,6 +13,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+from jaxtyping import PyTree
+
+from jaxpf._jax import jaxprs, trees
 
 T = TypeVar("T")
 
@@ -21,18 +25,39 @@ _MAX_THREADS = 8
 _WORTHWHILE_SECONDS = 0.004
 # Enough for each of two alternating programs to be compiled, and for one call to be timed.
 _NUM_ALONE = 3
+_LINEAR_ALGEBRA = {x for name, x in vars(jax.lax.linalg).items() if name.endswith("_p")}
 
 
-def each(fn: Callable[[int], T], count: int) -> list[T]:
-    """`[fn(i) for i in range(count)]`. `fn` must wait for its own results."""
+def each(fn: Callable[[PyTree], T], rows: PyTree) -> list[T]:
+    """`fn` of each row, on the host. JAX must be able to trace `fn`."""
+    rows, count = jax.device_get(rows), trees.length(rows)
     results, seconds = [], 0.0
-    for i in range(count):
-        if i >= _NUM_ALONE and seconds > _WORTHWHILE_SECONDS and (size := _num_threads()) > 1:
-            return results + _together(fn, range(i, count), size)
+
+    def call(i: int) -> T:
+        return jax.device_get(fn(trees.index(rows, i)))
+
+    for i in range(min(count, _NUM_ALONE)):
         started = time.perf_counter()
-        results.append(fn(i))
+        results.append(call(i))
         seconds = time.perf_counter() - started
-    return results
+    rest, size = range(len(results), count), _num_threads()
+    is_worthwhile = min(size, len(rest)) > 1 and seconds > _WORTHWHILE_SECONDS
+    if is_worthwhile and not _may_stall(fn, trees.index(rows, 0)):
+        return results + _together(call, rest, size)
+    return results + list(map(call, rest))
+
+
+def _may_stall(fn: Callable[[PyTree], T], row: PyTree) -> bool:
+    """Whether the code may hold one of XLA's threads while it waits for the others.
+
+    A batch of LAPACK calls does, so one on each core waits for ever. Foreign code may.
+    """
+    return any(
+        math.prod(jaxprs.aval(eqn.invars[0]).shape[:-2]) > 1
+        if eqn.primitive in _LINEAR_ALGEBRA
+        else eqn.primitive.name in ("ffi_call", "pure_callback", "io_callback")
+        for eqn in jaxprs.equations_in(jax.make_jaxpr(lambda row: fn(row))(row))
+    )
 
 
 def _together(fn: Callable[[int], T], numbers: range, num_threads: int) -> list[T]:

@@ -4,6 +4,7 @@ import threading
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from jaxpf._jax import threads
@@ -15,10 +16,25 @@ def _always_worthwhile(monkeypatch):
     monkeypatch.setattr(threads, "num_cores", lambda: 2)
 
 
+def names_of_threads(fn):
+    names = set()
+
+    def noting(i):
+        names.add(threading.get_ident())
+        return fn(i)
+
+    np.testing.assert_allclose(threads.each(noting, np.arange(20.0)), [fn(i) for i in range(20)])
+    return names
+
+
 def test_results_keep_their_order():
-    squares, names = zip(*threads.each(lambda i: (i**2, threading.get_ident()), 20), strict=True)
-    assert squares == tuple(i**2 for i in range(20))
-    assert len(set(names)) > 1
+    assert len(names_of_threads(lambda i: jnp.linalg.cholesky(jnp.eye(2) * (i + 1)).sum())) > 1
+
+
+def test_batches_of_linear_algebra_stay_in_one_thread():
+    """Two large ones at once would never end."""
+    factor = jax.jit(lambda i: jnp.linalg.cholesky(jnp.ones((5, 1, 1)) * jnp.eye(2) * (i + 1)))
+    assert len(names_of_threads(factor)) == 1
 
 
 @pytest.mark.parametrize(
@@ -26,13 +42,17 @@ def test_results_keep_their_order():
 )
 def test_a_setting_of_the_callers_holds_in_every_call(setting):
     def seen(_):
-        config = jax.config
-        return jnp.zeros(()).dtype, config.jax_default_matmul_precision, config.jax_disable_jit
+        is_precise = jax.config.jax_default_matmul_precision == "highest"
+        return jnp.zeros(()).itemsize, is_precise, jax.config.jax_disable_jit
 
     with setting():
-        assert threads.each(seen, 10) == [seen(0)] * 10
+        assert threads.each(seen, np.arange(10)) == [seen(0)] * 10
 
 
 def test_an_error_reaches_the_caller():
+    def failing(i):
+        if isinstance(i, np.integer) and i == 7:
+            raise ZeroDivisionError
+
     with pytest.raises(ZeroDivisionError):
-        threads.each(lambda i: 1 / (i - 7), 10)
+        threads.each(failing, np.arange(10))

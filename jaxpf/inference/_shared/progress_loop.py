@@ -77,14 +77,12 @@ class Loop:
         return state
 
     def map(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-        if not self.is_eager:
+        if self._is_traced():
             return lax.map(fn, rows)
-        rows = jax.device_get(rows)
-        outs = threads.each(lambda i: jax.device_get(fn(trees.index(rows, i))), trees.length(rows))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *outs)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *threads.each(fn, rows))
 
     def fold(self, fn: Callable[[S, PyTree], S], state: S, rows: PyTree) -> S:
-        if not self.is_eager:
+        if self._is_traced():
             return lax.scan(lambda state, row: (fn(state, row), None), state, rows)[0]
         rows = jax.device_get(rows)
         for i in range(trees.length(rows)):
@@ -92,9 +90,13 @@ class Loop:
         return state
 
     def cond(self, test: PyTree, on_true: Callable[[], S], on_false: Callable[[], S]) -> S:
-        if self.is_eager:
-            return on_true() if test else on_false()
-        return lax.cond(test, on_true, on_false)
+        if self._is_traced():
+            return lax.cond(test, on_true, on_false)
+        return on_true() if test else on_false()
+
+    def _is_traced(self) -> bool:
+        """An eager `map` traces its function too, to read it."""
+        return not self.is_eager or trees.is_staged()
 
 
 def _step(state: PyTree) -> int:
