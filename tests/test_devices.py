@@ -92,6 +92,22 @@ print(*values, slope)
     checks.assert_same(answers(process), np.append(*batch_of_three()), 1e-4)
 
 
+@pytest.mark.slow
+def test_all_cores_can_factor_a_matrix_for_each_particle():
+    """XLA's threads could all wait for each other, and then the program would never end."""
+    program = """
+import jax, jax.numpy as jnp, jaxpf
+jaxpf.use_all_cores()
+class Solving(jaxpf.models.LocalLevel):
+    def observation(self, x, step):
+        return super().observation(jnp.linalg.solve(jnp.eye(8) + x**2, jnp.ones(8))[0], step)
+pf, keys = jaxpf.ParticleFilter(4000), jax.random.split(jax.random.key(0), 4)
+print(*jax.vmap(lambda key: pf.log_likelihood(Solving(1, 1), jnp.zeros(50), key=key))(keys))
+"""
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=300)
+    assert np.isfinite(np.array(run.stdout.split(), float)).sum() == 4
+
+
 def batch_of_three():
     def total(model):
         one = jax.vmap(lambda ys: jaxpf.ParticleFilter(100).log_likelihood(model, ys, key=KEY))

@@ -6,6 +6,7 @@ enough to keep the cores busy, and no more.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -44,6 +45,9 @@ def use_all_cores(num_cores: int | None = None) -> None:
             "JAX has already started. Call jaxpf.use_all_cores() right after the imports, before "
             "any array, key or model is made. In a notebook, restart the kernel."
         ) from error
+    # A batch of LAPACK calls holds one of XLA's threads and waits for the others. With only a
+    # thread for each device, all could be waiting.
+    os.environ.setdefault("PJRT_NPROC", str(2 * max(num_cores, threads.num_cores())))
     _cores[:] = jax.local_devices() if jax.default_backend() == "cpu" else []
 
 
