@@ -1,6 +1,7 @@
 """`fit` on the published models, from starts 15% off, with its defaults."""
 
 import time
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import jaxpf
 from benchmarks import published_data, timing
 from benchmarks.race.published import with_pypomp
 from jaxpf._model import parameters
+from jaxpf.inference.fit import _scoring
 
 # King and others fixed these. Two are on an edge.
 DACCA_FIXED = ["mild_waning", "severe", "mortality", "mixing"]
@@ -111,10 +113,29 @@ def short_dacca():
 
 
 def whole_dacca():
-    problem = dacca(600)
-    cells, seconds = row("Dacca, 600 months", *problem, DACCA_FIXED)
-    best, theirs = pypomp_fit(problem[1], limit=3 * seconds)
-    return f"{timing.table(HEADER, [cells])}\n\npypomp reached {best:.1f} in {theirs:.0f} s."
+    return timing.table(HEADER, [row("Dacca, 600 months", *dacca(600), DACCA_FIXED)[0]])
+
+
+def dacca_race():
+    """Both stop at the level. Neither pays for the runs that show it has been reached."""
+    _, start, ys, timeline = dacca(600)
+    advance, pauses, values = _scoring.advance, [], []
+
+    def watched(loop, objective, choice, state):
+        started = time.perf_counter()
+        values.append(log_likelihood(objective.space.model_at(state.point), ys, timeline))
+        pauses.append(time.perf_counter() - started)
+        if values[-1] >= LEVEL:
+            raise KeyboardInterrupt
+        return advance(loop, objective, choice, state)
+
+    with mock.patch.object(_scoring, "advance", watched):
+        seconds = timed_fit(start, ys, timeline, frozen=DACCA_FIXED)[1] - sum(pauses)
+    best, theirs = pypomp_fit(start, limit=5 * seconds)
+    return (
+        f"On the way to {LEVEL} on all 600 months, `fit` is at {values[-1]:.1f} after "
+        f"{seconds:.0f} s. pypomp is at {best:.1f} after {theirs:.0f} s."
+    )
 
 
 def london():

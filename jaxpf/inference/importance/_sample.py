@@ -15,7 +15,7 @@ from jaxpf._jax import autodiff, key_reuse, prng, trees
 from jaxpf._model.weighted_sample import WeightedSample, normalise
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import is_numpyro, support_edges
-from jaxpf.inference._shared import weighted_export
+from jaxpf.inference._shared import arviz_export
 from jaxpf.inference.importance._pareto import pareto_k
 from jaxpf.inference.importance._tempering import Tempered, temper
 from jaxpf.proposals._importance.interface import AbstractFittedProposal, Target
@@ -47,7 +47,7 @@ class ImportanceResult(WeightedSample):
             jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf
             for path, leaf in jax.tree.leaves_with_path(self.particles)
         }
-        return weighted_export.to_arviz(draws, self.log_weights, self.log_evidence)
+        return arviz_export.of_weighted(draws, self.log_weights, self.log_evidence)
 
 
 def importance_sample(

@@ -10,7 +10,7 @@ from numpyro import diagnostics
 
 from jaxpf._model import parameters
 from jaxpf._model.weighted_sample import WeightedSample
-from jaxpf.inference._shared import summary_table
+from jaxpf.inference._shared import arviz_export, summary_table
 
 
 class PMMHResult(eqx.Module):
@@ -70,18 +70,12 @@ class PMMHResult(eqx.Module):
 
     def to_arviz(self) -> Any:
         """The sampled parameters, for ArviZ, which the extra `arviz` installs."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
         leaves = parameters.declared(self.samples)
         statistics = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
-        groups = {
-            "posterior": {d.name: np.asarray(x) for d, x in leaves if d.name in self._names},
-            "sample_stats": {name: np.asarray(x) for name, x in statistics.items()},
-        }
-        from_dict: Any = arviz.from_dict
-        return from_dict(**groups) if arviz.__version__.startswith("0.") else from_dict(groups)
+        return arviz_export.of_chains(
+            posterior={d.name: np.asarray(x) for d, x in leaves if d.name in self._names},
+            sample_stats={name: np.asarray(x) for name, x in statistics.items()},
+        )
 
     def _each(self, fn: Callable[[np.ndarray], PyTree]) -> PyTree:
         summary_table.check_single(self.accepted.sum(axis=(-2, -1)), "runs")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._model import parameters
 from jaxpf._model.weighted_sample import WeightedSample
-from jaxpf.inference._shared import summary_table, weighted_export
+from jaxpf.inference._shared import arviz_export, summary_table
 
 
 class SMC2History(WeightedSample):
@@ -88,4 +88,4 @@ class SMC2Result(WeightedSample):
         """Equally weighted draws as one chain, for ArviZ, which the extra `arviz` installs."""
         leaves = parameters.declared(self.particles)
         draws = {d.name: x for d, x in leaves if d.name in self._names}
-        return weighted_export.to_arviz(draws, self.log_weights, self.log_evidence)
+        return arviz_export.of_weighted(draws, self.log_weights, self.log_evidence)
