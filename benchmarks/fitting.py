@@ -1,5 +1,6 @@
 """Studies of `fit` with its defaults. Name some, as in `python -m benchmarks.fitting verdicts`."""
 
+import functools
 import sys
 
 import jax
@@ -10,24 +11,24 @@ from benchmarks import published_fits, timing, verdicts
 from benchmarks.linear_settings import SETTINGS
 
 
-def coverage(num_datasets=200, length=200, size=200):
-    truth = SETTINGS["(0.9, 0.5, 1)"]
+def coverage(length=200):
+    """The Kalman filter shows how much of a shortfall is the normal approximation's own."""
+    truth, rows = SETTINGS["(0.9, 0.5, 1)"], []
 
-    def one(key):
+    def one(pf, key):
         data_key, fit_key = jax.random.split(key)
         _, ys = jaxpf.simulate(truth, length, key=data_key)
-        return jaxpf.fit(verdicts.START, ys, jaxpf.ParticleFilter(size), key=fit_key)
+        return jaxpf.fit(verdicts.START, ys, pf, key=fit_key)
 
-    fits = jax.vmap(one)(jax.random.split(jax.random.key(0), num_datasets))
-    held = jax.tree.map(
-        lambda x, e, t: np.mean(abs(x - t) < 1.96 * e), fits.model, fits.standard_errors, truth
-    )
-    return (
-        f"On {num_datasets} datasets at (0.9, 0.5, 1), with T = {length} and N = {size}, in "
-        f"one `vmap`, the 95% intervals hold the truth in {held.a:.1%} "
-        f"for a, {held.q:.1%} for q and {held.r:.1%} for r. Of the fits, {fits.converged.sum()} "
-        "report convergence."
-    )
+    kalman, particles = ("Kalman", jaxpf.KalmanFilter()), ("N = 200", jaxpf.ParticleFilter(200))
+    for (name, pf), count in ((particles, 200), (kalman, 200), (kalman, 2000)):
+        fits = jax.vmap(functools.partial(one, pf))(jax.random.split(jax.random.key(0), count))
+        held = jax.tree.map(
+            lambda x, e, t: np.mean(abs(x - t) < 1.96 * e), fits.model, fits.standard_errors, truth
+        )
+        shares = (f"{share:.1%}" for share in (held.a, held.q, held.r))
+        rows.append([name, f"{count:,}", f"{fits.converged.sum():,}", *shares])
+    return timing.table(["filter", "datasets", "converged", "a", "q", "r"], rows)
 
 
 STUDIES = {

@@ -144,7 +144,7 @@ def london():
     return timing.table(HEADER, [row("London", published, start, ys, timeline, MEASLES_FIXED)[0]])
 
 
-def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=208):
+def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=104):
     """The latent and infectious periods are shared, and start from London's."""
     models, series, timelines = zip(*map(published_data.measles, towns), strict=True)
     ys, inputs = jaxpf.pad([y[:weeks] for y in series], inputs=[t[:weeks] for t in timelines])

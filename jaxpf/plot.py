@@ -42,7 +42,7 @@ def bands(
     times = _times(ax, len(mean), times, data, truth)
     (line,) = ax.plot(times, mean, label=label)
     shares = " and ".join(f"{100 * level:g}%" for level in levels)
-    name = f"{shares} {'bands' if len(levels) > 1 else 'band'}"
+    name = _unless_shown(ax, f"{shares} {'bands' if len(levels) > 1 else 'band'}")
     for level in levels:
         low, high = np.asarray(sample.quantile([(1 - level) / 2, (1 + level) / 2]))
         ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, lw=0, label=name)
@@ -225,9 +225,14 @@ def _times(ax: Axes, length: int, times: Raw, *series: Raw) -> np.ndarray:
     return times
 
 
+def _unless_shown(ax: Axes, label: str) -> str | None:
+    return None if label in ax.get_legend_handles_labels()[1] else label
+
+
 def _overlay(ax: Axes, times: np.ndarray, truth: Raw, data: Raw) -> None:
     for label, series, style in (("truth", truth, "-"), ("data", data, ".")):
         if series is not None:
+            label = _unless_shown(ax, label)
             values = series.to_numpy(float, na_value=np.nan) if tables.is_pandas(series) else series
             ax.plot(times, values, style, color="black", linewidth=1, markersize=3, label=label)
             ax.legend()

@@ -31,6 +31,8 @@ def test_bands_take_a_pandas_index_as_time(ax):
     np.testing.assert_allclose(lowest, stats.norm.ppf(0.05, 0.5, 0.5**0.5), rtol=1e-5)
     assert ax.get_xlabel() == "day"
     assert [text.get_text() for text in ax.get_legend().texts] == ["mean", "90% band", "data"]
+    plot.bands(result, data=DATA, levels=[0.9], label="again", ax=ax)
+    assert [text.get_text() for text in ax.get_legend().texts][2:] == ["data", "again"]
 
 
 def test_a_vector_state_needs_a_component(ax):

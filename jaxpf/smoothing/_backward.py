@@ -55,7 +55,7 @@ class BackwardSampling(AbstractSmoother):
     singular, a path keeps its true ancestor.
 
     Attributes:
-        num_paths: M. By default N, or 1,000 for a Kalman filter, whose paths are exact.
+        num_paths: M, which by default is N, or 1,000 for a Kalman filter, whose paths are exact.
         num_moves: more help when the transition is much narrower than the filter's law.
         exact: draw each parent from all N (Godsill, Doucet and West, 2004), at O(N × M) a step.
     """

@@ -110,7 +110,8 @@ def _check_shape(label: str, part: Distribution, piece: PyTree, what: str) -> No
     if found != expected:
         raise ValueError(
             f"{label} describes a value of shape {expected}, but {what} has shape {found}. Time is "
-            "the leading axis of the data. If columns are separate series, vmap over them. If they "
-            "are repeated measurements, call .expand(shape) on the distribution. Pass a single "
-            "column as frame[name], and a missing vector as a whole row of NaN."
+            "the leading axis of the data. If there are separate series, vmap over them, or pass "
+            "batched=True to a verb that fits. From a panel's model, first pick this dataset's own "
+            "parameters. For repeated measurements, call .expand(shape) on the distribution. Pass "
+            "a single column as frame[name], and a missing vector as a whole row of NaN."
         )

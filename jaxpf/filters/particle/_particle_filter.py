@@ -36,7 +36,7 @@ class ParticleFilter(AbstractSamplingFilter):
     consistent.
 
     Attributes:
-        num_particles: N.
+        num_particles: how many, which the manual calls N.
         resampler: from `jaxpf.resampling`.
         ess_threshold: resample when the effective sample size falls below this fraction of N.
             1 resamples at every step, and 0 never does.

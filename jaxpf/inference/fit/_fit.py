@@ -74,7 +74,8 @@ def fit(
         starts: how many searches to run, from the model and from random points around it. Or a
             list of further models to start from. The best is returned, and `summary()` shows all.
         max_particles: where the filter's particles are too few for a verdict, the default optimiser
-            goes on with more, up to this. By default 16 times as many. Not under `jit` or `vmap`.
+            goes on with more, up to this. By default 16 times as many. Not under `jit` or `vmap`,
+            nor without standard errors.
         standard_errors: whether to measure the observed information, at several gradients for each
             parameter. By default, if there are at most 100, or 20 with a network or an `optimizer`.
         checkpoint: a file to save to as the fit goes. The same call again resumes from it, and

@@ -32,7 +32,9 @@ _SURPRISE = 3
 _UNKNOWN = 1e6
 # Along an axis of full length, less curvature than this is none.
 _FLAT = 0.02
-# The same for a curvature upwards, which a nearly flat and bent ridge shows a little of.
+# With a larger error than this, a curvature that cannot be told from none may be a real one.
+_BLURRED = 0.2
+# A nearly flat and bent ridge may curve upwards by this much.
 _CONVEX = 0.2
 # A parameter has no standard error if more than this share of its movement is along flat axes.
 _FLAT_SHARE = 0.1
@@ -51,6 +53,8 @@ class Information(NamedTuple):
 
 class Shape(NamedTuple):
     is_flat: Bool[Array, ""]
+    is_blurred: Bool[Array, ""]
+    """Whether noise may be why it seems flat."""
     curves_upwards: Bool[Array, ""]
 
 
@@ -136,7 +140,8 @@ def standard_errors(
     errors = jnp.where(is_known, jnp.sqrt(variances), jnp.nan).astype(natural.dtype)
     # Noise alone spreads the eigenvalues by up to twice the error of a row.
     is_concave = curvatures > -_CONVEX - 2 * jnp.sqrt(jnp.max(known.variance.sum(axis=1)))
-    return unflatten(errors), Shape(is_flat=is_flat.any(), curves_upwards=~is_concave.all())
+    is_blurred = jnp.any(is_flat & (blur > _BLURRED))
+    return unflatten(errors), Shape(is_flat.any(), is_blurred, curves_upwards=~is_concave.all())
 
 
 def of_eigenvalues(fn: Callable[[Array], Array], matrix: Matrix) -> Matrix:

@@ -3,13 +3,14 @@
 import math
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpf._model import parameters
 from jaxpf.gradients import AbstractGradient
 from jaxpf.inference._shared import summary_table
-from jaxpf.inference.fit._verdict import WORDS, Verdict
+from jaxpf.inference.fit._verdict import SUCCESSES, WORDS, Verdict
 
 # Two starts agree if their log-likelihoods are as close as a converged one is to its maximum.
 _AGREEMENT = 1.0
@@ -54,8 +55,11 @@ class FitResult(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether the exact log-likelihood is within about 1 of a local maximum."""
-        return self._verdict <= int(Verdict.LEVEL)
+        """Whether the exact log-likelihood is within about 1 of a local maximum.
+
+        Without standard errors, it says only that the history has levelled off.
+        """
+        return jnp.isin(self._verdict, np.array(SUCCESSES, np.int32))
 
     @property
     def verdict(self) -> str:
@@ -82,7 +86,8 @@ class FitResult(eqx.Module):
     def summary(self) -> str:
         """A table of the estimates and their standard errors, with the verdict."""
         verdict = self.verdict
-        columns = {"estimate": self.model, "standard error": self.standard_errors}
+        columns = {"estimate": self.model}
+        columns |= {"standard error": self.standard_errors} if self._has_curvature else {}
         facts = f"log-likelihood {self.log_likelihood:.2f}, after {len(self.history)} steps"
         facts += f", of which {int(self.num_skipped)} were skipped" * bool(self.num_skipped)
         if self.num_particles is not None:
@@ -96,11 +101,16 @@ class FitResult(eqx.Module):
             return "Use more particles."
         size = int(self.num_particles)
         needed = size * float(np.clip(np.nan_to_num(self._growth), 2, _MAX_GROWTH))
+        budget = ", or raise `max_particles`" * self._has_curvature
         unit = 10 ** math.floor(math.log10(needed))
         return (
             f"It has {size:,} particles, and needs {math.ceil(needed / unit) * unit:,} or more. "
-            "Give the filter those or a `proposal`, or raise `max_particles`."
+            f"Give the filter those or a `proposal`{budget}."
         )
+
+    @property
+    def _has_curvature(self) -> bool:
+        return not np.isnan(self.shortfall)
 
     def _table_of_starts(self) -> str:
         if not self.starts:

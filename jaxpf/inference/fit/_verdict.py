@@ -35,12 +35,15 @@ class Verdict(enum.IntEnum):
     BIASED = 8
     WORSE = 9
     DISCORDANT = 10
+    BLURRED = 11
 
 
 WORDS = {
     Verdict.CONVERGED: "Converged, to about {shortfall:.1g} below a maximum.",
     Verdict.FLAT: "Converged, but the maximum is flat or on an edge. The data do not determine the "
     "parameters whose standard error is NaN.",
+    Verdict.BLURRED: "Converged, but where a standard error is NaN, the gradient is too noisy to "
+    "show whether the data determine it. {remedy}",
     Verdict.LEVEL: "Converged, as far as the history shows: it has stopped rising. Only "
     "standard_errors=True can show that this is a maximum.",
     Verdict.SHORT: "Not converged: it has not settled at a maximum, and sees a gain of about "
@@ -58,6 +61,7 @@ WORDS = {
     "slopes. Leave the filter's `gradient` and `resampler` out, or use more particles. "
     "`check_gradient` shows which parameter is at fault.",
 }
+SUCCESSES = (Verdict.CONVERGED, Verdict.FLAT, Verdict.LEVEL, Verdict.BLURRED)
 MENDED_BY_PARTICLES = (Verdict.NOISY, Verdict.BIASED, Verdict.WORSE, Verdict.DISCORDANT)
 
 
@@ -85,6 +89,7 @@ def by_curvature(
         (is_noisy & ~is_near, Verdict.NOISY),
         (~is_near | (edges.rise > 0), Verdict.SHORT),
         (state.discord > _BIAS_TOLERANCE, Verdict.DISCORDANT),
+        (shape.is_blurred, Verdict.BLURRED),
         (shape.is_flat | edges.is_on_edge.any(), Verdict.FLAT),
         otherwise=Verdict.CONVERGED,
     )

@@ -185,6 +185,7 @@ def test_a_neural_transition():
     assert np.abs(jax.vmap(Neural().net)(grid) - 0.8 * grid).max() > 1
     assert np.abs(jax.vmap(fitted.model.net)(grid) - 0.8 * grid).max() < 0.5
     assert np.isnan(fitted.standard_errors.net.layers[0].bias).all()
+    assert "nan" not in fitted.summary()
 
 
 @pytest.mark.slow

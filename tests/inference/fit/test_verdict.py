@@ -10,6 +10,8 @@ from scipy import optimize
 import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
+from jaxpf.inference._shared.unconstrained_space import Space
+from jaxpf.inference.fit import _information
 from tests import exact
 from tests.checks import KEY
 from tests.models import M, variant
@@ -46,6 +48,17 @@ def test_a_parameter_on_an_edge_is_named_and_the_other_keeps_its_error():
     assert fitted.converged and fitted.verdict.endswith("edge of its range: q.")
     assert np.isnan(fitted.standard_errors.q)
     np.testing.assert_allclose([fitted.model.r, fitted.standard_errors.r], [r, error], rtol=0.01)
+
+
+@pytest.mark.parametrize("error, is_blurred", [(0.01, False), (0.8, True)])
+def test_a_curvature_lost_in_noise_is_not_blamed_on_the_data(error, is_blurred):
+    space = Space.without(Level(1.0, 1.0), ())
+    known = _information.Information(
+        axes=jnp.eye(2), curvature=jnp.diag(jnp.array([0.0, 1.0])), variance=error**2 * jnp.eye(2)
+    )
+    errors, shape = _information.standard_errors(known, space, space.start(), jnp.zeros(2, bool))
+    assert np.isnan(errors.q) and errors.r == pytest.approx(1)
+    assert shape.is_blurred == is_blurred
 
 
 def test_a_plateau_is_no_maximum():
