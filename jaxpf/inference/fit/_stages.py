@@ -173,9 +173,7 @@ class Fit:
         if edges is not None and edges.rise > 0 and escapes < _MAX_ESCAPES:
             return self._attempt(edges.better, size, escapes + 1)
         more = min(_GROWTH * size, self.max_particles)
-        # Among many parameters some are flat in truth, and more particles would be spent in vain.
-        is_blurred = verdict == Verdict.BLURRED and last.scoring is None
-        if not (verdict in _verdict.MENDED_BY_PARTICLES or is_blurred) or more <= size:
+        if verdict not in _verdict.MENDED_BY_PARTICLES or more <= size:
             return None
         try:
             self.objective.with_particles(more)

@@ -43,7 +43,8 @@ WORDS = {
     Verdict.FLAT: "Converged, but the maximum is flat or on an edge. The data do not determine the "
     "parameters whose standard error is NaN.",
     Verdict.BLURRED: "Converged, but where a standard error is NaN, the gradient is too noisy to "
-    "show whether the data determine it. {remedy}",
+    "show whether the data determine it. Fit again from this model with more particles, or take a "
+    "`profile`.",
     Verdict.LEVEL: "Converged, as far as the history shows: it has stopped rising. Only "
     "standard_errors=True can show that this is a maximum.",
     Verdict.SHORT: "Not converged: it has not settled at a maximum, and sees a gain of about "
