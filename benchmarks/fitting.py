@@ -44,7 +44,7 @@ STUDIES = {
 if __name__ == "__main__":
     for name in sys.argv[1:] or STUDIES:
         text = STUDIES[name]()
-        if f"<!-- {name} -->" in (timing.DOCS / "estimators.md").read_text():
-            timing.publish("estimators.md", name, text)
+        if f"<!-- {name} -->" in (timing.DOCS / "fitting-studies.md").read_text():
+            timing.publish("fitting-studies.md", name, text)
         else:
             print(text, flush=True)
