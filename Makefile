@@ -1,16 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo docs notebooks test test-slow
+.PHONY: demo docs notebooks test test-long test-slow
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/python -m jaxpf
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow" $(TESTS)
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow and not long" $(TESTS)
 
-test-slow: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m slow $(TESTS)
+test-slow test-long: test-%: $(VENV)/.installed-test
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m $* $(TESTS)
 
 docs: $(VENV)/.installed-docs
 	rm -rf site build/site

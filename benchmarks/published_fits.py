@@ -1,5 +1,6 @@
 """`fit` on the published models, from starts 15% off, with its defaults."""
 
+import dataclasses
 import time
 from unittest import mock
 
@@ -10,6 +11,7 @@ import pypomp
 
 import jaxpf
 from benchmarks import published_data, timing
+from benchmarks.published_models import MeaslesByPath
 from benchmarks.race.published import with_pypomp
 from jaxpf._model import parameters
 from jaxpf.inference.fit import _scoring
@@ -139,7 +141,9 @@ def dacca_race():
 
 
 def london():
-    published, ys, timeline = published_data.measles()
+    """With the gradient that follows large counts, as the manual advises."""
+    plain, ys, timeline = published_data.measles()
+    published = MeaslesByPath(*(getattr(plain, field.name) for field in dataclasses.fields(plain)))
     start = displaced(published, MEASLES_FIXED)
     return timing.table(HEADER, [row("London", published, start, ys, timeline, MEASLES_FIXED)[0]])
 

@@ -27,7 +27,7 @@ def test_each_pages_code_runs_as_one_program(page, tmp_path):
     assert run.returncode == 0, run.stderr[-3000:]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_each_notebook_runs_and_has_its_pictures(path, tmp_path):
     nbclient = pytest.importorskip("nbclient", reason="The extra `dev` runs the notebooks.")

@@ -101,9 +101,10 @@ class Langevin(eqx.Module):
             chains.current, gradients, jax.random.split(key, self.sizes.num_chains)
         )
         kept = 1 - 1 / _SPAN_OF_RECORD
+        metric = tuning.metric.recentred(current.point, gradients, chains.step)
         learned = _Tuning(
-            metric=tuning.metric.learned(
-                trials.step, trials.change_of_gradient, current.point, gradients, chains.step
+            metric=metric.learned(
+                trials.step, trials.change_of_gradient, current.point, chains.step
             ),
             tried=kept * tuning.tried + trials.is_used.sum(axis=0),
             accepted=kept * tuning.accepted

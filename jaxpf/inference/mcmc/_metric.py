@@ -46,9 +46,12 @@ class Metric(NamedTuple):
         """The gradient of the fitted normal law, in the standard coordinates."""
         return jnp.linalg.solve(self.factor, self.centre - point)
 
-    def learned(
-        self, steps: Rows, changes: Rows, points: Rows, gradients: Rows, age: Int[Array, ""]
-    ) -> "Metric":
+    def recentred(self, points: Rows, gradients: Rows, age: Int[Array, ""]) -> "Metric":
+        rate = jnp.minimum(_MAX_RATE_OF_SPREAD, _FORGETTING / (age + 1).astype(points.dtype))
+        ends = points + product(jax.vmap(limited)(product(gradients, self.factor)), self.factor.T)
+        return self._replace(centre=self.centre + rate * (ends.mean(axis=0) - self.centre))
+
+    def learned(self, steps: Rows, changes: Rows, points: Rows, age: Int[Array, ""]) -> "Metric":
         """After each chain has proposed a step, which changed its gradient, and is now at a point.
 
         `steps` and `changes` are in the standard coordinates.
@@ -67,10 +70,8 @@ class Metric(NamedTuple):
         rate, offsets = jnp.minimum(_MAX_RATE_OF_SPREAD, pace), points - self.mean[None]
         variance = self.variance + rate * (jnp.mean(offsets**2, axis=0) - self.variance)
         excess = jnp.sqrt(jnp.sum(factor**2, axis=1) / variance) / _MAX_SPREADS
-        ends = points + product(jax.vmap(limited)(product(gradients, self.factor)), self.factor.T)
-        return Metric(
+        return self._replace(
             factor=factor / jnp.maximum(excess, 1)[:, None],
-            centre=self.centre + rate * (ends.mean(axis=0) - self.centre),
             mean=self.mean + rate * offsets.mean(axis=0),
             variance=variance,
         )

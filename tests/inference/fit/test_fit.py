@@ -43,7 +43,7 @@ def best_slope(*series, log_prior=lambda a: 0):
     return a, 1e-3 / np.sqrt(loss(a + 1e-3) - 2 * loss(a) + loss(a - 1e-3))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_standard_errors_hardly_depend_on_the_key():
     pf = jaxpf.ParticleFilter(2000)
     keys = jax.random.split(KEY, 16)

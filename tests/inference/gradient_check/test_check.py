@@ -50,7 +50,7 @@ def test_too_few_particles_are_reported():
         jaxpf.check_gradient(M(r=0.1), YS, jaxpf.ParticleFilter(2), key=KEY)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_its_standard_error_is_honest():
     runs = [
         jaxpf.check_gradient(M(), YS, jaxpf.ParticleFilter(200), key=key, frozen=("q", "r"))

@@ -66,7 +66,6 @@ def test_a_linear_model_whose_start_is_a_parameter():
     np.testing.assert_array_equal(result.to_arviz().posterior["q"], q)
 
 
-@pytest.mark.slow
 def test_a_step_without_noise_is_refused():
     with pytest.raises(ValueError, match="needs a density for every step"):
         from_known_start(gaps=(1.0, 0.0, 1.0))

@@ -226,7 +226,7 @@ def renewal_log_likelihood(cases, sigma):
     return exact.forward(initial / initial.sum(), kernel, likelihoods)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_reproduction_number(new_zealand_cases):
     cases, sigmas = new_zealand_cases.to_numpy(), midpoints(0.06, 0.7, 32)
     values = np.array([[renewal_log_likelihood(cases, sigma) for sigma in sigmas]])
