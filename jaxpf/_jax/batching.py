@@ -6,7 +6,6 @@ enough to keep the cores busy, and no more.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -45,9 +44,6 @@ def use_all_cores(num_cores: int | None = None) -> None:
             "JAX has already started. Call jaxpf.use_all_cores() right after the imports, before "
             "any array, key or model is made. In a notebook, restart the kernel."
         ) from error
-    # A batch of LAPACK calls holds one of XLA's threads and waits for the others. With only a
-    # thread for each device, all could be waiting.
-    os.environ.setdefault("PJRT_NPROC", str(2 * max(num_cores, threads.num_cores())))
     _cores[:] = jax.local_devices() if jax.default_backend() == "cpu" else []
 
 
@@ -152,13 +148,15 @@ def _looping(fn: Callable[..., T], chunk: int, among_cores: bool = False) -> Cal
         def batch(batched: PyTree, shared: PyTree) -> T:
             if not size or not jax.tree.leaves(batched):
                 return jax.vmap(lambda own: fn(*eqx.combine(own, shared)), axis_size=size)(batched)
+            members = functools.partial(_members, fn, chunk)
             if (
                 among_cores
                 and min(size, len(_cores)) > 1
                 and jax.sharding.get_abstract_mesh().empty
+                and not threads.may_stall(members, batched, shared)
             ):
-                return _on_cores(functools.partial(_members, fn, chunk), batched, shared)
-            return _members(fn, chunk, batched, shared)
+                return _on_cores(members, batched, shared)
+            return members(batched, shared)
 
         # An outer `vmap` fills what this one leaves of the chunk.
         outer = _looping(batch, max(chunk // max(size, 1), 1), among_cores)

@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from jaxpf._jax import jaxprs, trees
@@ -25,6 +26,8 @@ _MAX_THREADS = 8
 _WORTHWHILE_SECONDS = 0.004
 # Enough for each of two alternating programs to be compiled, and for one call to be timed.
 _NUM_ALONE = 3
+# In multiplications. XLA runs a small batch of LAPACK calls in place. One of 432,000 has stalled.
+_SMALL_WORK = 20_000
 _LINEAR_ALGEBRA = {x for name, x in vars(jax.lax.linalg).items() if name.endswith("_p")}
 
 
@@ -42,22 +45,25 @@ def each(fn: Callable[[PyTree], T], rows: PyTree) -> list[T]:
         seconds = time.perf_counter() - started
     rest, size = range(len(results), count), _num_threads()
     is_worthwhile = min(size, len(rest)) > 1 and seconds > _WORTHWHILE_SECONDS
-    if is_worthwhile and not _may_stall(fn, trees.index(rows, 0)):
+    if is_worthwhile and not may_stall(fn, trees.index(rows, 0)):
         return results + _together(call, rest, size)
     return results + list(map(call, rest))
 
 
-def _may_stall(fn: Callable[[PyTree], T], row: PyTree) -> bool:
+def may_stall(fn: Callable[..., PyTree], *args: PyTree) -> bool:
     """Whether the code may hold one of XLA's threads while it waits for the others.
 
-    A batch of LAPACK calls does, so one on each core waits for ever. Foreign code may.
+    A large batch of LAPACK calls does, so one on each core waits for ever. Foreign code may.
     """
-    return any(
-        math.prod(jaxprs.aval(eqn.invars[0]).shape[:-2]) > 1
-        if eqn.primitive in _LINEAR_ALGEBRA
-        else eqn.primitive.name in ("ffi_call", "pure_callback", "io_callback")
-        for eqn in jaxprs.equations_in(jax.make_jaxpr(lambda row: fn(row))(row))
-    )
+
+    def waits(eqn: JaxprEqn) -> bool:
+        if eqn.primitive not in _LINEAR_ALGEBRA:
+            return eqn.primitive.name in ("ffi_call", "pure_callback", "io_callback")
+        shapes = [jaxprs.aval(x).shape for x in eqn.invars]
+        work = max(map(math.prod, shapes)) * shapes[0][-1]
+        return math.prod(shapes[0][:-2]) > 1 and work > _SMALL_WORK
+
+    return any(map(waits, jaxprs.equations_in(jax.make_jaxpr(lambda *args: fn(*args))(*args))))
 
 
 def _together(fn: Callable[[int], T], numbers: range, num_threads: int) -> list[T]:

@@ -32,8 +32,8 @@ def test_results_keep_their_order():
 
 
 def test_batches_of_linear_algebra_stay_in_one_thread():
-    """Two large ones at once would never end."""
-    factor = jax.jit(lambda i: jnp.linalg.cholesky(jnp.ones((5, 1, 1)) * jnp.eye(2) * (i + 1)))
+    """Two large ones at once never end."""
+    factor = jax.jit(lambda i: jnp.linalg.cholesky(jnp.ones((5000, 1, 1)) * jnp.eye(2) * (i + 1)))
     assert len(names_of_threads(factor)) == 1
 
 
