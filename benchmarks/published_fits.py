@@ -140,19 +140,24 @@ def dacca_race():
     )
 
 
-def london():
+def measles(town):
     """With the gradient that follows large counts, as the manual advises."""
-    plain, ys, timeline = published_data.measles()
-    published = MeaslesByPath(*(getattr(plain, field.name) for field in dataclasses.fields(plain)))
+    plain, ys, timeline = published_data.measles(town)
+    values = (getattr(plain, field.name) for field in dataclasses.fields(plain))
+    return MeaslesByPath(*values), ys, timeline
+
+
+def london():
+    published, ys, timeline = measles("London")
     start = displaced(published, MEASLES_FIXED)
     return timing.table(HEADER, [row("London", published, start, ys, timeline, MEASLES_FIXED)[0]])
 
 
 def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=104):
-    """The latent and infectious periods are shared, and start from London's."""
-    models, series, timelines = zip(*map(published_data.measles, towns), strict=True)
+    """What is shared starts from London's values."""
+    models, series, timelines = zip(*map(measles, towns), strict=True)
     ys, inputs = jaxpf.pad([y[:weeks] for y in series], inputs=[t[:weeks] for t in timelines])
-    shared = ["sigma", "gamma", "mu"]
+    shared = ["sigma", "gamma", "mu", "iota", "sigmaSE", "psi"]
     own = [d.name for d, _ in parameters.declared(models[0]) if d.name not in shared]
     start = eqx.tree_at(
         lambda m: [getattr(m, name) for name in own],
@@ -172,7 +177,7 @@ def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=104):
         for m, y, t in zip(models, series, timelines, strict=True)
     )
     return (
-        f"{len(towns)} towns over {weeks} weeks, sharing two rates, reach "
+        f"{len(towns)} towns over {weeks} weeks, sharing five of eight parameters, reach "
         f"{fitted.log_likelihood:.1f} in {seconds:.0f} s. Their separate published parameters give "
         f"{published:.1f}. {fitted.verdict}"
     )

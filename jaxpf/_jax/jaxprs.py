@@ -1,5 +1,6 @@
 """What the jaxpr readers share. It relies only on parameters that every supported JAX has."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 # Primitives that just call their `jaxpr` on their operands.
 CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"})
+# Their output is as large as the array that they change a part of.
+_IN_PLACE = frozenset({"dynamic_update_slice", "scatter", "scatter-add"})
 
 
 def body_of(eqn: JaxprEqn) -> Program:
@@ -33,8 +36,8 @@ def name_of(eqn: JaxprEqn) -> str:
 
 
 def contains(eqn: JaxprEqn, name: str) -> bool:
-    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in opened(jaxpr).eqns)
-    return name_of(eqn) == name or any(contains(e, name) for e in inner)
+    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in equations_in(jaxpr))
+    return any(name_of(e) == name for e in (eqn, *inner))
 
 
 def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
@@ -72,6 +75,18 @@ def equations_in(program: Program) -> Iterator[JaxprEqn]:
 
 def primitives_in(program: Program) -> Iterator[str]:
     return (eqn.primitive.name for eqn in equations_in(program))
+
+
+def numbers_computed(program: Program) -> int:
+    """A rough measure of work. It counts the dearest branch, and one turn of a `while`."""
+
+    def count(eqn: JaxprEqn) -> int:
+        inner = [numbers_computed(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]
+        if not inner:
+            return sum(math.prod(getattr(aval(v), "shape", (0,))) for v in eqn.outvars[:1])
+        return max(inner) * (eqn.params["length"] if eqn.primitive.name == "scan" else 1)
+
+    return sum(count(e) for e in opened(program).eqns if e.primitive.name not in _IN_PLACE)
 
 
 def bound(program: Program, operands: Sequence[T]) -> dict[Atom, T]:

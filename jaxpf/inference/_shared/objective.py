@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._jax import prng, trees
+from jaxpf._jax import jaxprs, prng, trees
 from jaxpf._jax.prng import Words
 from jaxpf._model.data import Series
 from jaxpf._model.state_space import StateSpaceModel
@@ -137,6 +137,11 @@ class Objective(eqx.Module):
             worst_variance=jnp.max(variances),
             first_run=(values[0], failed_at[0]),
         )
+
+    def work(self) -> int:
+        """Roughly how many numbers one run computes."""
+        program = jax.make_jaxpr(lambda: self.terms(self.space.start(), np.zeros(2, np.int32)))()
+        return jaxprs.numbers_computed(program)
 
     def _run(self, point: Point, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         model = self.space.model_at(point)

@@ -29,9 +29,6 @@ from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.fit._settings import Settings
 from jaxpf.inference.fit._stages import Fit
 
-# By default the particles may grow twice, fourfold each time.
-_BUDGET = 16
-
 
 @key_reuse.exempt
 def fit(
@@ -74,8 +71,8 @@ def fit(
         starts: how many searches to run, from the model and from random points around it. Or a
             list of further models to start from. The best is returned, and `summary()` shows all.
         max_particles: where the filter's particles are too few for a verdict, the default optimiser
-            goes on with more, up to this. By default 16 times as many. Not under `jit` or `vmap`,
-            nor without standard errors.
+            goes on with more, up to this. By default up to 16 times as many, while a run of the
+            filter stays cheap. Not under `jit` or `vmap`, nor without standard errors.
         standard_errors: whether to measure the observed information, at several gradients for each
             parameter. By default, if there are at most 100, or 20 with a network or an `optimizer`.
         checkpoint: a file to save to as the fit goes. The same call again resumes from it, and
@@ -91,7 +88,8 @@ def fit(
     words = prng.key_words(key)
     objective = Objective(space, filters, series, words, log_prior, batched, batch_size, panel)
     _check_gradient(objective)
-    budget = _budget(objective.num_particles, max_particles)
+    if max_particles is not None:
+        _errors.check_count("max_particles", max_particles, max(objective.num_particles, 1))
     choose = functools.partial(
         _settings.choose, optimizer=optimizer, num_steps=num_steps, standard_errors=standard_errors
     )
@@ -108,7 +106,7 @@ def fit(
     for number, each in enumerate(spaces):
         own = dataclasses.replace(objective, space=each)
         settings, file = _with_checkpoint(own, choose, _numbered(checkpoint, number))
-        result, reading = Fit(loop, own, settings, file, budget).run()
+        result, reading = Fit(loop, own, settings, file, max_particles).run()
         results.append(result)
         readings.append(reading)
         if loop.is_interrupted:
@@ -141,13 +139,6 @@ def _check_gradient(objective: Objective) -> None:
             f"{error} To go on without a gradient, jaxpf.iterated_filtering maximises the "
             "likelihood and jaxpf.pmmh samples the posterior, from the same arguments."
         ) from None
-
-
-def _budget(num_particles: int, max_particles: int | None) -> int:
-    if max_particles is None:
-        return _BUDGET * num_particles
-    _errors.check_count("max_particles", max_particles, max(num_particles, 1))
-    return max_particles if num_particles else 0
 
 
 def _numbered(path: str | os.PathLike[str] | None, number: int) -> Path | None:

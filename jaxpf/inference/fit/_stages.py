@@ -26,6 +26,9 @@ from jaxpf.inference.fit._verdict import Judgement, Verdict
 
 # Each new number of particles is compiled afresh, so it grows in long strides.
 _GROWTH = 4
+# By default it grows twice at most, and no run may compute more numbers than this. That takes a
+# core about half a second, and an attempt costs as much as some thousands of runs.
+_MOST_GROWTH, _MOST_WORK = _GROWTH**2, 8e9
 _MAX_ESCAPES = 3
 
 
@@ -53,7 +56,7 @@ class Fit:
     objective: Objective
     settings: Settings
     checkpoint: Checkpoint
-    max_particles: int
+    max_particles: int | None
 
     def run(self) -> tuple[FitResult, Reading | None]:
         """The result and, unless it was interrupted, the reading at its model."""
@@ -172,17 +175,25 @@ class Fit:
         verdict, edges = int(findings.judgement.verdict), findings.edges
         if edges is not None and edges.rise > 0 and escapes < _MAX_ESCAPES:
             return self._attempt(edges.better, size, escapes + 1)
-        more = min(_GROWTH * size, self.max_particles)
-        if verdict not in _verdict.MENDED_BY_PARTICLES or more <= size:
-            return None
-        try:
-            self.objective.with_particles(more)
-        except ValueError:  # The filter's own `max_bytes` is a budget too.
+        if verdict not in _verdict.MENDED_BY_PARTICLES or (more := self._more_than(size)) <= size:
             return None
         if verdict == Verdict.WORSE:
             return self._attempt(self._start(), more, escapes)
         attempt = self._attempt(findings.point, more, escapes)
         return attempt and _knowing(attempt, last.refinement.information)
+
+    def _more_than(self, size: int) -> int:
+        """The next number of particles, or no more than `size` if the budget is spent."""
+        more = min(
+            _GROWTH * size, self.max_particles or _MOST_GROWTH * self.objective.num_particles
+        )
+        if self.max_particles is None and _GROWTH * self._whole().work() > _MOST_WORK:
+            return size
+        try:
+            self.objective.with_particles(more)
+        except ValueError:  # The filter's own `max_bytes` is a budget too.
+            return size
+        return more
 
     def _attempt(self, point: Point, size: int, escapes: int = 0) -> Attempt | None:
         if not self.settings.refines:

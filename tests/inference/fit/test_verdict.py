@@ -12,6 +12,7 @@ from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf.inference._shared.unconstrained_space import Space
 from jaxpf.inference.fit import _information
+from jaxpf.inference.fit import _stages
 from tests import exact
 from tests.checks import KEY
 from tests.models import M, variant
@@ -83,7 +84,7 @@ def test_an_end_below_the_start_is_reported():
 
 
 @pytest.mark.slow
-def test_too_few_particles_are_raised_or_asked_for():
+def test_too_few_particles_are_raised_or_asked_for(monkeypatch):
     """With few particles the filter's own maximum has far too wide an observation."""
     ys, pf = WALK + 0.3 * NOISE[:60], jaxpf.ParticleFilter(12, gradient=MARGINAL)
     settings = {"key": KEY, "frozen": ["a", "q"], "progress": False}
@@ -96,6 +97,12 @@ def test_too_few_particles_are_raised_or_asked_for():
     with pytest.warns(RuntimeWarning, match=r"has 12 particles, and needs [\d,]+ or more"):
         held = jaxpf.fit(model, ys, pf, max_particles=12, **settings)
     assert not held.converged and held.num_particles == 12
+    # A step computes between 100 and 1,000 numbers for each particle.
+    monkeypatch.setattr(_stages, "_MOST_WORK", 48 * 60 * 1000)
+    assert jaxpf.fit(model, ys, pf, **settings).num_particles > 12
+    monkeypatch.setattr(_stages, "_MOST_WORK", 48 * 60 * 100)
+    with pytest.warns(RuntimeWarning, match="has 12 particles"):
+        jaxpf.fit(model, ys, pf, **settings)
     raised = jaxpf.fit(model, ys, pf, max_particles=3072, **settings)
     assert raised.converged and raised.num_particles > 12
     assert loss(raised.model.r.item()) - least < min(1, loss(held.model.r.item()) - least)
