@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import jaxpf
-from jaxpf import distributions as dist
 from jaxpf import models
 from tests import checks, exact
 from tests.checks import KEY
@@ -129,19 +128,3 @@ def test_new_zealand_maximum_likelihood(new_zealand_cases):
     fitted = jaxpf.fit(models.Renewal(0.6), new_zealand_cases, jaxpf.ParticleFilter(3000), key=KEY)
     assert abs(fitted.model.sigma - 0.2265) < 0.0441 / 4
     assert abs(fitted.standard_errors.sigma / 0.0441 - 1) < 0.25
-
-
-@pytest.mark.slow
-def test_new_zealand_posterior(new_zealand_cases):
-    model, pf, prior = (
-        models.Renewal(0.2),
-        jaxpf.ParticleFilter(1000),
-        {"sigma": dist.Uniform(0, 1)},
-    )
-    result = jaxpf.pmmh(
-        model, new_zealand_cases, pf, key=KEY, prior=prior, num_samples=1200, num_warmup=200
-    )
-    draws = np.asarray(result.samples.sigma).reshape(24, -1)
-    batches = np.stack([draws, draws < 0.163, draws < 0.349], axis=-1).mean(axis=1)
-    checks.assert_close(batches, [0.2415, 0.025, 0.975], [0.003, 0.01, 0.01])
-    assert result.r_hat.sigma < 1.02

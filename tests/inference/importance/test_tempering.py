@@ -1,4 +1,4 @@
-"""Tempering, against evidences in closed form."""
+"""Tempering, against evidences in closed form and by quadrature."""
 
 import os
 import signal
@@ -14,6 +14,7 @@ from jaxpf import distributions as dist
 from jaxpf.inference.importance import _tempering
 from tests import checks, exact
 from tests.checks import KEY
+from tests.inference import posteriors
 
 
 def tempered(log_likelihood, prior, key=KEY, **options):
@@ -115,6 +116,65 @@ def test_a_regression_in_thirty_dimensions_and_its_gradient():
     mean = np.linalg.solve(design.T @ design + np.eye(30), design.T @ ys)
     answers = [*exact.with_gradient(exact_value, 1.0), mean[0], 1]
     checks.assert_close(checks.replicate(estimates, 8), answers, [0.12, 0.2, 0.015, 0])
+
+
+@pytest.mark.slow
+def test_a_linear_model_through_the_kalman_filter():
+    prior = {"a": dist.Uniform(-1.0, 1.0), "q": dist.HalfCauchy(1.0)}
+
+    def log_likelihood(x):
+        model, pf = posteriors.Fragile(**x), jaxpf.KalmanFilter()
+        return pf.log_likelihood(model, posteriors.YS, inputs=posteriors.INPUTS)
+
+    def estimates(key):
+        result = tempered(log_likelihood, prior, key)
+        means = result.expectation(lambda x: (x["a"], jnp.log(x["q"]), x["a"] ** 2))
+        return result.log_evidence, *means
+
+    checks.assert_close(
+        runs(estimates), posteriors.linear_answers()[-1], [0.03, 0.005, 0.005, 0.003]
+    )
+
+
+@pytest.mark.slow
+def test_a_discrete_state_that_is_summed_out():
+    likelihoods = stats.binom.pmf(posteriors.COUNTS[:, None], 6, [0.2, 0.7])
+
+    def log_likelihood(stay):
+        def step(chances, likelihood):
+            joint = chances * likelihood
+            return (stay * joint + (1 - stay) * joint[::-1]) / joint.sum(), jnp.log(joint.sum())
+
+        return jax.lax.scan(step, jnp.full(2, 0.5), likelihoods)[1].sum()
+
+    def estimates(key):
+        result = tempered(log_likelihood, dist.Beta(1.0, 2.0), key)
+        return result.log_evidence, result.mean(), result.expectation(jnp.square)
+
+    checks.assert_close(runs(estimates), posteriors.switching_answers(), [0.03, 0.002, 0.003])
+
+
+@pytest.mark.long
+def test_the_reproduction_number_with_its_whole_path_unknown(new_zealand_cases):
+    cases = new_zealand_cases.to_numpy()
+    force = posteriors.force_of_infection(cases)[1:]
+    prior = dist.Uniform(0.0, 1.0), dist.Uniform(0.0, 10.0), dist.Normal(np.zeros(99))
+
+    def log_likelihood(x):
+        sigma, first, steps = x
+        return (
+            dist.Poisson(force * first * jnp.exp(sigma * jnp.cumsum(steps)))
+            .log_prob(cases[1:])
+            .sum()
+        )
+
+    def estimates(key):
+        result = tempered(log_likelihood, prior, key)
+        means = result.expectation(lambda x: (x[0], 1.0 * (x[0] < 0.163), 1.0 * (x[0] < 0.349)))
+        return result.log_evidence, *means
+
+    answers = posteriors.renewal_answers(cases)
+    checks.assert_close(runs(estimates, 8), answers, [0.15, 0.003, 0.01, 0.01])
 
 
 def test_a_failed_step_points_to_tempering():

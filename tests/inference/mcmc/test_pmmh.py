@@ -19,7 +19,7 @@ from tests.inference.mcmc import regimes
 from tests.inference.mcmc.regimes import batch_means
 from tests.models import YS, M, variant
 
-KALMAN = jaxpf.KalmanFilter()
+KALMAN, FEW = jaxpf.KalmanFilter(), jaxpf.ParticleFilter(20)
 PRIOR = {"a": dist.Uniform(-1, 1), "q": dist.LogNormal(0, 0.5)}
 
 
@@ -33,10 +33,11 @@ def by_quadrature(upper=1.0):
     return np.array([a, q, a**2, q**2, x, x**2 + [run.variances[1, 0] for run in runs]]) @ weights
 
 
-@pytest.mark.parametrize("pf", [KALMAN, jaxpf.ParticleFilter(20)])
+@pytest.mark.parametrize("pf, use_gradient", [(KALMAN, False), (FEW, False), (FEW, True)])
 @pytest.mark.slow
-def test_pmmh_samples_the_exact_posterior(pf):
-    result = jaxpf.pmmh(M(), YS, pf, key=KEY, prior=PRIOR, num_samples=10_000, num_paths=4000)
+def test_pmmh_samples_the_exact_posterior(pf, use_gradient):
+    sizes = {"num_samples": 10_000, "num_paths": 4000}
+    result = jaxpf.pmmh(M(), YS, pf, key=KEY, prior=PRIOR, use_gradient=use_gradient, **sizes)
     a, q, x = result.samples.a, result.samples.q, result.paths.particles[1]
     assert a.shape == result.samples.r.shape == (4, 10_000)
     assert np.all(result.samples.r == 1)
@@ -49,6 +50,28 @@ def test_pmmh_samples_the_exact_posterior(pf):
     assert 1000 < result.ess.q < 40_000
     assert "R-hat" in result.summary()
     np.testing.assert_array_equal(result.to_arviz().posterior["q"], q)
+
+
+@pytest.mark.slow
+def test_a_panel_of_discrete_states():
+    regimes.assert_exact(regimes.sampled_by(jaxpf.pmmh, regimes.Regimes(), FEW))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("use_gradient", [False, True])
+def test_the_reproduction_number(new_zealand_cases, use_gradient):
+    result = jaxpf.pmmh(
+        *(jaxpf.models.Renewal(0.2), new_zealand_cases, jaxpf.ParticleFilter(1000)),
+        key=KEY,
+        prior={"sigma": dist.Uniform(0, 1)},
+        num_samples=1200,
+        num_warmup=200,
+        use_gradient=use_gradient,
+    )
+    draws = np.asarray(result.samples.sigma)
+    batches = batch_means(draws, draws < 0.163, draws < 0.349)
+    checks.assert_close(batches, [0.2415, 0.025, 0.975], [0.003, 0.01, 0.01])
+    assert result.r_hat.sigma < 1.02
 
 
 @pytest.mark.slow

@@ -7,61 +7,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
 
 import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf.inference.smc2 import _sampler
-from tests import checks, exact
+from tests import checks
 from tests.checks import KEY
-from tests.models import M
+from tests.inference.posteriors import (
+    COUNTS,
+    INPUTS,
+    TIMES,
+    YS,
+    Fragile,
+    Switching,
+    linear_answers,
+    renewal_answers,
+    switching_answers,
+)
 
 # One size, so that the moves are compiled once for each number of parameters.
 SIZE = 400
 KALMAN = jaxpf.KalmanFilter()
 # That of q is cut at zero, by its constraint.
 PRIOR = {"a": dist.Uniform(-1.0, np.array(1.0)), "q": dist.Cauchy(0.0, 1.0)}
-INPUTS = np.cos(np.arange(20.0))
-YS = np.array(
-    [
-        [0.4, 2.1, 1.7, -1.9, np.nan, -0.8, 2.9, 4.4, 2.0, -0.3],
-        [-2.8, -1.1, np.nan, 3.6, 2.2, 0.1, -3.0, -2.4, 0.9, 2.5],
-    ]
-).ravel()
-TIMES = np.array([0, 5, 12, 19])
-
-
-class Fragile(M):
-    """Its likelihood is NaN where `a` is above 1."""
-
-    def transition(self, x, step):
-        return dist.Normal(self.a * x + step.input + 0 * jnp.sqrt(1 - self.a), self.q)
-
-
-def midpoints(low, high, size):
-    return low + (high - low) * (np.arange(size) + 0.5) / size
-
-
-def by_quadrature(log_likelihoods, log_masses, *values):
-    """The log-evidence and the posterior means, for each row of log-likelihoods on a grid."""
-    joint = log_likelihoods + log_masses - special.logsumexp(log_masses)
-    means = special.softmax(joint, axis=-1) @ np.transpose(values)
-    return np.column_stack([special.logsumexp(joint, axis=-1), means])
-
-
-def linear_answers(ys=YS):
-    """At `TIMES`, for a, log q and a², by the scalar Kalman recursion."""
-    a, q = map(np.ravel, np.meshgrid(midpoints(-1, 1, 60), np.exp(midpoints(-9, 12, 500))))
-    mean, variance, increments = 0 * a, 1 + 0 * a, []
-    for t, y in enumerate(ys):
-        if t:
-            mean, variance = a * mean + INPUTS[t], a**2 * variance + q**2
-        increments.append(np.nan_to_num(stats.norm.logpdf(y, mean, np.sqrt(variance + 1))))
-        gain = 0 if np.isnan(y) else variance / (variance + 1)
-        mean, variance = mean + gain * np.nan_to_num(y - mean), (1 - gain) * variance
-    log_masses = stats.halfcauchy.logpdf(q) + np.log(q)
-    return by_quadrature(np.cumsum(increments, axis=0)[TIMES], log_masses, a, np.log(q), a**2)
 
 
 def linear(key, pf=KALMAN, ys=YS, prior=PRIOR, inputs=INPUTS, **options):
@@ -169,24 +138,6 @@ def test_too_few_particles_are_raised():
     checks.assert_close(found, linear_answers(), [0.05, 0.02, 0.05, 0.01])
 
 
-class Switching(jaxpf.StateSpaceModel):
-    """Counts out of 6, whose chance is 0.2 or 0.7."""
-
-    stay: jax.Array = jaxpf.parameter(constraints.unit_interval, default=0.5)
-
-    def initial(self, step):
-        return dist.Bernoulli(0.5)
-
-    def transition(self, x, step):
-        return dist.Bernoulli(jnp.where(x == 1, self.stay, 1 - self.stay))
-
-    def observation(self, x, step):
-        return dist.Binomial(6, jnp.where(x == 1, 0.7, 0.2))
-
-
-COUNTS = np.array([1, 0, 2, 1, 1, 0, 5, 4, 6, 4, 3, 5, 4, 4, 1, 2, 0, 1, 1, 3, 1, 0, 5, 5, 4])
-
-
 def switching(key):
     pf, prior = jaxpf.ParticleFilter(30), {"stay": dist.Beta(1.0, 2.0)}
     return jaxpf.smc2(Switching(), COUNTS, pf, key=key, prior=prior, num_samples=SIZE)
@@ -194,17 +145,12 @@ def switching(key):
 
 @pytest.mark.slow
 def test_a_discrete_state_under_jit():
-    stays, likelihoods = midpoints(0, 1, 400), stats.binom.pmf(COUNTS[:, None], 6, [0.2, 0.7])
-    chains = [np.array([[p, 1 - p], [1 - p, p]]) for p in stays]
-    values = np.array([[exact.forward(np.full(2, 0.5), c, likelihoods)[0] for c in chains]])
-    answers = by_quadrature(values, stats.beta.logpdf(stays, 1, 2), stays, stays**2)[0]
-
     def estimates(key):
         result = switching(key)
         square = result.expectation(lambda model: model.stay**2)
         return jnp.stack([result.log_evidence, result.mean().stay, square])
 
-    checks.assert_close(checks.replicate(estimates, 24), answers, [0.03, 0.002, 0.003])
+    checks.assert_close(checks.replicate(estimates, 24), switching_answers(), [0.03, 0.002, 0.003])
 
 
 def test_an_observation_that_no_model_explains():
@@ -214,24 +160,9 @@ def test_an_observation_that_no_model_explains():
     assert np.isnan(result.mean().q) and np.isfinite(result.history.log_evidence[:7]).all()
 
 
-def renewal_log_likelihood(cases, sigma):
-    """By the forward recursion on a grid of log R."""
-    grid = midpoints(-8, np.log(10) + 2, 600)
-    grid += np.log(10) - grid[np.argmin(np.abs(grid - np.log(10)))] + (grid[1] - grid[0]) / 2
-    force = np.convolve(cases, stats.gamma.pdf(np.arange(100), 2.36, scale=2.74))[: len(cases)]
-    likelihoods = stats.poisson.pmf(cases[:, None], force[:, None] * np.exp(grid))
-    likelihoods[0] = 1
-    initial = np.exp(grid) * (grid < np.log(10))
-    kernel = stats.norm.pdf(grid[:, None], grid, sigma) * (grid[1] - grid[0])
-    return exact.forward(initial / initial.sum(), kernel, likelihoods)[0]
-
-
 @pytest.mark.long
 def test_the_reproduction_number(new_zealand_cases):
-    cases, sigmas = new_zealand_cases.to_numpy(), midpoints(0.06, 0.7, 32)
-    values = np.array([[renewal_log_likelihood(cases, sigma) for sigma in sigmas]])
-    log_evidence, mean = by_quadrature(values, 0 * sigmas, sigmas)[0] + [np.log(0.64), 0]
-    assert abs(mean - 0.2415) < 1e-3
+    cases = new_zealand_cases.to_numpy()
 
     def estimates(key):
         model, pf = jaxpf.models.Renewal(0.2), jaxpf.ParticleFilter(100)
@@ -240,5 +171,5 @@ def test_the_reproduction_number(new_zealand_cases):
         weights, sigma = np.exp(result.log_weights), np.asarray(result.particles.sigma)
         return result.log_evidence, *(weights @ x for x in (sigma, sigma < 0.163, sigma < 0.349))
 
-    answers = [log_evidence, 0.2415, 0.025, 0.975]
+    answers = renewal_answers(cases)
     checks.assert_close(runs(estimates, 16), answers, [0.06, 0.002, 0.008, 0.008])
