@@ -16,7 +16,7 @@ from jaxpf._jax.prng import Words
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
-from jaxpf.inference.mcmc._metric import Metric, limited
+from jaxpf.inference.mcmc._metric import Metric, Rows, limited, rate_of_averages
 from jaxpf.inference.mcmc._posterior import Posterior
 
 # A move follows the filter's own gradient, or that of the normal law which warm-up fits to it.
@@ -37,8 +37,19 @@ _FIRST_SCALE = 0.1
 
 class _Tuning(NamedTuple):
     metric: Metric
+    centre: Point
+    """Where Newton steps from the chains' points end, on average. It is quieter than their mean."""
     tried: Float[Array, "guides reaches"]
     accepted: Float[Array, "guides reaches"]
+
+    def slope_of_normal(self, point: Point) -> Point:
+        """The gradient of the fitted normal law, in the standard coordinates."""
+        return jnp.linalg.solve(self.metric.factor, self.centre - point)
+
+    def next_centre(self, points: Rows, gradients: Rows, age: Int[Array, ""]) -> Point:
+        factor = self.metric.factor
+        ends = points + product(jax.vmap(limited)(product(gradients, factor)), factor.T)
+        return self.centre + rate_of_averages(age, points) * (ends.mean(axis=0) - self.centre)
 
     def chances(self, guide: Int[Array, ""]) -> Float[Array, " reaches"]:
         # One imagined acceptance, so that a reach that is out of use gets another try.
@@ -87,7 +98,9 @@ class Langevin(eqx.Module):
             (Position(point, nothing, nothing, self.words), jnp.zeros_like(point)),
             self.sizes.num_chains,
         )
-        tuning = _Tuning(Metric.first(point, _FIRST_SCALE * space.scale(point)), blank, blank)
+        tuning = _Tuning(
+            Metric.first(point, _FIRST_SCALE * space.scale(point)), point, blank, blank
+        )
         return Chains.first(current, (gradients, tuning), self.sizes.num_samples)
 
     def __call__(self, chains: Chains) -> Chains:
@@ -101,11 +114,11 @@ class Langevin(eqx.Module):
             chains.current, gradients, jax.random.split(key, self.sizes.num_chains)
         )
         kept = 1 - 1 / _SPAN_OF_RECORD
-        metric = tuning.metric.recentred(current.point, gradients, chains.step)
         learned = _Tuning(
-            metric=metric.learned(
+            metric=tuning.metric.learned(
                 trials.step, trials.change_of_gradient, current.point, chains.step
             ),
+            centre=tuning.next_centre(current.point, gradients, chains.step),
             tried=kept * tuning.tried + trials.is_used.sum(axis=0),
             accepted=kept * tuning.accepted
             + jnp.sum(trials.chance_of_acceptance[:, None, None] * trials.is_used, axis=0),
@@ -129,7 +142,7 @@ class Langevin(eqx.Module):
         spread = jnp.sqrt(reach * (2 - reach))
 
         def drift(point: Point, gradient: Point) -> Point:
-            slopes = product(gradient, factor), tuning.metric.slope_of_normal(point)
+            slopes = product(gradient, factor), tuning.slope_of_normal(point)
             return reach * limited(jnp.where(guide == _BY_FILTER, *slopes))
 
         normals = jax.random.normal(normal_key, old.point.shape, dtype)

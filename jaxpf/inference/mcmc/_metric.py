@@ -8,7 +8,6 @@ normal target leaves no noise at the balance, so this needs far fewer steps than
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -33,23 +32,12 @@ _MAX_SURPLUS_OF_DRIFT = 3.0
 class Metric(NamedTuple):
     factor: Float[Array, "parameters parameters"]
     """Turns a step in the standard coordinates into a step of the point."""
-    centre: Point
-    """Where Newton steps from the chains' points end, on average. It is quieter than their mean."""
     mean: Point
     variance: Point
 
     @classmethod
     def first(cls, point: Point, scale: Point) -> "Metric":
-        return cls(factor=jnp.diag(scale), centre=point, mean=point, variance=scale**2)
-
-    def slope_of_normal(self, point: Point) -> Point:
-        """The gradient of the fitted normal law, in the standard coordinates."""
-        return jnp.linalg.solve(self.factor, self.centre - point)
-
-    def recentred(self, points: Rows, gradients: Rows, age: Int[Array, ""]) -> "Metric":
-        rate = jnp.minimum(_MAX_RATE_OF_SPREAD, _FORGETTING / (age + 1).astype(points.dtype))
-        ends = points + product(jax.vmap(limited)(product(gradients, self.factor)), self.factor.T)
-        return self._replace(centre=self.centre + rate * (ends.mean(axis=0) - self.centre))
+        return cls(factor=jnp.diag(scale), mean=point, variance=scale**2)
 
     def learned(self, steps: Rows, changes: Rows, points: Rows, age: Int[Array, ""]) -> "Metric":
         """After each chain has proposed a step, which changed its gradient, and is now at a point.
@@ -67,7 +55,7 @@ class Metric(NamedTuple):
         imbalance = (product(steps.T, steps) - product(changes.T, changes)) / num_chains
         factor = self.factor + jnp.minimum(_MAX_RATE, size * pace) * product(self.factor, imbalance)
 
-        rate, offsets = jnp.minimum(_MAX_RATE_OF_SPREAD, pace), points - self.mean[None]
+        rate, offsets = rate_of_averages(age, points), points - self.mean[None]
         variance = self.variance + rate * (jnp.mean(offsets**2, axis=0) - self.variance)
         excess = jnp.sqrt(jnp.sum(factor**2, axis=1) / variance) / _MAX_SPREADS
         return self._replace(
@@ -75,6 +63,10 @@ class Metric(NamedTuple):
             mean=self.mean + rate * offsets.mean(axis=0),
             variance=variance,
         )
+
+
+def rate_of_averages(age: Int[Array, ""], points: Rows) -> Float[Array, ""]:
+    return jnp.minimum(_MAX_RATE_OF_SPREAD, _FORGETTING / (age + 1).astype(points.dtype))
 
 
 def limited(slope: Point) -> Point:
