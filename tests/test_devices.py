@@ -49,6 +49,7 @@ def test_sharded_runs_agree_with_an_unsharded_one():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_everything_lowers_for_an_accelerator(platform):
     pf = jaxpf.ParticleFilter(1237)
 

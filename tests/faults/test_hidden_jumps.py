@@ -163,6 +163,7 @@ class Gated(Shifted):
         return dist.Bernoulli(jnp.where(x > 0, 0.9, 0.1))
 
 
+@pytest.mark.slow
 def test_a_scale_that_is_zero_only_at_run_time():
     ys = np.array([np.nan, 1.0])
     with pytest.raises(Exception, match="noise is zero"):

@@ -57,6 +57,7 @@ def test_later_rows(frame, start):
     checks.assert_same(state.log_likelihood, PLANE_TRUTH)
 
 
+@pytest.mark.slow
 def test_a_labelled_state_is_saved_and_scanned_as_any_other(tmp_path):
     state = KALMAN.run(PLANE_MODEL, pd.DataFrame(PLANE_YS[:2], columns=["y", "x"])).state
     eqx.tree_serialise_leaves(tmp_path / "state.eqx", state)

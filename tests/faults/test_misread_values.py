@@ -62,6 +62,7 @@ def test_where_nothing_can_warn_the_run_fails(pf, ys):
     assert not np.isfinite(found[0]) and np.isfinite(found[1]) and found[1] == found[2]
 
 
+@pytest.mark.slow
 def test_every_other_verb():
     state = KALMAN.init(SWITCHED, 1.0, input=np.nan)
     with misread("input"):

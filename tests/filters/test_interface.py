@@ -48,6 +48,7 @@ def test_a_result_agrees_with_itself():
         brief.mean()
 
 
+@pytest.mark.slow
 def test_run_has_the_gradient_of_log_likelihood():
     from_run = jax.value_and_grad(lambda model: PF.run(model, LONG, key=KEY).log_likelihood)(M())
     checks.assert_same(from_run, jax.value_and_grad(PF.log_likelihood)(M(), LONG, key=KEY), 1e-4)

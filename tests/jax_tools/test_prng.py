@@ -38,6 +38,7 @@ def split_and_fold(key):
 
 
 @pytest.mark.parametrize("law", [dist.Normal(jnp.zeros(10)), dist.Simulator(split_and_fold)])
+@pytest.mark.slow
 def test_streams_are_independent(law):
     model = variant(
         initial=lambda s, step: (law, law),

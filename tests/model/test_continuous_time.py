@@ -97,6 +97,7 @@ def test_simulate():
     checks.assert_close((ys - mean) ** 2, np.diag(covariance), 0.05)
 
 
+@pytest.mark.slow
 def test_smooth_and_forecast():
     line, ys = timeline(TIMES["uneven"]), np.array([0.1, 0.7, 0.2, np.nan])
 
@@ -110,6 +111,7 @@ def test_smooth_and_forecast():
     checks.assert_close(checks.replicate(signals), expected(TIMES["uneven"], ys), 0.005)
 
 
+@pytest.mark.slow
 def test_step_by_step_is_the_whole_run():
     line = timeline(TIMES["uneven"])
     state = PF.init(Reservoir(), YS[0], key=KEY, input=line[0])
@@ -226,6 +228,7 @@ def test_a_diffrax_solve_has_its_gradient(law):
     )
 
 
+@pytest.mark.slow
 def test_a_jump_in_a_solved_field_is_still_refused():
     def transition(s, x, step):
         return dist.Normal(solved(lambda y: jnp.where(y > s.a, 1.0, -2.0), x), s.q)

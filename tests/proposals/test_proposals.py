@@ -61,6 +61,7 @@ def test_a_proposal_changes_no_answer(proposal, threshold, gradient):
     checks.assert_close(fn(gap, keys), truth, 0.02)
 
 
+@pytest.mark.slow
 def test_the_optimal_proposal_in_a_plane():
     pf = jaxpf.ParticleFilter(2000, proposal=LocallyOptimal(auxiliary=True))
     found = checks.replicate(
@@ -73,6 +74,7 @@ def variance(pf, model, ys):
     return np.var(checks.replicate(lambda key: pf.log_likelihood(model, ys, key=key), 200))
 
 
+@pytest.mark.slow
 def test_the_optimal_proposal_pays_when_observations_are_sharp():
     model = M(r=0.1)
     _, ys = jaxpf.simulate(model, 50, key=KEY)

@@ -40,6 +40,7 @@ def test_each_method_agrees_with_the_kalman_smoother(pf, method):
     checks.assert_close(moments(models.plane(), PLANE_YS, pf, method), truth[1:], 0.01)
 
 
+@pytest.mark.slow
 def test_the_kalman_smoother_is_exact():
     for model, ys, truth in (
         (models.plane(), PLANE_YS, exact.smoothed(PLANE_YS, *PLANE)[1:]),
@@ -74,6 +75,7 @@ class Echoing(models.SecondOrder):
     "pf, method",
     [(PF, Genealogy()), (PF, BackwardSampling(num_moves=3)), (KALMAN, BackwardSampling())],
 )
+@pytest.mark.slow
 def test_memory(pf, method):
     matrices = np.array([[0.5, 0.3], [1, 0]]), np.diag([1.0, 0]), np.array([[1.0, -1]]), 1.0
     truth = exact.smoothed(GAPPED, *matrices, np.diag([1.0, 0]))

@@ -54,6 +54,7 @@ def test_the_standard_errors_hardly_depend_on_the_key():
     assert np.std(errors, ddof=1) < 0.09
 
 
+@pytest.mark.slow
 def test_the_demo(capsys):
     jaxpf.__main__.main()
     printed = capsys.readouterr().out

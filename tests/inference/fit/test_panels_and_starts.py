@@ -64,6 +64,7 @@ def two_peaks(a):
     return eqx.tree_at(lambda m: m.a, TWO_PEAKS, jax.numpy.asarray(a, float))
 
 
+@pytest.mark.slow
 def test_starts_that_disagree(tmp_path):
     settings = {"frozen": ["q", "r"], "progress": False, "checkpoint": tmp_path / "fit.npz"}
     fitted = jaxpf.fit(two_peaks(-0.6), PANEL[0], KALMAN, starts=[two_peaks(1.0)], **settings)

@@ -11,8 +11,7 @@ import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf.inference._shared.unconstrained_space import Space
-from jaxpf.inference.fit import _information
-from jaxpf.inference.fit import _stages
+from jaxpf.inference.fit import _information, _stages
 from tests import exact
 from tests.checks import KEY
 from tests.models import M, variant
@@ -127,6 +126,7 @@ def test_a_wrong_gradient_is_no_evidence():
     assert loss(fitted.model.r.item()) > least + 1
 
 
+@pytest.mark.slow
 def test_thirty_badly_scaled_parameters():
     """A regression on correlated columns whose sizes span six powers of ten, in AR(1) noise."""
 

@@ -14,6 +14,7 @@ from tests.models import YS, M, variant
 PF = jaxpf.ParticleFilter(2000)
 
 
+@pytest.mark.slow
 def test_a_right_gradient_passes_with_power():
     found = jaxpf.check_gradient(M(), YS, PF, key=KEY)
     assert found.passed and found.names == ("a", "q", "r") and "agrees" in repr(found)
@@ -31,6 +32,7 @@ def test_a_jump_is_found_and_measured():
         jax.grad(PF.log_likelihood)(model, [1.2], key=KEY)
 
 
+@pytest.mark.slow
 def test_it_finds_what_no_reading_of_code_would():
     def transition(s, x, step):
         return dist.Normal((s.a + lax.stop_gradient(s.a)) / 2 * x, s.q)
