@@ -36,8 +36,7 @@ def name_of(eqn: JaxprEqn) -> str:
 
 
 def contains(eqn: JaxprEqn, name: str) -> bool:
-    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in equations_in(jaxpr))
-    return any(name_of(e) == name for e in (eqn, *inner))
+    return name in map(name_of, with_inner(eqn))
 
 
 def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
@@ -68,9 +67,13 @@ def is_plain_cond(eqn: JaxprEqn) -> bool:
 
 def equations_in(program: Program) -> Iterator[JaxprEqn]:
     for eqn in opened(program).eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from equations_in(inner)
+        yield from with_inner(eqn)
+
+
+def with_inner(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
+    yield eqn
+    for inner in jaxprs_in_params(eqn.params):
+        yield from equations_in(inner)
 
 
 def primitives_in(program: Program) -> Iterator[str]:

@@ -10,7 +10,7 @@ from scipy import special as exact
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf._jax import prng, special
-from jaxpf._jax.vectorise import columns, over_particles, scans
+from jaxpf._jax.vectorise import columns, fusing, over_particles, scans
 from tests import checks
 from tests.checks import KEY
 from tests.models import YS, variant
@@ -172,6 +172,33 @@ def test_the_memory_is_bounded_for_many_substeps_and_particles(num_substeps):
     pf = jaxpf.ParticleFilter(10**6)
     assert in_arrays(lambda m: pf.log_likelihood(m, YS, key=KEY)) < 20
     assert in_arrays(jax.grad(lambda m: pf.run(m, YS, key=KEY).log_likelihood)) < 200
+
+
+def test_fusing_keeps_every_bit(precision):
+    odd = np.array([0, -0.0, 1, -3.5, np.inf, -np.inf, np.nan], precision)
+    arrays = [odd, odd[::-1], odd.astype(np.float32), np.arange(7), odd[:3], odd[2]]
+    for found, given in zip(jax.jit(fusing.fused)(arrays), arrays, strict=True):
+        assert np.asarray(found).tobytes() == np.asarray(jnp.asarray(given)).tobytes()
+
+
+def test_a_fused_substep_has_the_usual_derivatives_at_ties_and_of_second_order():
+    def substep(a, pair):
+        x, y = pair
+        return jnp.minimum(jnp.maximum(x, y), a) / (a + y * y), jnp.log(a * x + y)
+
+    def total(a, over):
+        def one(x, y):
+            return lax.scan(lambda pair, _: (substep(a, pair), None), (a * x, y), length=3)[0]
+
+        return sum(map(jnp.sum, over(one, jnp.array([1.0, 0.5, 0.6]), jnp.array([1.0, 1, 2]))))
+
+    def derivatives(over):
+        slope = jax.grad(lambda a: total(a, over))
+        return jax.jit(jax.vmap(jax.value_and_grad(slope)))(jnp.array([2.0, 3.0]))
+
+    found = derivatives(lambda *args: over_particles(*args, reverse=True))
+    assert np.isfinite(found).all()
+    checks.assert_same(found, derivatives(lambda fn, *args: jax.vmap(fn)(*args)), 1e-4)
 
 
 def test_the_power_at_every_kind_of_argument():

@@ -31,6 +31,7 @@ from jaxpf._jax.jaxprs import (
     upstream,
     variables,
 )
+from jaxpf._jax.vectorise import fusing
 from jaxpf._jax.vectorise.scans import Scan
 from jaxpf._jax.vectorise.sharing import keep, summed_plainly
 
@@ -41,6 +42,11 @@ class Batch(NamedTuple):
     size: int
     reverse: bool
     kept: Collection[Atom] = ()
+    fuses: bool = False
+
+    def for_code(self, eqns: Sequence[JaxprEqn], varying: set[Atom]) -> "Batch":
+        own = [eqn for eqn in eqns if reads_any(eqn, varying)]
+        return self._replace(fuses=fusing.pays(own, self.size))
 
     def program(
         self, program: Program, operands: Sequence[Array], varies: Sequence[bool]
@@ -63,6 +69,7 @@ class Batch(NamedTuple):
     ) -> Values:
         """The wanted variables. `varying` holds all that vary, in `values` and in the equations."""
         values, eqns = dict(values), upstream(eqns, wanted)
+        batch = self.for_code(eqns, varying)
         needed = {*variables(wanted), *(v for eqn in eqns for v in variables(eqn.invars))}
         groups = [
             list(group)
@@ -86,7 +93,7 @@ class Batch(NamedTuple):
                 values.update(zip(eqn.outvars, outputs, strict=True))
             else:
                 later = {*variables(wanted), *free_variables([*itertools.chain(*groups[i + 1 :])])}
-                values |= self._straight(group, values, varying, later)
+                values |= batch.straight(group, values, varying, later)
         return {v: values[v] for v in variables(wanted)}
 
     def widened(self, eqns: Sequence[JaxprEqn], values: Values, varying: set[Atom]) -> Values:
@@ -102,12 +109,12 @@ class Batch(NamedTuple):
             )
         )
         return {
-            v: summed_plainly(lax.broadcast(values[v], (self.size,)))
+            v: summed_plainly(lax.broadcast(values[v], (self.size,)), self.fuses)
             for v in free_variables(simple)
             if self.reverse and v in shared and not v.aval.shape and eqx.is_inexact_array(values[v])
         }
 
-    def _straight(
+    def straight(
         self, eqns: list[JaxprEqn], values: Values, varying: set[Atom], wanted: set[Atom]
     ) -> Values:
         own = [eqn for eqn in eqns if reads_any(eqn, varying)]
@@ -116,15 +123,18 @@ class Batch(NamedTuple):
             own, values, varying
         )
         outputs = [v for eqn in own for v in eqn.outvars if v in wanted]
+        members, apply = list(batch.values()), bind
+        if self.reverse and self.fuses:
+            members, apply = fusing.with_fused_cotangents(members), fusing.bind_for_backward_pass
 
         def one(*members: Array) -> list[Array]:
             found = values | dict(zip(batch, members, strict=True))
             for eqn in own:
-                pairs = zip(eqn.outvars, bind(eqn, read(found, eqn.invars)), strict=True)
-                found.update((v, keep(x) if v in self.kept else x) for v, x in pairs)
+                pairs = zip(eqn.outvars, apply(eqn, read(found, eqn.invars)), strict=True)
+                found.update((v, keep(x, self.fuses) if v in self.kept else x) for v, x in pairs)
             return read(found, outputs)
 
-        found = jax.vmap(one, axis_size=self.size)(*batch.values()) if own else []
+        found = jax.vmap(one, axis_size=self.size)(*members) if own else []
         return values | dict(zip(outputs, found, strict=True))
 
     def _cond(self, eqn: JaxprEqn, operands: list[Array], varies: list[bool]) -> list[Array]:

@@ -35,7 +35,7 @@ from jaxpf._jax.jaxprs import (
     upstream,
     variables,
 )
-from jaxpf._jax.vectorise.packing import pack, unpack
+from jaxpf._jax.vectorise.fusing import fused
 from jaxpf._jax.vectorise.sharing import shared_values
 
 if TYPE_CHECKING:
@@ -47,8 +47,6 @@ Arrays = list[Array]
 _BYTES_AHEAD = 2**21
 # A backward pass that would save more states than this saves one for each block of √length.
 _BYTES_OF_CARRIES = 2**26
-# Packing pays when a state has many entries, and each kernel is too short to share among threads.
-_MIN_PACKED, _MAX_PACKED = 4, 2**14
 # Only these are worth storing for each particle. Cheaper work is better left in the loop.
 _COSTLY = CALLS | {
     "while",
@@ -177,7 +175,9 @@ class Scan:
         self, eqns: list[JaxprEqn], constants: Values, state: Arrays, rows: Values, length: int
     ) -> PyTree:
         own = [eqn for eqn in eqns if reads_any(eqn, self.varying)]
-        batch = self.batch._replace(kept=shared_values(own, self.outputs))
+        batch = self.batch.for_code(own, self.varying)._replace(
+            kept=shared_values(own, self.outputs)
+        )
         wide = batch.widened(eqns, constants, self.varying)
         varying = self.varying | wide.keys()
 
@@ -186,24 +186,20 @@ class Scan:
             found = batch.batched(
                 batch.run(eqns, values, varying, self.outputs), varying, self.outputs
             )
+            found = fused(found) if batch.fuses else found
             return found[: len(state)], found[len(state) :]
 
-        def packed_substep(packed: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
-            new, ys = substep(unpack(packed, state), row)
-            return pack(new), ys
-
-        if batch.reverse or len(state) < _MIN_PACKED or batch.size > _MAX_PACKED:
-            return self._scan(substep, state, list(rows.values()), length)
-        packed, ys = self._scan(packed_substep, pack(state), list(rows.values()), length)
-        return unpack(packed, state), ys
+        # A fused kernel cannot write over its operands. Two in turn need no copy of the state.
+        unroll = max(self.options["unroll"], 2 if batch.fuses and len(state) > 1 else 1)
+        return self._scan(substep, state, list(rows.values()), length, unroll)
 
     def _scan(
-        self, body: Callable[..., PyTree], state: Arrays, rows: Arrays, length: int
+        self, body: Callable[..., PyTree], state: Arrays, rows: Arrays, length: int, unroll: int = 1
     ) -> PyTree:
         if self.batch.reverse:
             # Working a substep out again costs less than storing all its intermediate values.
             body = jax.checkpoint(body, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-        return lax.scan(body, state, rows, length, self.options["reverse"], self.options["unroll"])
+        return lax.scan(body, state, rows, length, self.options["reverse"], unroll)
 
     def _size(self, v: Atom) -> int:
         return _bytes(v) * (self.batch.size if v in self.varying else 1)

@@ -1,6 +1,7 @@
 """Keeps a value that several outputs share, where XLA would work it out again for each.
 
 XLA's CPU kernels have one output, and it copies any chain of cheap operations into each.
+Where `fusing` makes one kernel of them all, the marks here do nothing.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
 from jaxpf._jax.jaxprs import Atom, aval, variables
+from jaxpf._jax.vectorise import fusing
 
 # A value is worth storing if it takes this many operations. A power takes as many by itself.
 _WORTH_KEEPING = 16
@@ -42,23 +44,29 @@ def shared_values(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> set[Atom
     return kept
 
 
-def keep(x: Float[Array, "..."]) -> Float[Array, "..."]:
+def keep(x: Float[Array, "..."], fuses: bool) -> Float[Array, "..."]:
     """`computed_once`, and so for its tangent and its cotangent too."""
-    return _KEEP.bind(x, here=trees.computed_once, back=trees.computed_once)
+    return _KEEP.bind(x, here=trees.computed_once, back=trees.computed_once, fuses=fuses)
 
 
-def summed_plainly(x: Float[Array, "..."]) -> Float[Array, "..."]:
+def summed_plainly(x: Float[Array, "..."], fuses: bool) -> Float[Array, "..."]:
     """`x`, a broadcast, with `before_sum` for its cotangent."""
-    return _KEEP.bind(x, here=_unchanged, back=trees.before_sum)
+    return _KEEP.bind(x, here=_unchanged, back=trees.before_sum, fuses=fuses)
 
 
 def _unchanged(x: Array, **_: object) -> Array:
     return x
 
 
-def _transpose(cotangent: Any, _: object, *, here: Callable, back: Callable) -> list[Any]:
+def _transpose(
+    cotangent: Any, _: object, *, here: Callable, back: Callable, fuses: bool
+) -> list[Any]:
     is_zero = isinstance(cotangent, ad.Zero)
-    return [cotangent if is_zero else _KEEP.bind(cotangent, here=back, back=here)]
+    return [cotangent if is_zero else _KEEP.bind(cotangent, here=back, back=here, fuses=fuses)]
+
+
+def _on_cpu(x: Array, *, here: Callable, back: Callable, fuses: bool) -> Array:
+    return x if fuses and fusing.fits(x) else here(x)
 
 
 # The identity, which a CPU compiles as `here`, and its transpose as `back`.
@@ -66,8 +74,6 @@ _KEEP = Primitive("jaxpf_keep")
 _KEEP.def_impl(_unchanged)
 _KEEP.def_abstract_eval(_unchanged)
 mlir.register_lowering(_KEEP, mlir.lower_fun(_unchanged, multiple_results=False))
-mlir.register_lowering(
-    _KEEP, mlir.lower_fun(lambda x, here, back: here(x), multiple_results=False), "cpu"
-)
+mlir.register_lowering(_KEEP, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")
 ad.deflinear2(_KEEP, _transpose)
 batching.fancy_primitive_batchers[_KEEP] = lambda _, xs, axes, **p: (_KEEP.bind(*xs, **p), axes[0])

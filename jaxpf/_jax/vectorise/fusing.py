@@ -1,0 +1,119 @@
+"""Makes one CPU kernel of short, straight code with many outputs, and of its backward pass.
+
+XLA's CPU kernels have one output each, and it copies any chain of cheap operations into all that
+need it. Only a reduction can have more. So the outputs are each repeated twice, and reduced
+together by a rule that gives back the repeated bits.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from jaxpf._jax import jaxprs, primitives
+
+# XLA shares a longer array among threads, but never a kernel with several outputs.
+_MAX_SIZE = 2**14
+# Such a kernel also works out an output that nobody reads, so it must not be costly.
+_MAX_EQUATIONS = 400
+
+
+def pays(eqns: Sequence[JaxprEqn], size: int) -> bool:
+    names = [each.primitive.name for eqn in eqns for each in jaxprs.with_inner(eqn)]
+    is_straight = {"scan", "while", "cond"}.isdisjoint(names)
+    return is_straight and len(names) <= _MAX_EQUATIONS and size <= _MAX_SIZE
+
+
+def fits(x: Array) -> bool:
+    """Asked when compiling, since a `vmap` may have made the array longer."""
+    return x.ndim > 0 and x.size <= _MAX_SIZE and x.dtype in (jnp.float32, jnp.float64)
+
+
+def fused(arrays: Sequence[Array]) -> list[Array]:
+    """The same arrays, from one kernel for each shape and dtype."""
+    return _bind(arrays, here=True)
+
+
+def with_fused_cotangents(arrays: Sequence[Array]) -> list[Array]:
+    return _bind(arrays, here=False)
+
+
+def bind_for_backward_pass(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
+    """The equation's outputs, with a derivative that does not divide a cotangent.
+
+    A division would get a kernel of its own, and a copy of all the work before it.
+    """
+    primitive = _WITHOUT_DIVISION.get(eqn.primitive.name)
+    dtype = jaxprs.aval(eqn.outvars[0]).dtype if primitive else bool
+    if primitive is None or not jnp.issubdtype(dtype, jnp.floating):
+        return jaxprs.bind(eqn, operands)
+    return [primitive.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in operands)))]
+
+
+def _bind(arrays: Sequence[Any], here: bool) -> list[Any]:
+    def is_float(x: Any) -> bool:
+        return not isinstance(x, ad.Zero) and jnp.issubdtype(jnp.result_type(x), jnp.floating)
+
+    floats = list(filter(is_float, arrays))
+    found = iter(_FUSE.bind(*floats, here=here) if floats else [])
+    return [next(found) if is_float(x) else x for x in arrays]
+
+
+def _on_cpu(*arrays: Array, here: bool) -> list[Array]:
+    found = dict(enumerate(arrays))
+    for shape, dtype in dict.fromkeys((x.shape, x.dtype) for x in arrays if here and fits(x)):
+        group = {i: x for i, x in found.items() if (x.shape, x.dtype) == (shape, dtype)}
+        twice = {i: jnp.broadcast_to(x[..., None], (*shape, 2)) for i, x in group.items()}
+        zeros = dict.fromkeys(group, jnp.zeros((), dtype))
+        found |= lax.reduce(twice, zeros, _either_bit, [len(shape)]) if len(group) > 1 else {}
+    return list(found.values())
+
+
+def _either_bit(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Array]:
+    def bits(x: Array) -> Array:
+        return x.view(f"uint{8 * x.dtype.itemsize}")
+
+    return {i: (bits(x) | bits(second[i])).view(x.dtype) for i, x in first.items()}
+
+
+def _unchanged(*arrays: Any, here: bool) -> list[Any]:
+    return list(arrays)
+
+
+def _jvp(xs: Sequence[Array], dxs: Sequence[Any], *, here: bool) -> tuple[list, list]:
+    return fused(xs) if here else list(xs), _bind(dxs, here)
+
+
+# The identity. A CPU fuses its operands if `here`, and else their cotangents.
+_FUSE = Primitive("jaxpf_fuse")
+_FUSE.multiple_results = True
+_FUSE.def_impl(_unchanged)
+_FUSE.def_abstract_eval(_unchanged)
+mlir.register_lowering(_FUSE, mlir.lower_fun(_unchanged))
+mlir.register_lowering(_FUSE, mlir.lower_fun(_on_cpu), "cpu")
+ad.primitive_jvps[_FUSE] = _jvp
+ad.primitive_transposes[_FUSE] = lambda cotangents, *_, here: _bind(cotangents, not here)
+batching.fancy_primitive_batchers[_FUSE] = lambda _, xs, axes, here: (_bind(xs, here), axes)
+
+
+def _if_chosen(dx: Array, out: Array, x: Array, other: Array) -> Array:
+    """JAX's own rule, which shares a tie equally."""
+    return dx * jnp.where(x == out, jnp.where(other == out, 0.5, 1), 0).astype(x.dtype)
+
+
+_OF_A_CHOICE = _if_chosen, lambda dy, out, x, y: _if_chosen(dy, out, y, x)
+_WITHOUT_DIVISION = {
+    "max": primitives.elementwise("max", lax.max, *_OF_A_CHOICE),
+    "min": primitives.elementwise("min", lax.min, *_OF_A_CHOICE),
+    "log": primitives.elementwise("log", lax.log, lambda dx, out, x: dx * (1 / x)),
+    "div": primitives.elementwise(
+        "div",
+        lax.div,
+        lambda dx, out, x, y: dx * (1 / y),
+        lambda dy, out, x, y: dy * (-out * (1 / y)),
+    ),
+}
