@@ -153,7 +153,7 @@ def london():
     return timing.table(HEADER, [row("London", published, start, ys, timeline, MEASLES_FIXED)[0]])
 
 
-def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=104):
+def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=52):
     """What is shared starts from London's values."""
     models, series, timelines = zip(*map(measles, towns), strict=True)
     ys, inputs = jaxpf.pad([y[:weeks] for y in series], inputs=[t[:weeks] for t in timelines])
