@@ -106,10 +106,18 @@ class Fit:
         state = self.attempt.refinement
         bias = _audit.bias(self.loop, whole, self.search.choice, state, last)
         edges = _audit.edges(self.loop, whole, state, last)
-        errors, shape = _information.standard_errors(
-            self._best_information(self.attempt), whole.space, point, edges.is_on_edge
+        errors_at = functools.partial(
+            _information.standard_errors, self._best_information(self.attempt), whole.space
         )
+        errors, shape = errors_at(point, edges.is_on_edge)
         judgement = _verdict.by_curvature(state, shape, edges, bias, first, last)
+        # Scoring keeps only what the values vouch for, and Newton steps go where the gradient says.
+        if self.attempt.scoring is not None and self.loop.is_eager:
+            before = self.attempt.scoring.point
+            if _verdict.is_misled(judgement, earlier := whole.read(before), last):
+                errors, _ = errors_at(before, jnp.zeros_like(edges.is_on_edge))
+                judgement = _verdict.on_going_back(judgement, first, earlier)
+                return _Findings(before, earlier, judgement, errors)
         return _Findings(point, last, judgement, errors, edges)
 
     def _scored(self, attempt: Attempt) -> Attempt:

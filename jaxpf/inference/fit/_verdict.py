@@ -36,6 +36,7 @@ class Verdict(enum.IntEnum):
     WORSE = 9
     DISCORDANT = 10
     BLURRED = 11
+    MISLED = 12
 
 
 WORDS = {
@@ -61,9 +62,17 @@ WORDS = {
     Verdict.DISCORDANT: "Not converged: the gradient is zero here, but the log-likelihood still "
     "slopes. Leave the filter's `gradient` and `resampler` out, or use more particles. "
     "`check_gradient` shows which parameter is at fault.",
+    Verdict.MISLED: "Not converged: the gradient is biased here, and led to a lower likelihood, so "
+    "this is the better point from before. {remedy}",
 }
 SUCCESSES = (Verdict.CONVERGED, Verdict.FLAT, Verdict.LEVEL, Verdict.BLURRED)
-MENDED_BY_PARTICLES = (Verdict.NOISY, Verdict.BIASED, Verdict.WORSE, Verdict.DISCORDANT)
+MENDED_BY_PARTICLES = (
+    Verdict.NOISY,
+    Verdict.BIASED,
+    Verdict.WORSE,
+    Verdict.DISCORDANT,
+    Verdict.MISLED,
+)
 
 
 class Judgement(NamedTuple):
@@ -125,12 +134,26 @@ def by_history(history: Float[Array, " steps"], first: Reading, last: Reading) -
     return Judgement(verdict, jnp.full((), jnp.nan, float), loss, growth)
 
 
-def _loss(first: Reading, last: Reading) -> Float[Array, ""]:
+@eqx.filter_jit
+def is_misled(judgement: Judgement, earlier: Reading, last: Reading) -> Bool[Array, ""]:
+    """Whether a fit that has not converged was better before its Newton steps."""
+    has_failed = ~jnp.isin(judgement.verdict, jnp.array(SUCCESSES))
+    return has_failed & (_loss(earlier, last, num_errors=2) > 0)
+
+
+@eqx.filter_jit
+def on_going_back(judgement: Judgement, first: Reading, earlier: Reading) -> Judgement:
+    loss = _loss(first, earlier)
+    verdict = _first_of((loss > 0, Verdict.WORSE), otherwise=Verdict.MISLED)
+    return judgement._replace(verdict=verdict, loss=loss)
+
+
+def _loss(first: Reading, last: Reading, num_errors: int = 3) -> Float[Array, ""]:
     loss = (first.log_likelihood + first.log_prior) - (last.log_likelihood + last.log_prior)
     # A rough start's estimate is too low if anything, so its own noise is no excuse.
     error = jnp.sqrt(2 * last.variance / len(last.values))
     rounding = 1e-6 * jnp.abs(last.log_likelihood)
-    return jnp.where(loss > _TOLERANCE + 3 * jnp.minimum(error, 1) + rounding, loss, 0)
+    return jnp.where(loss > _TOLERANCE + num_errors * jnp.minimum(error, 1) + rounding, loss, 0)
 
 
 def _first_of(*cases: tuple[Bool[Array, ""], Verdict], otherwise: Verdict) -> Int[Array, ""]:

@@ -11,7 +11,7 @@ import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf.inference._shared.unconstrained_space import Space
-from jaxpf.inference.fit import _information, _stages
+from jaxpf.inference.fit import _information, _refine, _stages
 from tests import exact
 from tests.checks import KEY
 from tests.models import M, variant
@@ -124,6 +124,35 @@ def test_a_wrong_gradient_is_no_evidence():
 
     least = optimize.minimize_scalar(loss, bounds=(0.01, 2), method="bounded").fun
     assert loss(fitted.model.r.item()) > least + 1
+
+
+@pytest.mark.slow
+def test_newton_steps_that_lose_likelihood_are_undone(monkeypatch):
+    """The gradient is zero one unit from the maximum, and noise hides each round's fall."""
+    monkeypatch.setattr(_refine, "_has_risen", lambda state, found: jnp.array(True))
+
+    class Biased(jaxpf.StateSpaceModel):
+        means: jax.Array = jaxpf.parameter()
+
+        def initial(self, step):
+            return dist.Normal(0.0, 1.0)
+
+        def transition(self, x, step):
+            return dist.Normal(0 * x, 1.0)
+
+        def observation(self, x, step):
+            return dist.Normal(self.means + 0 * x, 1.0)
+
+    def tilt(model):
+        return 20 * jnp.sum(model.means - jax.lax.stop_gradient(model.means))
+
+    ys = NOISE[:120].reshape(20, 6)
+    settings = {"log_prior": tilt, "num_steps": 1, "progress": False}
+    with pytest.warns(RuntimeWarning, match="better point from before"):
+        fitted = jaxpf.fit(Biased(ys.mean(axis=0)), ys, KALMAN, **settings)
+    assert not fitted.converged
+    np.testing.assert_allclose(fitted.model.means, ys.mean(axis=0), atol=0.1)
+    np.testing.assert_allclose(fitted.standard_errors.means, 20**-0.5, rtol=0.02)
 
 
 @pytest.mark.slow
