@@ -3,15 +3,17 @@
 import functools
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
+from tqdm import tqdm
 
 import jaxpf
 from benchmarks import published_fits, timing, verdicts
 from benchmarks.linear_settings import SETTINGS
 
 
-def coverage(length=200):
+def coverage(length=200, count=1000):
     """The Kalman filter shows how much of a shortfall is the normal approximation's own."""
     truth, rows = SETTINGS["(0.9, 0.5, 1)"], []
 
@@ -20,9 +22,11 @@ def coverage(length=200):
         _, ys = jaxpf.simulate(truth, length, key=data_key)
         return jaxpf.fit(verdicts.START, ys, pf, key=fit_key)
 
-    kalman, particles = ("Kalman", jaxpf.KalmanFilter()), ("N = 200", jaxpf.ParticleFilter(200))
-    for (name, pf), count in ((particles, 200), (kalman, 200), (kalman, 2000)):
-        fits = jax.vmap(functools.partial(one, pf))(jax.random.split(jax.random.key(0), count))
+    keys = jax.random.split(jax.random.key(0), count)
+    for name, pf in {"N = 200": jaxpf.ParticleFilter(200), "Kalman": jaxpf.KalmanFilter()}.items():
+        many = eqx.filter_jit(jax.vmap(functools.partial(one, pf)))
+        parts = [jax.device_get(many(part)) for part in tqdm(keys.reshape(-1, 50), desc=name)]
+        fits = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         held = jax.tree.map(
             lambda x, e, t: np.mean(abs(x - t) < 1.96 * e), fits.model, fits.standard_errors, truth
         )
