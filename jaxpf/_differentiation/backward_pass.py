@@ -44,9 +44,9 @@ def replayed_scan(
 
     def block(carry: T, start: Int[Array, ""]) -> tuple[T, PyTree]:
         def row_at(i: Int[Array, ""]) -> tuple[PyTree, Bool[ArrayLike, ""]]:
-            return trees.index(
-                rows, jnp.minimum(start + i, length - 1)
-            ), is_full or start + i < length
+            if is_full:
+                return trees.row(rows, start + i), True
+            return trees.row(rows, jnp.minimum(start + i, length - 1)), start + i < length
 
         def forward(carry: T, i: Int[Array, ""]) -> tuple[T, Outcome[T]]:
             row, is_real = autodiff.stop_gradient(row_at(i - 1))
@@ -58,8 +58,8 @@ def replayed_scan(
         last, known = trees.scan_in_place(forward, before[0], before, jnp.arange(size + 1))
 
         def backward(slopes: T, i: Int[Array, ""]) -> tuple[T, PyTree]:
-            (row, is_real), outcome = row_at(i), trees.index(known, i + 1)
-            carry = autodiff.with_derivatives_of(slopes, trees.index(known[0], i))
+            (row, is_real), outcome = row_at(i), trees.row(known, i + 1)
+            carry = autodiff.with_derivatives_of(slopes, trees.row(known[0], i))
             given = carry if is_full else autodiff.differentiate_if(is_real, carry)
             new, extra = autodiff.with_derivatives_of(replay(given, row, outcome), outcome)
             return new if is_full else trees.where(is_real, new, carry), record(new, extra)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxpf._jax import autodiff, batching, declarations, trees
+from jaxpf._jax.pruning import pruned
 
 T = TypeVar("T")
 Mode = Literal["value", "forward", "reverse"]
@@ -76,7 +77,7 @@ def differentiable(
             twin = functools.partial(_without_branches, functools.partial(call, "reverse"))
             both = _push_forward(lambda m: twin(eqx.combine(m, fixed)), moving, directions)
             return batching.tied(both, primals)
-        out, gradient = batched(functools.partial(_gradient, call), moving, fixed)
+        out, gradient = batched(functools.partial(pruned, functools.partial(_gradient, call)), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
         slope = sum(jax.tree.leaves(products), jnp.zeros((), float))
         return batching.tied((out, (slope, np.zeros((), jax.dtypes.float0))), primals)

@@ -1,11 +1,14 @@
 """What the jaxpr readers share. It relies only on parameters that every supported JAX has."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import jax
+import jax.core
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
-from jaxtyping import Array
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, PyTree
 
 # JAX has renamed and merged the classes behind these between the versions that are supported.
 Program: TypeAlias = Any
@@ -17,6 +20,19 @@ T = TypeVar("T")
 CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"})
 # Their output is as large as the array that they change a part of.
 _IN_PLACE = frozenset({"dynamic_update_slice", "scatter", "scatter-add"})
+
+
+def traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:
+    """The program of `fn`, the closed-over values that it takes first, and its shapes."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    consts = list(closed.consts)
+    flat = jax.make_jaxpr(lambda c, xs: jax.core.eval_jaxpr(closed.jaxpr, c, *xs))
+    return opened(flat(consts, jax.tree.leaves(args))), consts, shapes
+
+
+def live(program: Program) -> Program:
+    """Without the equations that no output needs."""
+    return dce_jaxpr(program, [True] * len(program.outvars), instantiate=True)[0]
 
 
 def body_of(eqn: JaxprEqn) -> Program:

@@ -34,6 +34,13 @@ def index(tree: T, where: PyTree) -> T:
     return jax.tree.map(lambda leaf: leaf[where], tree)
 
 
+def row(tree: T, at: Int[Array, ""]) -> T:
+    """One row, at an index that is known to be in range."""
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, at, keepdims=False, allow_negative_indices=False), tree
+    )
+
+
 def take(tree: T, indices: Int[Array, " n"]) -> T:
     """Gathers along the leading axis, at indices that are known to be in range."""
     return jax.tree.map(
@@ -113,10 +120,9 @@ def before_sum(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
 
 
 def put(tree: T, where: PyTree, values: T) -> T:
-    """Sets one row along the leading axis."""
-    return jax.tree.map(
-        lambda x, row: lax.dynamic_update_index_in_dim(x, row, where, 0), tree, values
-    )
+    """Sets one row, at an index that is known to be in range."""
+    update = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x, new: update(x, new, where, 0), tree, values)
 
 
 def scan_in_place(
@@ -126,13 +132,14 @@ def scan_in_place(
 
     def step(loop: tuple[Array, T, PyTree], _: None) -> tuple[PyTree, None]:
         t, carry, outs = loop
-        carry, out = body(carry, index(rows, t))
+        carry, out = body(carry, row(rows, t))
         return (t + 1, carry, put(outs, t, out)), None
 
     # Not copies of `first`, which XLA would work out again for each row.
     blank = repeat(jax.tree.map(jnp.zeros_like, first), length(rows))
-    start = jnp.ones((), jnp.int32), carry, put(blank, 0, first)
-    return lax.scan(step, start, length=length(rows) - 1)[0][1:]
+    end, carry, outs = lax.scan(step, (jnp.int32(1), carry, blank), length=length(rows) - 1)[0]
+    # Last, and at an index that XLA cannot see. It would make a slow kernel of filling and setting.
+    return carry, put(outs, end - length(rows), first)
 
 
 def repeat(tree: T, size: int) -> T:

@@ -81,7 +81,7 @@ def _mixed(own: Float[Array, " n"], other: Float[Array, " n"]) -> Float[Array, "
     share = 1 / (1 + jnp.exp(lax.stop_gradient(own - other)))
     share = jnp.where(jnp.isnan(share), 0, share)
     own, other = (
-        jnp.exp(jnp.where(share == unused, 0, autodiff.derivative_of(x)))
+        jnp.where(share == unused, 1, jnp.exp(autodiff.derivative_of(x)))
         for x, unused in ((own, 1), (other, 0))
     )
     return jnp.log1p(autodiff.derivative_of((1 - share) * own + share * other))

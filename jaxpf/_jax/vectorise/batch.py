@@ -44,10 +44,6 @@ class Batch(NamedTuple):
     kept: Collection[Atom] = ()
     fuses: bool = False
 
-    def for_code(self, eqns: Sequence[JaxprEqn], varying: set[Atom]) -> "Batch":
-        own = [eqn for eqn in eqns if reads_any(eqn, varying)]
-        return self._replace(fuses=fusing.pays(own, self.size))
-
     def program(
         self, program: Program, operands: Sequence[Array], varies: Sequence[bool]
     ) -> list[Array]:
@@ -69,7 +65,8 @@ class Batch(NamedTuple):
     ) -> Values:
         """The wanted variables. `varying` holds all that vary, in `values` and in the equations."""
         values, eqns = dict(values), upstream(eqns, wanted)
-        batch = self.for_code(eqns, varying)
+        own = [eqn for eqn in eqns if reads_any(eqn, varying)]
+        batch = self._replace(fuses=fusing.pays(own, self.size))
         needed = {*variables(wanted), *(v for eqn in eqns for v in variables(eqn.invars))}
         groups = [
             list(group)
@@ -135,7 +132,8 @@ class Batch(NamedTuple):
             return read(found, outputs)
 
         found = jax.vmap(one, axis_size=self.size)(*members) if own else []
-        return values | dict(zip(outputs, found, strict=True))
+        passed = {v: x for v, x in zip(batch, members, strict=True) if v in varying}
+        return values | passed | dict(zip(outputs, found, strict=True))
 
     def _cond(self, eqn: JaxprEqn, operands: list[Array], varies: list[bool]) -> list[Array]:
         branches = [

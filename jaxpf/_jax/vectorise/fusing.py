@@ -23,9 +23,10 @@ _MAX_EQUATIONS = 400
 
 
 def pays(eqns: Sequence[JaxprEqn], size: int) -> bool:
+    if size > _MAX_SIZE or len(eqns) > _MAX_EQUATIONS:
+        return False
     names = [each.primitive.name for eqn in eqns for each in jaxprs.with_inner(eqn)]
-    is_straight = {"scan", "while", "cond"}.isdisjoint(names)
-    return is_straight and len(names) <= _MAX_EQUATIONS and size <= _MAX_SIZE
+    return len(names) <= _MAX_EQUATIONS and {"scan", "while", "cond"}.isdisjoint(names)
 
 
 def fits(x: Array) -> bool:

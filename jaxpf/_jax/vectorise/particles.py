@@ -7,7 +7,6 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax import prng, trees
@@ -16,9 +15,10 @@ from jaxpf._jax.jaxprs import (
     downstream,
     evaluate,
     free_variables,
-    opened,
+    live,
     primitives_in,
     reads_any,
+    traced,
     variables,
 )
 from jaxpf._jax.vectorise import columns
@@ -46,8 +46,8 @@ def over_particles(
 
     if not (reverse or columns.has_any(given) or any(map(is_key, leaves))):
         return jax.vmap(one)(*given)
-    program, consts, shapes = _traced(one, *trees.index(given, 0))
-    batch = Batch(len(leaves[0]), reverse)
+    program, consts, shapes = traced(one, *trees.index(given, 0))
+    program, batch = live(program), Batch(len(leaves[0]), reverse)
     first_noise = len(jax.tree.leaves(given[: len(args)]))
     try:
         outputs = _rewritten(batch, program, consts, leaves, first_noise)
@@ -94,15 +94,3 @@ def _without_shared_work(program: Program, consts: list[Array]) -> tuple[Program
     wanted = dict.fromkeys([*free_variables(rest), *variables(program.outvars)])
     read = [v for v in wanted if v in values]
     return program.replace(invars=[*read, *own], eqns=rest), [values[v] for v in read]
-
-
-def _traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:
-    """The live part of `fn`, the closed-over values that it takes first, and its shapes."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    consts = list(closed.consts)
-    program = opened(
-        jax.make_jaxpr(lambda c, xs: jax.core.eval_jaxpr(closed.jaxpr, c, *xs))(
-            consts, jax.tree.leaves(args)
-        )
-    )
-    return dce_jaxpr(program, [True] * len(program.outvars), instantiate=True)[0], consts, shapes

@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
+from jaxpf._jax import autodiff
 from jaxpf._jax.jaxprs import (
     CALLS,
     Atom,
@@ -35,7 +36,7 @@ from jaxpf._jax.jaxprs import (
     upstream,
     variables,
 )
-from jaxpf._jax.vectorise.fusing import fused
+from jaxpf._jax.vectorise import fusing
 from jaxpf._jax.vectorise.sharing import shared_values
 
 if TYPE_CHECKING:
@@ -175,26 +176,32 @@ class Scan:
         self, eqns: list[JaxprEqn], constants: Values, state: Arrays, rows: Values, length: int
     ) -> PyTree:
         own = [eqn for eqn in eqns if reads_any(eqn, self.varying)]
-        batch = self.batch.for_code(own, self.varying)._replace(
-            kept=shared_values(own, self.outputs)
+        batch = self.batch._replace(
+            kept=shared_values(own, self.outputs), fuses=fusing.pays(own, self.batch.size)
         )
         wide = batch.widened(eqns, constants, self.varying)
-        varying = self.varying | wide.keys()
+        varying, wanted = self.varying | wide.keys(), [*self.outputs, *wide]
+        fixed = autodiff.stop_gradient(read(constants, list(wide)))
 
-        def substep(state: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
-            values = constants | wide | _named([*self.state, *rows], [*state, *row])
-            found = batch.batched(
-                batch.run(eqns, values, varying, self.outputs), varying, self.outputs
-            )
-            found = fused(found) if batch.fuses else found
-            return found[: len(state)], found[len(state) :]
+        def substep(carry: tuple[Arrays, Arrays], row: Arrays) -> PyTree:
+            # Only the derivatives of the copies are carried, so their values stay plain numbers,
+            # and their cotangents add up within the kernel of the backward pass.
+            state, slopes = carry
+            given = [*state, *autodiff.with_derivatives_of(slopes, fixed), *row]
+            values = constants | _named([*self.state, *wide, *rows], given)
+            values = batch.run(eqns, values, varying, wanted)
+            found = batch.batched(values, varying, self.outputs)
+            found = fusing.fused(found) if batch.fuses else found
+            return (found[: len(state)], read(values, list(wide))), found[len(state) :]
 
         # A fused kernel cannot write over its operands. Two in turn need no copy of the state.
         unroll = max(self.options["unroll"], 2 if batch.fuses and len(state) > 1 else 1)
-        return self._scan(substep, state, list(rows.values()), length, unroll)
+        start = state, list(wide.values())
+        (state, _), ys = self._scan(substep, start, list(rows.values()), length, unroll)
+        return state, ys
 
     def _scan(
-        self, body: Callable[..., PyTree], state: Arrays, rows: Arrays, length: int, unroll: int = 1
+        self, body: Callable[..., PyTree], state: PyTree, rows: Arrays, length: int, unroll: int = 1
     ) -> PyTree:
         if self.batch.reverse:
             # Working a substep out again costs less than storing all its intermediate values.
