@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,7 +21,7 @@ from jaxpf._jax import autodiff, trees
 
 T = TypeVar("T")
 Outcome = tuple[T, PyTree]
-"""A step's carry, and whatever else it gives."""
+"""A step's carry, and whatever else it gives. If that is an array of integers, it is ancestors."""
 
 # Up to this size, keeping every step costs less than a second forward pass.
 _BYTES_FOR_EVERY_STEP = 2**26
@@ -48,18 +49,20 @@ def replayed_scan(
                 return trees.row(rows, start + i), True
             return trees.row(rows, jnp.minimum(start + i, length - 1)), start + i < length
 
-        def forward(carry: T, i: Int[Array, ""]) -> tuple[T, Outcome[T]]:
-            row, is_real = autodiff.stop_gradient(row_at(i - 1))
+        def forward(loop: tuple[Array, T], _: None) -> tuple[tuple[Array, T], Outcome[T]]:
+            i, carry = loop
+            row, is_real = autodiff.stop_gradient(row_at(i))
             new, extra = autodiff.stop_gradient(plain(carry, row))
             new = new if is_full else trees.where(is_real, new, carry)
-            return new, (new, extra)
+            return (i + 1, new), (new, _narrowed(extra))
 
-        before = autodiff.stop_gradient((carry, first[1]))
-        last, known = trees.scan_in_place(forward, before[0], before, jnp.arange(size + 1))
+        before = autodiff.stop_gradient(carry)
+        (_, last), known = lax.scan(forward, (jnp.zeros((), int), before), length=size)
 
         def backward(slopes: T, i: Int[Array, ""]) -> tuple[T, PyTree]:
-            (row, is_real), outcome = row_at(i), trees.row(known, i + 1)
-            carry = autodiff.with_derivatives_of(slopes, trees.row(known[0], i))
+            (row, is_real), outcome = row_at(i), jax.tree.map(_widened, trees.row(known, i), first)
+            values = trees.where(i > 0, trees.row(known[0], jnp.maximum(i - 1, 0)), before)
+            carry = autodiff.with_derivatives_of(slopes, values)
             given = carry if is_full else autodiff.differentiate_if(is_real, carry)
             new, extra = autodiff.with_derivatives_of(replay(given, row, outcome), outcome)
             return new if is_full else trees.where(is_real, new, carry), record(new, extra)
@@ -72,6 +75,16 @@ def replayed_scan(
         return block(first[0], jnp.zeros((), int))
     carry, kept = lax.scan(checkpoint(block), first[0], jnp.arange(num_blocks) * size)
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], kept)
+
+
+def _narrowed(extra: PyTree) -> PyTree:
+    """Fresh memory is slow to come by, so ancestors are kept in 16 bits if they fit."""
+    fits = eqx.is_array(extra) and extra.dtype == jnp.int32 and extra.size <= 2**16
+    return extra.astype(jnp.uint16) if fits else extra
+
+
+def _widened(x: Array, like: Array) -> Array:
+    return x if x.dtype == like.dtype else x.astype(like.dtype)
 
 
 def _block_size(length: int) -> int:

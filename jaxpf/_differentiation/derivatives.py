@@ -74,6 +74,9 @@ class Derivatives(NamedTuple):
     def ancestors(self, pick: Callable[[], Ancestors]) -> Ancestors:
         return pick() if self.known is None else self.known[1]
 
+    def cloud(self, moved: Moved, window: Window | None) -> Cloud:
+        return Cloud.of(*moved, window, self.known and self.known[0])
+
     def normalised(self, cloud: Cloud) -> Cloud:
         """The cloud, with the derivative of its total moved into its weights."""
         log_weights = cloud.raw_log_weights - autodiff.derivative_of(cloud.log_total)

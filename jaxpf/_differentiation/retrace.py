@@ -12,8 +12,9 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._differentiation.window import Window
@@ -35,6 +36,8 @@ T = TypeVar("T")
 
 # A log-weight this far below the best has no weight, and may have an infinite derivative.
 _NEGLIGIBLE = 1e15
+# The float32 numbers from here to twice this are the whole numbers, and their low bits count them.
+_FIRST_WHOLE = 2**23
 
 
 def with_derivatives(
@@ -196,8 +199,16 @@ def _with_stand_ins(usable: Bool[Array, " n"], shared: T, batch: PyTree) -> tupl
     Masking the output is not enough in reverse mode, where the zero cotangent of an unusable
     member still meets its NaN derivative.
     """
-    # A CPU reduces floats several times as fast as integers.
-    numbers = lax.iota(jnp.float32 if len(usable) <= 2**24 else jnp.int32, len(usable))
-    donor = jnp.max(jnp.where(usable, numbers, -1)).astype(jnp.int32)
-    stand_in = autodiff.stop_gradient(jax.tree.map(lambda x: x[donor][None], batch))
+    donor = _last(usable)
+    stand_in = autodiff.stop_gradient(trees.index(trees.row(batch, jnp.maximum(donor, 0)), None))
     return autodiff.differentiate_if(donor >= 0, shared), trees.where(usable, batch, stand_in)
+
+
+def _last(mask: Bool[Array, " n"]) -> Int[Array, ""]:
+    """The last true place, or a negative number."""
+    numbers = lax.iota(jnp.int32, len(mask))
+    if len(mask) > _FIRST_WHOLE:
+        return jnp.max(jnp.where(mask, numbers, -1))
+    # A CPU reduces floats several times as fast as integers, but is slow to make a row of them.
+    floats = (numbers | np.float32(_FIRST_WHOLE).view(np.int32)).view(jnp.float32)
+    return jnp.max(jnp.where(mask, floats, 0)).astype(jnp.int32) - _FIRST_WHOLE

@@ -1,5 +1,7 @@
 """What the jaxpr readers share. It relies only on parameters that every supported JAX has."""
 
+import contextlib
+import gc
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -24,10 +26,23 @@ _IN_PLACE = frozenset({"dynamic_update_slice", "scatter", "scatter-add"})
 
 def traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:
     """The program of `fn`, the closed-over values that it takes first, and its shapes."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    with _without_collection():
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     consts = list(closed.consts)
     flat = jax.make_jaxpr(lambda c, xs: jax.core.eval_jaxpr(closed.jaxpr, c, *xs))
     return opened(flat(consts, jax.tree.leaves(args))), consts, shapes
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """A long trace makes many objects that stay, and Python would search them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def live(program: Program) -> Program:

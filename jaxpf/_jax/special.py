@@ -50,12 +50,13 @@ def _log_size(x: Array) -> Array:
 
 def _power(x: Array, a: Array) -> Array:
     """XLA's is a scalar call. This is within `|a log x|` roundings, and exact up to a cube."""
+    a = a.reshape(()) if a.size == 1 else a
     whole, size = jnp.clip(jnp.floor(a), 0, 3), jnp.abs(x)
     result = jnp.where((a == whole) | (size == 1), 1, jnp.exp((a - whole) * _log_size(x)))
     for times in (1, 2, 3):
         result *= jnp.where(whole >= times, size, 1)
     sign = jnp.where(a == jnp.floor(a), 1 - 2 * (a - 2 * jnp.floor(a / 2)), jnp.nan)
-    at_zero = jnp.select([a > 0, a == 0, a < 0], [0.0, 1.0, jnp.inf], jnp.nan).astype(x.dtype)
+    at_zero = jnp.where(a > 0, 0, jnp.where(a == 0, 1, -a * jnp.inf))
     return jnp.where(x == 0, at_zero, jnp.where(x < 0, sign * result, result))
 
 

@@ -57,16 +57,6 @@ def as_rows(batch: PyTree) -> Float[Array, "entries n"]:
     return jnp.concatenate([x.reshape(len(x), x[0].size).T.real.astype(float) for x in numbers])
 
 
-def roll(tree: T, shift: Int[Array, ""]) -> T:
-    """Moves the leading axis round by `0 <= shift < n` places."""
-
-    def leaf(x: Array) -> Array:
-        doubled = jnp.concatenate([x, x])
-        return lax.dynamic_slice_in_dim(doubled, shift, len(x), allow_negative_indices=False)
-
-    return jax.tree.map(leaf, tree)
-
-
 def prepend(first: T, rest: T) -> T:
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
 
@@ -137,9 +127,8 @@ def scan_in_place(
 
     # Not copies of `first`, which XLA would work out again for each row.
     blank = repeat(jax.tree.map(jnp.zeros_like, first), length(rows))
-    end, carry, outs = lax.scan(step, (jnp.int32(1), carry, blank), length=length(rows) - 1)[0]
-    # Last, and at an index that XLA cannot see. It would make a slow kernel of filling and setting.
-    return carry, put(outs, end - length(rows), first)
+    start = jnp.ones((), jnp.int32), carry, put(blank, 0, first)
+    return lax.scan(step, start, length=length(rows) - 1)[0][1:]
 
 
 def repeat(tree: T, size: int) -> T:

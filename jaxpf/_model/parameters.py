@@ -132,7 +132,7 @@ def check(model: PyTree) -> None:
 def is_valid(model: PyTree) -> Bool[Array, ""]:
     """`check`, as a value, for parameters that are traced."""
     flags = [jnp.all(_satisfies(d, leaf)) for d, leaf in declared(autodiff.stop_gradient(model))]
-    return jnp.all(jnp.array(flags, bool))
+    return trees.computed_once(jnp.all(jnp.array(flags, bool)).astype(float)) > 0
 
 
 def hold_frozen(model: M) -> M:

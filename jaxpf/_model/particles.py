@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._jax import trees
+from jaxpf._jax import autodiff, trees
 from jaxpf._jax.vectorise import over_particles
 from jaxpf._model.state_space import State, remember
 from jaxpf._model.weighted_sample import WeightedSample
@@ -64,11 +64,19 @@ class Cloud(eqx.Module):
     """What a gradient carries, while a run is being differentiated."""
 
     @classmethod
-    def of(cls, particles: PyTree, log_weights: LogWeights, window: PyTree = None) -> "Cloud":
-        top = jnp.max(lax.stop_gradient(log_weights))
+    def of(
+        cls,
+        particles: PyTree,
+        log_weights: LogWeights,
+        window: PyTree = None,
+        known: "Cloud | None" = None,
+    ) -> "Cloud":
+        """`known` has the same values, which need not then be added up again."""
+        top = jnp.max(lax.stop_gradient(log_weights)) if known is None else known.top
         top = jnp.where(top == -jnp.inf, 0, top)
         weights = trees.before_sum(jnp.exp(log_weights - top))
         total, squares = jnp.sum(weights), jnp.sum(weights * weights)
+        total = total if known is None else autodiff.with_derivatives_of(total, known.total)
         ess = total * total / jnp.where(total == 0, 1, squares)
         return cls(particles, log_weights, top, total, ess, window)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax import autodiff, prng
+from jaxpf._jax.rolling import roll
 from jaxpf.gradients._interface import AbstractGradient, Move
 
 _MAX_UNROLLED = 4
@@ -47,7 +48,7 @@ class Marginal(AbstractGradient):
             return own
 
         def other(shift: Int[Array, ""]) -> Float[Array, " n"]:
-            parents, log_weights = trees.roll((move.parents, move.log_weights), shift)
+            parents, log_weights = roll((move.parents, move.log_weights), shift)
             return log_weights + move.log_density_from(parents)
 
         if len(shifts) == 1:

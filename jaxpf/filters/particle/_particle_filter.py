@@ -89,7 +89,7 @@ class ParticleFilter(AbstractSamplingFilter):
         tick = tick.guided_by(self.proposal)
         parents = self._select(model, belief, tick, derivatives)
         moved, window = predict_and_weight(model, parents, tick, derivatives, self._noise)
-        cloud = Cloud.of(*batching.spread(moved, self.sharding), window)
+        cloud = derivatives.cloud(batching.spread(moved, self.sharding), window)
         increment = cloud.top + (cloud.log_total - parents.log_total)
         is_blank = data.is_missing(tick.y) & ~jnp.isnan(increment)
         return cloud, jnp.where(is_blank, 0, increment), parents.ancestors

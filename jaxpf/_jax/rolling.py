@@ -1,0 +1,37 @@
+"""A roll by a traced shift, which costs a CPU one copy, and so does its transpose."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Int
+
+T = TypeVar("T")
+
+
+def roll(tree: T, shift: Int[Array, ""]) -> T:
+    """Moves the leading axis round by `0 <= shift <= n` places."""
+    return jax.tree.map(lambda x: _ROLL.bind(x, shift), tree)
+
+
+def _rolled(x: Array, shift: Int[Array, ""]) -> Array:
+    # XLA would join two vectors inside the kernel that reads them, one number at a time.
+    doubled = jnp.concatenate([x[None], x[None]], axis=1)
+    return lax.dynamic_slice_in_dim(doubled, shift, len(x), 1, allow_negative_indices=False)[0]
+
+
+def _transpose(cotangent: Any, x: Any, shift: Int[Array, ""]) -> list[Any]:
+    is_zero = isinstance(cotangent, ad.Zero)
+    return [cotangent if is_zero else roll(cotangent, len(cotangent) - shift), None]
+
+
+_ROLL = Primitive("jaxpf_roll")
+_ROLL.def_impl(_rolled)
+_ROLL.def_abstract_eval(lambda x, shift: x)
+mlir.register_lowering(_ROLL, mlir.lower_fun(_rolled, multiple_results=False))
+ad.defjvp(_ROLL, lambda dx, x, shift: roll(dx, shift), None)
+ad.primitive_transposes[_ROLL] = _transpose
+batching.fancy_primitive_batchers[_ROLL] = lambda _, xs, axes: (jax.vmap(_rolled, axes)(*xs), 0)
