@@ -5,21 +5,18 @@ contributes its log-density. Any other part is drawn again from the same noise.
 """
 
 import functools
-from collections.abc import Callable
-from typing import TypeVar
 
 import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._differentiation.window import Window
 from jaxpf._jax import autodiff, prng, trees
-from jaxpf._jax.vectorise import over_particles
+from jaxpf._jax.vectorise import Usable, keep, over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel, Step
@@ -32,12 +29,8 @@ from jaxpf.gradients import Move
 from jaxpf.proposals._interface import source
 from jaxpf.proposals._steering import steered
 
-T = TypeVar("T")
-
 # A log-weight this far below the best has no weight, and may have an infinite derivative.
 _NEGLIGIBLE = 1e15
-# The float32 numbers from here to twice this are the whole numbers, and their low bits count them.
-_FIRST_WHOLE = 2**23
 
 
 def with_derivatives(
@@ -86,20 +79,22 @@ def _attach(
 ) -> Moved:
     (particles, log_weights), is_first = moved, parents.particles is None
     states = particles.state
-    alive = (log_weights > -jnp.inf) & (log_weights >= jnp.max(log_weights) - _NEGLIGIBLE)
-    own: PyTree = (parents.particles, states, noise)
+    top = jnp.max(log_weights)
+    alive = (log_weights > -jnp.inf) & (log_weights >= top - _NEGLIGIBLE)
+    usable = alive if reverse else None
     if reverse:
-        (model, tick), own = _with_stand_ins(alive, (model, tick), own)
+        model, tick = autodiff.differentiate_if(top > -jnp.inf, (model, tick))
     treatments = plan.initial if is_first else plan.transition
     retrace = functools.partial(_retrace, model, tick, treatments, followed)
     retraced, predicted, is_singular = over_particles(
-        retrace, *own[:2], noise=own[2], reverse=reverse
+        retrace, parents.particles, states, noise=noise, usable=usable
     )
+    predicted = jnp.where(alive, predicted, 0)
 
     def log_density_from(others: Particle) -> LogWeights:
-        evaluate = functools.partial(_other_log_densities, reverse)
-        found = _guarded(evaluate, (model, tick.step), (others, own[1]), reverse)
-        return jnp.where(is_singular, -jnp.inf, found)
+        return _other_log_densities(
+            (model, tick.step), (others, states), alive & ~is_singular, reverse
+        )
 
     if not is_first and plan.estimator is not None:
         move = Move(parents.particles, parents.log_weights, predicted, log_density_from)
@@ -108,8 +103,10 @@ def _attach(
         fault = f"{type(plan.estimator).__name__}.moved must return one number for each particle"
         chex.assert_shape(predicted, log_weights.shape, custom_message=fault)
     weighted = predicted + conditionals.log_likelihoods(
-        model, retraced, tick.y, tick.step, reverse=reverse
+        model, retraced, tick.y, tick.step, usable=usable
     )
+    # Every term of the backward pass starts from this cotangent.
+    weighted = keep(weighted) if reverse else weighted
 
     def attach(value: Array, twin: Array) -> Array:
         if not eqx.is_inexact_array(value):
@@ -173,42 +170,19 @@ def _nan_if_lost(part: Distribution, held: Array, is_followed: Bool[ArrayLike, "
 
 
 def _other_log_densities(
-    reverse: bool, given: tuple[StateSpaceModel, Step], pairs: PyTree
+    given: tuple[StateSpaceModel, Step], pairs: PyTree, counts: Bool[Array, " n"], reverse: bool
 ) -> LogWeights:
-    model, step = given
-    value = over_particles(
-        lambda p, x: conditionals.prior(model, p, step).log_density(x), *pairs, reverse=reverse
-    )
+    def evaluate(given: PyTree, pairs: PyTree, usable: Usable = None) -> LogWeights:
+        model, step = given
+        return over_particles(
+            lambda p, x: conditionals.prior(model, p, step).log_density(x), *pairs, usable=usable
+        )
+
+    value = evaluate(*(autodiff.stop_gradient((given, pairs)) if reverse else (given, pairs)))
     # A parent without a density, which shows as NaN, cannot have made this particle.
-    return jnp.where(jnp.isnan(value), -jnp.inf, value)
-
-
-def _guarded(
-    evaluate: Callable[[T, PyTree], Array], shared: T, batch: PyTree, reverse: bool
-) -> LogWeights:
+    value = jnp.where(counts & ~jnp.isnan(value), value, -jnp.inf)
     if not reverse:
-        return evaluate(shared, batch)
-    value = evaluate(*autodiff.stop_gradient((shared, batch)))
+        return value
     usable = value > -_NEGLIGIBLE
-    return jnp.where(usable, evaluate(*_with_stand_ins(usable, shared, batch)), value)
-
-
-def _with_stand_ins(usable: Bool[Array, " n"], shared: T, batch: PyTree) -> tuple[T, PyTree]:
-    """Swaps each unusable member of the batch for a usable one.
-
-    Masking the output is not enough in reverse mode, where the zero cotangent of an unusable
-    member still meets its NaN derivative.
-    """
-    donor = _last(usable)
-    stand_in = autodiff.stop_gradient(trees.index(trees.row(batch, jnp.maximum(donor, 0)), None))
-    return autodiff.differentiate_if(donor >= 0, shared), trees.where(usable, batch, stand_in)
-
-
-def _last(mask: Bool[Array, " n"]) -> Int[Array, ""]:
-    """The last true place, or a negative number."""
-    numbers = lax.iota(jnp.int32, len(mask))
-    if len(mask) > _FIRST_WHOLE:
-        return jnp.max(jnp.where(mask, numbers, -1))
-    # A CPU reduces floats several times as fast as integers, but is slow to make a row of them.
-    floats = (numbers | np.float32(_FIRST_WHOLE).view(np.int32)).view(jnp.float32)
-    return jnp.max(jnp.where(mask, floats, 0)).astype(jnp.int32) - _FIRST_WHOLE
+    given = autodiff.differentiate_if(jnp.max(value) > -_NEGLIGIBLE, given)
+    return value + autodiff.derivative_of(jnp.where(usable, evaluate(given, pairs, usable), 0))

@@ -37,7 +37,8 @@ def index(tree: T, where: PyTree) -> T:
 def row(tree: T, at: Int[Array, ""]) -> T:
     """One row, at an index that is known to be in range."""
     return jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(x, at, keepdims=False, allow_negative_indices=False), tree
+        lambda x: lax.dynamic_index_in_dim(x, at, keepdims=False, allow_negative_indices=False),
+        tree,
     )
 
 

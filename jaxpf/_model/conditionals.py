@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
-from jaxpf._jax.vectorise import over_particles
+from jaxpf._jax.vectorise import Usable, over_particles
 from jaxpf._model.particles import LogWeights, Particle
 from jaxpf._model.state_space import (
     Observation,
@@ -50,7 +50,7 @@ def log_likelihoods(
     y: Observation,
     step: Step,
     *,
-    reverse: bool = False,
+    usable: Usable = None,
 ) -> LogWeights:
     """Of the observation, for a batch of particles."""
 
@@ -62,7 +62,7 @@ def log_likelihoods(
         is_multivariate = any(map(density.can_marginalise, law.parts))
         return lax.cond(trees.any_nan(y), partly, whole) if is_multivariate else whole()
 
-    return over_particles(one, particles, reverse=reverse)
+    return over_particles(one, particles, usable=usable)
 
 
 def extend_path(

@@ -114,7 +114,9 @@ def both_ways(simulate, reverse, keys=None):
             return simulate(a, x, key)
 
         out = (
-            columns.joined(over_particles(one, xs, noise=[keys], reverse=reverse))
+            columns.joined(
+                over_particles(one, xs, noise=[keys], usable=xs > 0 if reverse else None)
+            )
             if rewrite
             else jax.vmap(one)(xs, keys)
         )
@@ -196,7 +198,7 @@ def test_a_fused_substep_has_the_usual_derivatives_at_ties_and_of_second_order()
         slope = jax.grad(lambda a: total(a, over))
         return jax.jit(jax.vmap(jax.value_and_grad(slope)))(jnp.array([2.0, 3.0]))
 
-    found = derivatives(lambda *args: over_particles(*args, reverse=True))
+    found = derivatives(lambda *args: over_particles(*args, usable=jnp.ones(3, bool)))
     assert np.isfinite(found).all()
     checks.assert_same(found, derivatives(lambda fn, *args: jax.vmap(fn)(*args)), 1e-4)
 

@@ -7,5 +7,7 @@ moves out of each loop all that does not depend on its carry. Short vectors come
 
 from jaxpf._jax.vectorise import columns
 from jaxpf._jax.vectorise.particles import over_particles
+from jaxpf._jax.vectorise.sharing import keep
+from jaxpf._jax.vectorise.unusable import Usable
 
-__all__ = ["columns", "over_particles"]
+__all__ = ["Usable", "columns", "keep", "over_particles"]

@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool
 
-from jaxpf._jax import trees
+from jaxpf._jax import autodiff, trees
 from jaxpf._jax.jaxprs import (
     Atom,
     Program,
@@ -34,6 +34,7 @@ from jaxpf._jax.jaxprs import (
 from jaxpf._jax.vectorise import fusing
 from jaxpf._jax.vectorise.scans import Scan
 from jaxpf._jax.vectorise.sharing import keep, summed_plainly
+from jaxpf._jax.vectorise.unusable import Usable
 
 
 class Batch(NamedTuple):
@@ -43,6 +44,8 @@ class Batch(NamedTuple):
     reverse: bool
     kept: Collection[Atom] = ()
     fuses: bool = False
+    usable: Usable = None
+    """The particles whose cotangents count, if the rest are to be masked."""
 
     def program(
         self, program: Program, operands: Sequence[Array], varies: Sequence[bool]
@@ -123,6 +126,8 @@ class Batch(NamedTuple):
         members, apply = list(batch.values()), bind
         if self.reverse and self.fuses:
             members, apply = fusing.with_fused_cotangents(members), fusing.bind_for_backward_pass
+        if self.usable is not None:
+            members = autodiff.differentiate_if(self.usable, members)
 
         def one(*members: Array) -> list[Array]:
             found = values | dict(zip(batch, members, strict=True))

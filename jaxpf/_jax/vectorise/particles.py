@@ -1,5 +1,6 @@
 """The two rewrites, one after the other, for the code that they can serve."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -25,18 +26,21 @@ from jaxpf._jax.vectorise import columns
 from jaxpf._jax.vectorise.batch import Batch
 from jaxpf._jax.vectorise.scalars import as_scalars, is_key
 from jaxpf._jax.vectorise.simplify import Simplifier, Unreadable
+from jaxpf._jax.vectorise.unusable import Usable, can_mask, with_stand_ins
 
 T = TypeVar("T")
 
 
 def over_particles(
-    fn: Callable[..., T], *args: PyTree, noise: Sequence[PyTree] = (), reverse: bool = False
+    fn: Callable[..., T], *args: PyTree, noise: Sequence[PyTree] = (), usable: Usable = None
 ) -> T:
     """`jax.vmap(fn)(*args, *noise)`, which takes and gives short vectors as `columns`.
 
     Args:
         noise: arrays of numbers or of keys. Any from `particle_keys` count the particles alike.
-        reverse: whether to prepare for a backward pass.
+        usable: given to prepare for a backward pass, in which only these particles take part.
+            The outputs of the others may be anything. If no particle is usable, so may the
+            derivatives of what `fn` closes over.
     """
     given = columns.split((*args, *noise))
     leaves = jax.tree.leaves(given)
@@ -44,20 +48,20 @@ def over_particles(
     def one(*own: PyTree) -> T:
         return jax.tree.map(as_scalars, fn(*columns.joined(own)))
 
-    if not (reverse or columns.has_any(given) or any(map(is_key, leaves))):
+    if usable is None and not (columns.has_any(given) or any(map(is_key, leaves))):
         return jax.vmap(one)(*given)
     program, consts, shapes = traced(one, *trees.index(given, 0))
-    program, batch = live(program), Batch(len(leaves[0]), reverse)
-    first_noise = len(jax.tree.leaves(given[: len(args)]))
+    program, first_noise = live(program), len(jax.tree.leaves(given[: len(args)]))
     try:
-        outputs = _rewritten(batch, program, consts, leaves, first_noise)
+        outputs = _rewritten(usable, program, consts, leaves, first_noise)
     except Unreadable:
+        leaves = with_stand_ins(usable, leaves)
         outputs = jax.vmap(lambda *xs: jax.core.eval_jaxpr(program, [], *consts, *xs))(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _rewritten(
-    batch: Batch, program: Program, consts: list[Array], leaves: list[Array], first_noise: int
+    usable: Usable, program: Program, consts: list[Array], leaves: list[Array], first_noise: int
 ) -> list[Array]:
     # Equinox's loops, and so diffrax's, watch what `vmap` batches. An effect must keep its order.
     if program.effects or any(name.startswith("unvmap") for name in primitives_in(program)):
@@ -65,6 +69,7 @@ def _rewritten(
     others = [*consts, *leaves[:first_noise], *(v.aval for v in program.outvars)]
     if any(map(prng.is_particle_key, others)):
         raise Unreadable
+    batch = Batch(len(leaves[0]), reverse=usable is not None)
     keys = [x for x in leaves if prng.is_particle_key(x)]
     numbers = prng.particle_numbers(keys[0]) if keys else jnp.zeros(batch.size, np.uint32)
     program, consts = _without_shared_work(program, consts)
@@ -81,6 +86,10 @@ def _rewritten(
     flat = jax.make_jaxpr(simplified)(
         *(x[0] if v else x for x, v in zip(values, varies, strict=True))
     )
+    if batch.reverse and can_mask(flat, varies):
+        return batch._replace(usable=usable).program(flat, values, varies)
+    own = iter(with_stand_ins(usable, list(itertools.compress(values, varies))))
+    values = [next(own) if v else x for x, v in zip(values, varies, strict=True)]
     return batch.program(flat, values, varies)
 
 

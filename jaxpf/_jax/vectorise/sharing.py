@@ -44,7 +44,7 @@ def shared_values(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> set[Atom
     return kept
 
 
-def keep(x: Float[Array, "..."], fuses: bool) -> Float[Array, "..."]:
+def keep(x: Float[Array, "..."], fuses: bool = False) -> Float[Array, "..."]:
     """`computed_once`, and so for its tangent and its cotangent too."""
     return _KEEP.bind(x, here=trees.computed_once, back=trees.computed_once, fuses=fuses)
 
