@@ -73,11 +73,18 @@ def align(values: Array, leaf: Array) -> Array:
 
 def where(mask: Bool[ArrayLike, "..."], on_true: T, on_false: T) -> T:
     """Selects leaf by leaf. The mask lines up with the leading axes."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(align(jnp.asarray(mask), a), a, b) if eqx.is_array(a) else a,
-        on_true,
-        on_false,
-    )
+    mask = jnp.asarray(mask)
+
+    def leaf(a: PyTree, b: PyTree) -> PyTree:
+        if not eqx.is_array(a):
+            return a
+        # `jnp.where` is a call, which takes several times as long to differentiate and to lower.
+        if eqx.is_array(b) and (a.dtype, a.shape) == (b.dtype, b.shape):
+            if a.shape[: mask.ndim] == mask.shape:
+                return lax.select(lax.broadcast_in_dim(mask, a.shape, range(mask.ndim)), a, b)
+        return jnp.where(align(mask, a), a, b)
+
+    return jax.tree.map(leaf, on_true, on_false)
 
 
 def nan_unless(mask: Bool[ArrayLike, "..."], tree: T) -> T:

@@ -23,4 +23,4 @@ def split_uniform(word: UInt[Array, "*batch"], dtype: DTypeLike) -> tuple[Array,
 
 def normal_quantile(below: Float[Array, "*batch"], above: Float[Array, "*batch"]) -> Array:
     """The standard normal quantile to single precision, at a third of the cost of `ndtri`."""
-    return special.erf_inv_ratio(below - above, 4 * below * above)
+    return special.erf_inv_ratio(below - above, -jnp.log(4 * below * above))
