@@ -183,6 +183,8 @@ def _other_log_densities(
     value = jnp.where(counts & ~jnp.isnan(value), value, -jnp.inf)
     if not reverse:
         return value
+    # The value may still have a derivative in something that the model closes over.
+    value = autodiff.stop_gradient(value)
     usable = value > -_NEGLIGIBLE
     given = autodiff.differentiate_if(jnp.max(value) > -_NEGLIGIBLE, given)
     return value + autodiff.derivative_of(jnp.where(usable, evaluate(given, pairs, usable), 0))

@@ -68,8 +68,10 @@ def _jvp(xs: Sequence[Array], dxs: Sequence[Any], *, jaxpr: Program) -> tuple[li
     ]
 
 
-def _batch(axis: Any, xs: Sequence[Array], axes: Sequence[Any], *, jaxpr: Program) -> tuple:
-    members = jax.vmap(functools.partial(_whole, jaxpr=jaxpr), tuple(axes), axis_size=axis.size)
+def _batch(_: Any, xs: Sequence[Array], axes: Sequence[Any], *, jaxpr: Program) -> tuple:
+    if set(axes) <= {None}:
+        return _CALL.bind(*xs, jaxpr=jaxpr), [None] * len(jaxpr.outvars)
+    members = jax.vmap(functools.partial(_whole, jaxpr=jaxpr), tuple(axes))
     return pruned(members, *xs), [0] * len(jaxpr.outvars)
 
 

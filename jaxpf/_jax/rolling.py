@@ -28,10 +28,16 @@ def _transpose(cotangent: Any, x: Any, shift: Int[Array, ""]) -> list[Any]:
     return [cotangent if is_zero else roll(cotangent, len(cotangent) - shift), None]
 
 
+def _batch(_: Any, operands: Any, axes: Any) -> tuple[Array, int | None]:
+    if set(axes) == {None}:
+        return _ROLL.bind(*operands), None
+    return jax.vmap(_rolled, axes)(*operands), 0
+
+
 _ROLL = Primitive("jaxpf_roll")
 _ROLL.def_impl(_rolled)
 _ROLL.def_abstract_eval(lambda x, shift: x)
 mlir.register_lowering(_ROLL, mlir.lower_fun(_rolled, multiple_results=False))
 ad.defjvp(_ROLL, lambda dx, x, shift: roll(dx, shift), None)
 ad.primitive_transposes[_ROLL] = _transpose
-batching.fancy_primitive_batchers[_ROLL] = lambda _, xs, axes: (jax.vmap(_rolled, axes)(*xs), 0)
+batching.fancy_primitive_batchers[_ROLL] = _batch

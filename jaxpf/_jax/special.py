@@ -61,10 +61,6 @@ def _erf_inv(u: Array) -> Array:
 
 
 def _log_size(x: Array) -> Array:
-    return _LOG_SIZE.bind(x)
-
-
-def _usual_log_size(x: Array) -> Array:
     return jnp.log(jnp.where(x == 0, 1, jnp.abs(x)))
 
 
@@ -75,9 +71,10 @@ def _quick_log_size(x: Array) -> Array:
 
 def _power(x: Array, a: Array) -> Array:
     """XLA's is a scalar call. This is within `|a log x|` roundings, and exact up to a cube."""
+    # One shape for a shared exponent, so that XLA works on it once for all the loops that use it.
     a = a.reshape(()) if a.size == 1 else a
     whole, size = jnp.clip(jnp.floor(a), 0, 3), jnp.abs(x)
-    result = jnp.where((a == whole) | (size == 1), 1, jnp.exp((a - whole) * _log_size(x)))
+    result = jnp.where((a == whole) | (size == 1), 1, jnp.exp((a - whole) * _LOG_SIZE.bind(x)))
     for times in (1, 2, 3):
         result *= jnp.where(whole >= times, size, 1)
     sign = jnp.where(a == jnp.floor(a), 1 - 2 * (a - 2 * jnp.floor(a / 2)), jnp.nan)
@@ -92,12 +89,12 @@ def _power_in_base(dx: Array, out: Array, x: Array, a: Array) -> Array:
 
 
 def _power_in_exponent(da: Array, out: Array, x: Array, a: Array) -> Array:
-    return da * (out * jnp.where(x < 0, jnp.nan, _log_size(x)))
+    return da * (out * jnp.where(x < 0, jnp.nan, _LOG_SIZE.bind(x)))
 
 
 _LOG_SIZE = primitives.elementwise(
     "log_size",
-    _usual_log_size,
+    _log_size,
     lambda dx, out, x: dx * jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x)),
     on_cpu=_quick_log_size,
 )

@@ -79,9 +79,9 @@ def where(mask: Bool[ArrayLike, "..."], on_true: T, on_false: T) -> T:
         if not eqx.is_array(a):
             return a
         # `jnp.where` is a call, which takes several times as long to differentiate and to lower.
-        if eqx.is_array(b) and (a.dtype, a.shape) == (b.dtype, b.shape):
-            if a.shape[: mask.ndim] == mask.shape:
-                return lax.select(lax.broadcast_in_dim(mask, a.shape, range(mask.ndim)), a, b)
+        is_alike = eqx.is_array(b) and (a.dtype, a.shape) == (b.dtype, b.shape)
+        if is_alike and a.shape[: mask.ndim] == mask.shape:
+            return lax.select(lax.broadcast_in_dim(mask, a.shape, range(mask.ndim)), a, b)
         return jnp.where(align(mask, a), a, b)
 
     return jax.tree.map(leaf, on_true, on_false)

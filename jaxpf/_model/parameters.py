@@ -132,6 +132,7 @@ def check(model: PyTree) -> None:
 def is_valid(model: PyTree) -> Bool[Array, ""]:
     """`check`, as a value, for parameters that are traced."""
     flags = [jnp.all(_satisfies(d, leaf)) for d, leaf in declared(autodiff.stop_gradient(model))]
+    # XLA would repeat these tests in the kernel of every array that the answer masks.
     return trees.computed_once(jnp.all(jnp.array(flags, bool)).astype(float)) > 0
 
 

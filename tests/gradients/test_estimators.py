@@ -89,6 +89,15 @@ def test_checkpointing_changes_no_gradient_and_bounds_the_memory(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("size", [2**16, 2**16 + 8])
+def test_reverse_mode_keeps_the_ancestors_of_many_particles(size):
+    pf = jaxpf.ParticleFilter(size, ess_threshold=1)
+    forward = jax.grad(pf.log_likelihood)(M(), YS, key=KEY)
+    reverse = jax.grad(lambda model: pf.run(model, YS, key=KEY).log_likelihood)(M())
+    checks.assert_same(reverse, forward, 1e-4)
+
+
+@pytest.mark.slow
 def test_the_variance_of_the_default_is_far_below_pathwise():
     model = M(0.9, 0.5, 1.0)
     _, ys = jaxpf.simulate(model, 300, key=KEY)

@@ -203,6 +203,36 @@ def test_a_fused_substep_has_the_usual_derivatives_at_ties_and_of_second_order()
     checks.assert_same(found, derivatives(lambda fn, *args: jax.vmap(fn)(*args)), 1e-4)
 
 
+SPOILT_BY_A_NEGATIVE = {
+    "masked": lambda a, x: jnp.sqrt(a * x) * jnp.exp(a),
+    "in a loop": lambda a, x: lax.scan(lambda x, _: (jnp.sqrt(a * x), None), x, length=3)[0],
+    "with a shared array": lambda a, x: jnp.sqrt(a * jnp.arange(1.0, 30) * x).sum(),
+    "unreadable": lambda a, x: (jax.debug.callback(lambda: None), jnp.sqrt(a * x))[1],
+}
+
+
+@pytest.mark.parametrize("name", SPOILT_BY_A_NEGATIVE)
+def test_unusable_particles_spoil_no_derivative(name):
+    one, xs = SPOILT_BY_A_NEGATIVE[name], jnp.array([-1, 0.5, jnp.nan, 2, 0])
+    usable = np.asarray(xs > 0)
+
+    def rewritten(a, xs):
+        return jnp.where(usable, over_particles(lambda x: one(a, x), xs, usable=usable), 0).sum()
+
+    def derivatives(total):
+        curvature = jax.grad(jax.grad(total)), jax.jacfwd(jax.grad(total))
+        return jax.jit(lambda *args: [f(*args) for f in (jax.grad(total, (0, 1)), *curvature)])
+
+    expected = derivatives(lambda a, xs: jax.vmap(one, (None, 0))(a, xs[usable]).sum())
+    checks.assert_same(derivatives(rewritten)(1.3, xs), expected(1.3, xs), 1e-4)
+
+
+def test_the_quick_logarithm_over_all_of_float32():
+    x = np.float32([*np.geomspace(1.2e-38, 3.4e38, 10**5), *np.linspace(0.5, 2, 10**5), np.inf])
+    found = jax.jit(special._LOG_SIZE.bind)(x)
+    np.testing.assert_allclose(found, np.log(x.astype(float)), rtol=2.4e-7)
+
+
 def test_the_power_at_every_kind_of_argument():
     x = np.float32([0, -0.0, 1, -1, 1e-12, 0.3, 7, -2, 3e6, np.inf, np.nan])[:, None]
     a = np.float32([0, 1, 2, 3, 4, 0.5, 0.976, 2.5, -1, -0.3, np.nan])[None]

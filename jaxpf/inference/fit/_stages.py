@@ -112,9 +112,10 @@ class Fit:
         errors, shape = errors_at(point, edges.is_on_edge)
         judgement = _verdict.by_curvature(state, shape, edges, bias, first, last)
         # Scoring keeps only what the values vouch for, and Newton steps go where the gradient says.
-        if self.attempt.scoring is not None and self.loop.is_eager:
-            before = self.attempt.scoring.point
-            if _verdict.is_misled(judgement, earlier := whole.read(before), last):
+        scoring = self.attempt.scoring
+        if scoring is not None and self.loop.is_eager and _verdict.has_failed(judgement):
+            before = scoring.point
+            if _verdict.was_better(earlier := whole.read(before), last):
                 errors, _ = errors_at(before, jnp.zeros_like(edges.is_on_edge))
                 judgement = _verdict.on_going_back(judgement, first, earlier)
                 return _Findings(before, earlier, judgement, errors)

@@ -135,10 +135,12 @@ def by_history(history: Float[Array, " steps"], first: Reading, last: Reading) -
 
 
 @eqx.filter_jit
-def is_misled(judgement: Judgement, earlier: Reading, last: Reading) -> Bool[Array, ""]:
-    """Whether a fit that has not converged was better before its Newton steps."""
-    has_failed = ~jnp.isin(judgement.verdict, jnp.array(SUCCESSES))
-    return has_failed & (_loss(earlier, last, num_errors=2) > 0)
+def has_failed(judgement: Judgement) -> Bool[Array, ""]:
+    return ~jnp.isin(judgement.verdict, jnp.array(SUCCESSES))
+
+
+def was_better(earlier: Reading, last: Reading) -> Bool[Array, ""]:
+    return _loss(earlier, last, num_errors=2) > 0
 
 
 @eqx.filter_jit
