@@ -9,17 +9,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxpf._jax import jaxprs, primitives
+from jaxpf._jax import jaxprs, primitives, trees
 
-# XLA shares a longer array among threads, but never a kernel with several outputs.
+# Such a kernel cannot write in place, which matters once its arrays outgrow the cache.
 _MAX_SIZE = 2**14
-# Such a kernel also works out an output that nobody reads, so it must not be costly.
+# It also works out an output that nobody reads, so it must not be costly.
 _MAX_EQUATIONS = 400
+# In bytes. With its operands, such a kernel stays under the 512 KB at which XLA shares out any.
+_MOST_FOR_ONE_THREAD, _BALLAST = 96 * 2**10, 256 * 2**10
 
 
 def pays(eqns: Sequence[JaxprEqn], size: int) -> bool:
@@ -69,9 +72,22 @@ def _on_cpu(*arrays: Array, here: bool) -> list[Array]:
     for shape, dtype in dict.fromkeys((x.shape, x.dtype) for x in arrays if here and fits(x)):
         group = {i: x for i, x in found.items() if (x.shape, x.dtype) == (shape, dtype)}
         twice = {i: jnp.broadcast_to(x[..., None], (*shape, 2)) for i, x in group.items()}
-        zeros = dict.fromkeys(group, jnp.zeros((), dtype))
+        zeros = dict.fromkeys(group, _zero(dtype, trees.num_bytes(group)))
         found |= lax.reduce(twice, zeros, _either_bit, [len(shape)]) if len(group) > 1 else {}
     return list(found.values())
+
+
+def _zero(dtype: np.dtype, num_bytes: int) -> Float[Array, ""]:
+    """0, read in a way that keeps a kernel with so little output on one thread.
+
+    XLA shares out a kernel with more operations than bytes, even one that takes two microseconds.
+    It counts the whole of an array as read, if that is reshaped before an entry is taken.
+    """
+    if num_bytes > _MOST_FOR_ONE_THREAD:
+        return jnp.zeros((), dtype)
+    ballast = np.zeros(_BALLAST // dtype.itemsize, dtype)
+    ballast[-1] = 1  # Or it would be no array at all.
+    return lax.optimization_barrier(ballast).reshape(2, -1)[1, 0]
 
 
 def _either_bit(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Array]:
@@ -103,7 +119,8 @@ batching.fancy_primitive_batchers[_FUSE] = lambda _, xs, axes, here: (_bind(xs, 
 
 def _if_chosen(dx: Array, out: Array, x: Array, other: Array) -> Array:
     """JAX's own rule, which shares a tie equally."""
-    return dx * jnp.where(x == out, jnp.where(other == out, 0.5, 1), 0).astype(x.dtype)
+    half, whole, none = (lax.full_like(out, share) for share in (0.5, 1, 0))
+    return dx * lax.select(x == out, lax.select(other == out, half, whole), none)
 
 
 _OF_A_CHOICE = _if_chosen, lambda dy, out, x, y: _if_chosen(dy, out, y, x)
