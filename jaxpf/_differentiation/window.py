@@ -128,7 +128,7 @@ def _regression(
     products = rows[first] * rows[second] if len(rows) <= _MOST_ENTRIES_TO_PAIR else rows * rows
     rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows, products])
     gram = product(trees.before_sum(rows * weights[None]), rows.T)
-    factor = jnp.linalg.cholesky(gram + _RIDGE * jnp.diag(1 + jnp.diagonal(gram)))
+    factor = jnp.linalg.cholesky(gram + np.eye(len(gram), dtype=gram.dtype) * _RIDGE * (1 + gram))
     return product(
         jax.scipy.linalg.cho_solve((factor, True), product(rows, weights * target)), rows
     )

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxpf._jax import threads, trees
+from jaxpf._jax import jaxprs, threads, trees
 
 T = TypeVar("T")
 
@@ -73,7 +73,8 @@ def stage(fn: Callable[..., T], *args: PyTree) -> Callable[..., T] | None:
 
     Custom batching and derivative rules see only explicit arguments.
     """
-    jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    with jaxprs.tracing():
+        jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     if trees.is_traced(jaxpr.consts):
         return None
     flat, mesh = jax.extend.core.jaxpr_as_fun(jaxpr), jax.sharding.get_abstract_mesh()

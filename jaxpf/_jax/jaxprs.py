@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -26,7 +26,7 @@ _IN_PLACE = frozenset({"dynamic_update_slice", "scatter", "scatter-add"})
 
 def traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T]:
     """The program of `fn`, the closed-over values that it takes first, and its shapes."""
-    with _without_collection():
+    with tracing():
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     consts = list(closed.consts)
     flat = jax.make_jaxpr(lambda c, xs: jax.core.eval_jaxpr(closed.jaxpr, c, *xs))
@@ -34,12 +34,17 @@ def traced(fn: Callable[..., T], *args: PyTree) -> tuple[Program, list[Array], T
 
 
 @contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """A long trace makes many objects that stay, and Python would search them again and again."""
+def tracing() -> Generator[None]:
+    """Makes a long trace quicker.
+
+    It makes many objects that stay, which Python would search for garbage again and again. And
+    `jit` tells no mesh from the empty one that a derivative rule runs under, and would trace twice.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        yield
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            yield
     finally:
         if was_enabled:
             gc.enable()

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax import autodiff
-from jaxpf._jax.jaxprs import Program, aval, live, opened, traced
+from jaxpf._jax.jaxprs import Program, aval, live, opened, traced, tracing
 
 T = TypeVar("T")
 
@@ -80,7 +80,7 @@ _CALL = Primitive("jaxpf_pruned")
 _CALL.multiple_results = True
 _CALL.def_impl(_whole)
 _CALL.def_abstract_eval(lambda *_, jaxpr: list(map(aval, jaxpr.outvars)))
-mlir.register_lowering(_CALL, mlir.lower_fun(_without_dead_code))
+mlir.register_lowering(_CALL, tracing()(mlir.lower_fun(_without_dead_code)))
 ad.primitive_jvps[_CALL] = _jvp
 batching.fancy_primitive_batchers[_CALL] = _batch
 
