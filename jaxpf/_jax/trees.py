@@ -55,7 +55,8 @@ def as_rows(batch: PyTree) -> Float[Array, "entries n"]:
     numbers = [
         x for x in jax.tree.leaves(batch) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
     ]
-    return jnp.concatenate([x.reshape(len(x), x[0].size).T.real.astype(float) for x in numbers])
+    rows = [x.reshape(len(x), x[0].size).T.real.astype(float).ravel() for x in numbers]
+    return jnp.concatenate(rows).reshape(-1, len(numbers[0]))
 
 
 def prepend(first: T, rest: T) -> T:

@@ -72,7 +72,8 @@ def _on_cpu(*arrays: Array, here: bool) -> list[Array]:
     for shape, dtype in dict.fromkeys((x.shape, x.dtype) for x in arrays if here and fits(x)):
         group = {i: x for i, x in found.items() if (x.shape, x.dtype) == (shape, dtype)}
         twice = {i: jnp.broadcast_to(x[..., None], (*shape, 2)) for i, x in group.items()}
-        zeros = dict.fromkeys(group, _zero(dtype, trees.num_bytes(group)))
+        zeros = dict.fromkeys(group, jnp.zeros((), dtype))
+        zeros[min(group)] = _zero(dtype, trees.num_bytes(group))
         found |= lax.reduce(twice, zeros, _either_bit, [len(shape)]) if len(group) > 1 else {}
     return list(found.values())
 
@@ -117,16 +118,18 @@ ad.primitive_transposes[_FUSE] = lambda cotangents, *_, here: _bind(cotangents, 
 batching.fancy_primitive_batchers[_FUSE] = lambda _, xs, axes, here: (_bind(xs, here), axes)
 
 
-def _if_chosen(dx: Array, out: Array, x: Array, other: Array) -> Array:
+def _if_larger(dx: Array, x: Array, other: Array) -> Array:
     """JAX's own rule, which shares a tie equally."""
-    half, whole, none = (lax.full_like(out, share) for share in (0.5, 1, 0))
-    return dx * lax.select(x == out, lax.select(other == out, half, whole), none)
+    wins, ties = x > other, x == other
+    half, whole, none = (lax.full(wins.shape, share, x.dtype) for share in (0.5, 1, 0))
+    return dx * lax.select(wins, whole, lax.select(ties, half, none))
 
 
-_OF_A_CHOICE = _if_chosen, lambda dy, out, x, y: _if_chosen(dy, out, y, x)
+_OF_MAX = lambda dx, _, x, y: _if_larger(dx, x, y), lambda dy, _, x, y: _if_larger(dy, y, x)
+_OF_MIN = lambda dx, _, x, y: _if_larger(dx, y, x), lambda dy, _, x, y: _if_larger(dy, x, y)
 _WITHOUT_DIVISION = {
-    "max": primitives.elementwise("max", lax.max, *_OF_A_CHOICE),
-    "min": primitives.elementwise("min", lax.min, *_OF_A_CHOICE),
+    "max": primitives.elementwise("max", lax.max, *_OF_MAX),
+    "min": primitives.elementwise("min", lax.min, *_OF_MIN),
     "log": primitives.elementwise("log", lax.log, lambda dx, out, x: dx * (1 / x)),
     "div": primitives.elementwise(
         "div",

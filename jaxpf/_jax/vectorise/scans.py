@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax import autodiff
@@ -197,15 +197,24 @@ class Scan:
         # A fused kernel cannot write over its operands. Two in turn need no copy of the state.
         unroll = max(self.options["unroll"], 2 if batch.fuses and len(state) > 1 else 1)
         start = state, list(wide.values())
-        (state, _), ys = self._scan(substep, start, list(rows.values()), length, unroll)
+        # A power is quicker to store than to work out again, if that at most doubles the memory.
+        powers = sum(_bytes(eqn.outvars[0]) for eqn in own if _is_power(eqn.primitive))
+        policy = _is_power if batch.fuses and powers <= sum(map(_bytes, self.state)) else None
+        (state, _), ys = self._scan(substep, start, list(rows.values()), length, unroll, policy)
         return state, ys
 
     def _scan(
-        self, body: Callable[..., PyTree], state: PyTree, rows: Arrays, length: int, unroll: int = 1
+        self,
+        body: Callable[..., PyTree],
+        state: PyTree,
+        rows: Arrays,
+        length: int,
+        unroll: int = 1,
+        policy: Callable[..., bool] | None = None,
     ) -> PyTree:
         if self.batch.reverse:
             # Working a substep out again costs less than storing all its intermediate values.
-            body = jax.checkpoint(body, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+            body = jax.checkpoint(body, prevent_cse=False, policy=policy)  # pyright: ignore[reportPrivateImportUsage]
         return lax.scan(body, state, rows, length, self.options["reverse"], unroll)
 
     def _size(self, v: Atom) -> int:
@@ -234,6 +243,10 @@ def _split(
         if is_elementwise and is_no_larger and all(v in made and readers[v] == 1 for v in own):
             made.update(eqn.outvars)
     return [e for e in eqns if e.outvars[0] in made], [e for e in eqns if e.outvars[0] not in made]
+
+
+def _is_power(primitive: Primitive, *_: object, **params: object) -> bool:
+    return primitive.name == "jaxpf_power"
 
 
 def _named(names: Iterable[Atom], arrays: Iterable[Array]) -> Values:
