@@ -18,11 +18,14 @@ def seconds(call):
     return time.perf_counter() - start
 
 
-def alternate(calls, rounds=7, warm_up=True):
+def alternate(calls, rounds=7, warm_up=True, pause=0):
     """The median seconds of each call, taken in turns so that all meet the same noise."""
     for call in calls.values() if warm_up else ():
         seconds(call)
-    times = [[seconds(call) for call in calls.values()] for _ in range(rounds)]
+    times = []
+    for _ in range(rounds):
+        time.sleep(pause)
+        times.append([seconds(call) for call in calls.values()])
     return dict(zip(calls, np.median(times, axis=0), strict=True))
 
 

@@ -44,7 +44,8 @@ def race(workload, worker):
         if abs(value - np.mean(ours)) > 6 * np.std(ours, ddof=1) + 1e-6 * abs(value):
             sys.exit(f"{workload}: {name} gives {value}, but jaxpf gives {ours}.")
     rounds = 9 if workload.size < 5e6 and workload.model != "epidemic" else 3
-    seconds = timing.alternate(calls, rounds, warm_up=False)
+    # The process of `particles` goes last, and slows whatever runs in the next 0.2 seconds.
+    seconds = timing.alternate(calls, rounds, warm_up=False, pause=0.3)
     jax.clear_caches()
     speeds = {name: 1e9 * s / workload.size for name, s in seconds.items()}
     print(workload, {name: round(float(ns), 1) for name, ns in speeds.items()}, flush=True)
