@@ -22,7 +22,7 @@ ROOT = Path(__file__).parent.parent
 
 def start(num_devices, *arguments):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(num_devices), "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "tests.sharded", *map(str, arguments)]
+    command = [sys.executable, *map(str, arguments)]
     return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
 
 
@@ -42,10 +42,35 @@ def test_sharded_runs_agree_with_an_unsharded_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [start(4), start(2, address, 0), start(2, address, 1)]
+    program = "-m", "tests.sharded"
+    processes = [start(4, *program), *(start(2, *program, address, rank) for rank in (0, 1))]
     alone = sharded.answers(None)
     for found in list(map(answers, processes)):
         checks.assert_same(found, alone, 1e-3)
+
+
+IN_SHARD_MAP = """
+import jax, jaxpf, numpy as np
+from tests.models import YS, M
+mesh, keys = jax.sharding.Mesh(jax.devices(), "d"), jax.random.split(jax.random.key(0))
+
+def both(fn, x, **options):
+    each = jax.vmap(fn, (None, 0))
+    specs = {"in_specs": (jax.P(), jax.P("d")), "out_specs": jax.P("d")}
+    for run in each, jax.shard_map(each, mesh=mesh, **specs, **options):
+        yield np.hstack(jax.tree.leaves(jax.jit(jax.grad(lambda x: run(x, keys).sum()))(x)))
+
+counts = both(lambda rate, key: jaxpf.distributions.Poisson(rate).rsample(key) ** 2, 200.0)
+pf = jaxpf.ParticleFilter(50)
+filters = both(lambda m, key: pf.log_likelihood(m, YS, key=key), M(), check_vma=False)
+print(*np.hstack(list(map(np.hstack, zip(counts, filters)))))
+"""
+
+
+@pytest.mark.slow
+def test_gradients_inside_shard_map_are_those_of_vmap():
+    plain, sharded = answers(start(2, "-c", IN_SHARD_MAP)).reshape(2, -1)
+    checks.assert_same(sharded, plain, 1e-4)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -9,12 +9,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 DEFINED: set[Primitive] = set()
 """All that `elementwise` has made. Each is smooth, as far as its rules are concerned."""
+
+
+class _Elementwise(Primitive):
+    def bind(self, *arrays: Any, **params: Any) -> Any:
+        """Under `shard_map` all operands must vary alike, or a gradient mixes up the devices."""
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            return super().bind(*arrays, **params)
+        axes = [jax.typeof(x).manual_axis_type.varying for x in arrays]
+        lacking = (tuple(frozenset().union(*axes) - own) for own in axes)
+        alike = (lax.pcast(x, more, to="varying") for x, more in zip(arrays, lacking, strict=True))
+        return super().bind(*alike, **params)
 
 
 def elementwise(
@@ -28,7 +40,7 @@ def elementwise(
     Its value is `value(*arrays, **params)`. Each rule gives one array's term of the tangent, as
     `rule(dx, out, *arrays, **params)`. `on_cpu` gives the same value, and sees a whole batch.
     """
-    primitive = Primitive(f"jaxpf_{name}")
+    primitive = _Elementwise(f"jaxpf_{name}")
     DEFINED.add(primitive)
     primitive.def_impl(value)
     primitive.def_abstract_eval(_broadcast)
