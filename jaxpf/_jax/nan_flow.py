@@ -32,6 +32,8 @@ _MIXES = ("cum", "dot_general", "sort", "conv_", "cholesky", "triangular_solve")
 _ABSORBING = {"and": False, "or": True, "mul": 0}
 # JAX's functions that are defined on NaN, though they compare it.
 _NAN_AWARE = frozenset({"fmax", "fmin", "nan_to_num", "nanmedian", "nanquantile", "nanpercentile"})
+# Long functions of our own that give NaN for NaN, and so need not be read.
+_PASSES_ON = frozenset({"standard_gamma"})
 
 
 class _Value(NamedTuple):
@@ -81,7 +83,7 @@ def _equation(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     if name == marked_draws.DRAW or name in _NAN_AWARE:
         # A draw with a NaN parameter reports that itself.
         operands = list(map(_without_nan, operands))
-    elif primitive in jaxprs.CALLS or "call_jaxpr" in eqn.params:
+    elif name not in _PASSES_ON and (primitive in jaxprs.CALLS or "call_jaxpr" in eqn.params):
         return _read(jaxprs.body_of(eqn), operands)
     elif primitive == "cond":
         branches = [_read(branch, operands[1:]) for branch in eqn.params["branches"]]
@@ -120,27 +122,32 @@ def _evaluate(eqn: JaxprEqn, operands: Sequence[_Value]) -> Sequence[Array | Non
 def _spread(eqn: JaxprEqn, operands: list[_Value]) -> list[Marks]:
     """For each entry of each output, the worst mark among the entries that it is made from."""
     name, shapes = eqn.primitive.name, [jaxprs.aval(out).shape for out in eqn.outvars]
-    marks = [_marks(x, atom) for x, atom in zip(operands, eqn.invars, strict=True)]
+    marks = _marks_among(operands)
     if name in _MOVES:
         split = _MOVES[name] or len(operands)
         indices = [x.known for x in operands[split:] if x.known is not None]
         if split + len(indices) == len(operands):
-            moved = jaxprs.bind(eqn, [*marks[:split], *indices])
-            return [jnp.fmax(each, _worst(marks[split:])) for each in moved]
+            moved = jaxprs.bind(eqn, [*map(_marks, operands[:split], eqn.invars), *indices])
+            of_indices = list(map(_largest, _marks_among(operands[split:])))
+            # A gather may fill with NaN.
+            moved = [jnp.fmax(x, _CLEAN) if name == "gather" else x for x in moved]
+            return [_worst([x, *of_indices]) for x in moved]
     elif name.startswith(("reduce_", "arg")) and "axes" in eqn.params:
         return [jnp.max(marks[0], eqn.params["axes"], initial=_CLEAN)]
-    elif not name.startswith(_MIXES) and all(_broadcasts(x.shape, shapes) for x in marks):
-        worst = jnp.broadcast_to(functools.reduce(jnp.maximum, marks), shapes[0])
-        if name in ("eq", "ne"):
+    elif not name.startswith(_MIXES) and _broadcasts(eqn):
+        worst = jnp.broadcast_to(_worst(marks), shapes[0])
+        if name in ("eq", "ne") and len(marks) == 2:
             # Most likely `u[0] != u[0]`, a test for NaN.
             worst = jnp.where((marks[0] == _NAN) & (marks[1] == _NAN), _CLEAN, worst)
-        for x, own in zip(operands, marks, strict=True):
-            if name in _ABSORBING and x.known is not None:
+        for x, other in zip(operands, operands[::-1], strict=True):
+            if name in _ABSORBING and x.known is not None and other.may_be_misread:
                 value = jnp.asarray(x.known)
-                settles = (value == np.asarray(_ABSORBING[name], value.dtype)) & (own == _CLEAN)
+                settles = value == np.asarray(_ABSORBING[name], value.dtype)
+                settles = settles if x.marks is None else settles & (x.marks == _CLEAN)
                 worst = jnp.where(settles & (worst == _MISREAD), _CLEAN, worst)
         return [worst]
-    return [jnp.full(shape, _worst(marks)) for shape in shapes]
+    worst = _worst(list(map(_largest, marks)))
+    return [jnp.broadcast_to(worst, shape) for shape in shapes]
 
 
 def _select(out: Atom, which: _Value, cases: Sequence[_Value]) -> _Value:
@@ -150,14 +157,11 @@ def _select(out: Atom, which: _Value, cases: Sequence[_Value]) -> _Value:
     if all(x.marks is None for x in (which, *cases)):
         return _Value(value)
     marks = [_marks(x, out) for x in cases]
-    if which.known is None:
-        chosen = functools.reduce(jnp.maximum, marks)
-    else:
-        chosen = lax.select_n(which.known, *marks)
+    chosen = _worst(marks) if which.known is None else lax.select_n(which.known, *marks)
     if value is not None and _is_float(value):
         # To swap a NaN for another, as a search does, mends nothing.
-        chosen = jnp.where(jnp.isnan(value), functools.reduce(jnp.maximum, marks), chosen)
-    chosen = chosen if which.marks is None else jnp.maximum(chosen, which.marks)
+        chosen = jnp.where(jnp.isnan(value), _worst(marks), chosen)
+    chosen = _worst([chosen, *_marks_among([which])])
     return _Value(value, chosen, any(x.may_be_misread for x in (which, *cases)))
 
 
@@ -193,20 +197,29 @@ def _without_nan(x: _Value) -> _Value:
 
 
 def _marks(x: _Value, atom: Atom) -> Marks:
-    shape = jaxprs.aval(atom).shape
-    marks = jnp.asarray(_CLEAN if x.marks is None else x.marks)
-    return jnp.broadcast_to(marks, shape)
+    return jnp.broadcast_to(_CLEAN if x.marks is None else x.marks, jaxprs.aval(atom).shape)
 
 
-def _worst(marks: Sequence[Marks]) -> Float[Array, ""]:
-    each = (jnp.max(x, initial=_CLEAN) for x in marks)
-    return functools.reduce(jnp.maximum, each, jnp.asarray(_CLEAN))
+def _marks_among(values: Sequence[_Value]) -> list[Marks]:
+    return [x.marks for x in values if x.marks is not None]
 
 
-def _broadcasts(shape: tuple[int, ...], outputs: list[tuple[int, ...]]) -> bool:
-    if len(outputs) != 1 or len(shape) not in (0, len(outputs[0])):
-        return False
-    return all(size in (1, full) for size, full in zip(shape, outputs[0], strict=False))
+def _worst(marks: Sequence[Marks]) -> Marks:
+    """Entry by entry. Most operations have one marked operand, and so add nothing to the trace."""
+    return functools.reduce(lax.max, {id(x): x for x in marks}.values())
+
+
+def _largest(marks: Marks) -> Float[Array, ""]:
+    return jnp.max(marks, initial=_CLEAN) if marks.ndim else marks
+
+
+def _broadcasts(eqn: JaxprEqn) -> bool:
+    def fits(shape: tuple[int, ...]) -> bool:
+        pairs = zip(shape, whole, strict=False)
+        return len(shape) in (0, len(whole)) and all(size in (1, full) for size, full in pairs)
+
+    whole = jaxprs.aval(eqn.outvars[0]).shape
+    return len(eqn.outvars) == 1 and all(fits(jaxprs.aval(v).shape) for v in eqn.invars)
 
 
 def _is_float(x: Array) -> bool:

@@ -113,6 +113,18 @@ def known_values(tree: Raw, name: str, axes: int) -> Iterator[tuple[str, np.ndar
             yield name + jax.tree_util.keystr(path), values[0] if is_row else values
 
 
+def may_hold_nan(tree: Raw) -> bool:
+    """Ask before `as_arrays`, which under `jit` hides even values that are known."""
+
+    def may(leaf: Raw) -> bool:
+        if trees.is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
+            return eqx.is_inexact_array(jnp.asarray(leaf))
+        return bool(np.isnan(to_numpy(leaf, "inputs")[0]).any())
+
+    leaves = jax.tree.leaves(_arranged(tree, 0), is_leaf=_is_whole)
+    return any(may(leaf) for leaf in leaves if not isinstance(leaf, Vetted))
+
+
 def is_missing(y: PyTree) -> Bool[Array, ""]:
     """Whether one observation is missing altogether."""
     return jnp.all(jnp.array([jnp.isnan(leaf).all() for leaf in jax.tree.leaves(y)], bool))

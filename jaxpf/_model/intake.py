@@ -23,7 +23,9 @@ def series_for(model: StateSpaceModel, ys: Raw, inputs: Raw, axes: int) -> Serie
     series = _without_lone_columns(model, series, data.headers_of(ys, None, axes).ys, axes)
     _check_digits(model, ys, series, axes)
     key_reuse.check(functools.partial(_two_states, model, series, axes))
-    return missing_inputs.checked_series(model, series, axes)
+    if data.may_hold_nan(inputs):
+        return missing_inputs.checked_series(model, series, axes)
+    return series
 
 
 def row_for(
@@ -49,7 +51,8 @@ def row_for(
         row = row._replace(ys=_widened(model, row, given, past))
     _check_digits(model, y, row, 0)
     key_reuse.check(functools.partial(_two_states, model, row, 0))
-    row = missing_inputs.checked_row(model, row, step)
+    if data.may_hold_nan(input):
+        row = missing_inputs.checked_row(model, row, step)
     return row, Headers(*(old or new for old, new in zip(earlier, own, strict=True)))
 
 

@@ -25,16 +25,12 @@ Flags = Bool[Array, " time"]
 
 def checked_series(model: StateSpaceModel, series: Series, axes: int) -> Series:
     """Warns of a misread input. Where nothing can warn, makes the run fail at that step."""
-    if not may_hold_nan(series.inputs):
-        return series
     flags = (_in_series if axes == 1 else _in_batch)(*autodiff.stop_gradient((model, series)))
     return _failing(model, series, _unless_reported(model, flags, "inputs"))
 
 
 def checked_row(model: StateSpaceModel, row: Series, step: Callable[[], Step] | None) -> Series:
     """The same for one row. `step` gives its step with no input, or is `None` at the start."""
-    if not may_hold_nan(row.inputs):
-        return row
     flags = _in_row(*autodiff.stop_gradient((model, row)), step and step().t)
     return _failing(model, row, _unless_reported(model, flags, "input"))
 
@@ -45,19 +41,9 @@ def unreported(model: StateSpaceModel, steps: Step, past: PyTree, name: str) -> 
     Args:
         past: any past observations of the right shape.
     """
-    if not may_hold_nan(steps.input):
-        return None
     flags = _in_steps(*autodiff.stop_gradient((model, steps, past)), None)
     flags = _unless_reported(model, flags, name)
     return None if flags is None else jnp.cumsum(flags.astype(int)) > 0
-
-
-def may_hold_nan(inputs: PyTree) -> bool:
-    leaves = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, data.Vetted))
-    return any(
-        trees.is_traced(x) or not getattr(x, "is_fully_addressable", True) or np.isnan(x).any()
-        for x in filter(eqx.is_inexact_array, leaves)
-    )
 
 
 def _unless_reported(model: StateSpaceModel, flags: Flags | None, name: str) -> Flags | None:

@@ -72,7 +72,7 @@ def forecast(
     check_filter(pf)
     check_model(model)
     _errors.check_count("horizon", horizon)
-    future_inputs = _future(future_inputs, ys, inputs, horizon)
+    future = _future(future_inputs, ys, inputs, horizon)
     is_exact = isinstance(pf, AbstractKalmanFilter) and not model.observation_memory
     key = key_for(pf, key) if is_exact else prng.as_key(key)
     if isinstance(ys, FilterState):
@@ -84,9 +84,9 @@ def forecast(
         key, series = prepare(pf, model, ys, key, inputs)
         state = final_state(pf, model, series, key)
         failures.report(model, series, state.log_likelihood, state.failed_at)
-    steps = Step(state.t.astype(int) + 1 + jnp.arange(horizon), future_inputs)
+    steps = Step(state.t.astype(int) + 1 + jnp.arange(horizon), future)
     result = _exact(pf, model, state, steps) if is_exact else _sampled(pf, model, state, steps, key)
-    if missing_inputs.may_hold_nan(future_inputs):
+    if data.may_hold_nan(future_inputs):
         past = stream.next_step(state).past_observations
         is_misread = missing_inputs.unreported(model, steps, past, "future_inputs")
         result = result if is_misread is None else trees.nan_unless(~is_misread, result)

@@ -50,7 +50,7 @@ def simulate(
     check_model(model)
     _errors.check_count("num_steps", num_steps)
     data.check_labels({"inputs": inputs})
-    inputs = data.as_inputs(inputs, (num_steps,), "the simulation")
+    given, inputs = inputs, data.as_inputs(inputs, (num_steps,), "the simulation")
     like = data.as_arrays(like, "like", 0)
     xs, ys, is_faulty = _simulate(model, num_steps, prng.as_key(key), inputs, like)
     if not trees.is_traced(is_faulty) and is_faulty.any():
@@ -58,7 +58,7 @@ def simulate(
             f"{type(model).__name__} drew NaN, or a count with invalid parameters, at step "
             f"{int(is_faulty.argmax())}. {remedy_for_draws((xs, ys))}"
         )
-    if missing_inputs.may_hold_nan(inputs):
+    if data.may_hold_nan(given):
         past = blank_memory(trees.index(ys, 0), model.observation_memory)
         steps = Step(jnp.arange(num_steps), inputs)
         if (is_misread := missing_inputs.unreported(model, steps, past, "inputs")) is not None:

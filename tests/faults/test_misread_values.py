@@ -62,6 +62,30 @@ def test_where_nothing_can_warn_the_run_fails(pf, ys):
     assert not np.isfinite(found[0]) and np.isfinite(found[1]) and found[1] == found[2]
 
 
+@pytest.mark.parametrize("kind", [np.array, list, jnp.array])
+def test_inputs_that_jit_closes_over_are_searched_only_if_they_hold_nan(kind):
+    def traced(inputs):
+        return jax.jit(lambda m: KALMAN.log_likelihood(m, YS, inputs=inputs)).trace(SWITCHED)
+
+    assert "_in_series" not in str(traced(kind([1.0, 1.0, 1.0])).jaxpr)
+    with_gap = traced(kind(GAP.tolist()))
+    assert "_in_series" in str(with_gap.jaxpr)
+    assert not np.isfinite(with_gap.lower().compile()(SWITCHED))
+
+
+def test_a_gamma_draw_passes_nan_on():
+    def run(use):
+        def transition(self, x, step):
+            return dist.Simulator(lambda key: x + use(dist.Gamma(step.input).sample(key)))
+
+        return PF.log_likelihood(variant(transition=transition), YS, key=KEY, inputs=GAP)
+
+    with pytest.warns(RuntimeWarning, match="failed at step 1"):
+        run(lambda draw: draw)
+    with misread(r"inputs\[1\]"):
+        run(lambda draw: draw > 1)
+
+
 @pytest.mark.slow
 def test_every_other_verb():
     state = KALMAN.init(SWITCHED, 1.0, input=np.nan)
