@@ -36,11 +36,14 @@ def threefry(
 ) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
     """Encrypts the counter `(x0, x1)` under the key `(k0, k1)`."""
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
-    x0, x1 = x0 + k0, x1 + k1
+    x0, x1 = jnp.broadcast_arrays(x0 + k0, x1 + k1)
+    # A program holds many copies of this. `lax`, and one array for each shift, keep them short.
+    shift = functools.cache(lambda bits: lax.full_like(x1, bits))
     for block in range(1, 6):
         for r in _ROTATIONS[(block - 1) % 2]:
-            x0 = x0 + x1
-            x1 = x0 ^ ((x1 << np.uint32(r)) | (x1 >> np.uint32(32 - r)))
+            x0 = lax.add(x0, x1)
+            up, down = lax.shift_left(x1, shift(r)), lax.shift_right_logical(x1, shift(32 - r))
+            x1 = lax.bitwise_xor(x0, lax.bitwise_or(up, down))
         x0 = x0 + schedule[block % 3]
         x1 = x1 + (schedule[(block + 1) % 3] + np.uint32(block))
     return x0, x1

@@ -1,7 +1,9 @@
 """Functions that cost less on a CPU in float32 than XLA's own."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +22,9 @@ _LOGARITHM = (
 )
 
 
-def polynomial(coefficients: Sequence[float | Array], x: Float[Array, "*batch"]) -> Array:
-    """`coefficients[0] + coefficients[1] * x + ...`"""
-    total = jnp.zeros_like(x) + coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
+def polynomial(coefficients: Sequence[float | Array], x: Float[Array, "*batch"] | float) -> Any:
+    """`coefficients[0] + coefficients[1] * x + ...`, in Python where all are plain numbers."""
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
 
 
 def exp_remainder(s: Float[Array, "*batch"]) -> Float[Array, "*batch"]:

@@ -55,7 +55,7 @@ def _count(
     trials: Array, rate: Array, word: Array, *, is_poisson: bool, last: int, expands: bool
 ) -> Array:
     """By summing the masses up to `last`, unless it is 0, and by expansion, if it `expands`."""
-    p = jnp.zeros_like(rate, shape=(1,) * rate.ndim) if is_poisson else rate
+    p = 0.0 if is_poisson else rate
     head, rest = (rate, p) if is_poisson else Whole.of(trials, rate.dtype).times(rate)
     mean, floor = head + rest, jnp.floor(head)
     below, above = split_uniform(word, mean.dtype)
@@ -86,7 +86,7 @@ _COUNT = primitives.elementwise(
 )
 
 
-def _by_summing(below: Array, above: Array, mean: Array, p: Array, last: int) -> Array:
+def _by_summing(below: Array, above: Array, mean: Array, p: Array | float, last: int) -> Array:
     """The exact inverse where it is in reach, for a small mean, total or count, and else -1."""
     is_small = mean <= jnp.maximum(_SMALL_MEAN, _LAST_COUNT * p)
     inverse = 1 / ((1 - p) * (2 - p))
@@ -97,7 +97,8 @@ def _by_summing(below: Array, above: Array, mean: Array, p: Array, last: int) ->
 
     # (1 - p)^(mean / p), by a series that also holds at p = 0.
     masses = [jnp.exp(-mean * half * polynomial(_LOG_SERIES, (p * half) ** 2))]
-    ratios = [(first_ratio + odds) * (1 / k) - odds for k in range(1, last + 1)]
+    slope, odds = jnp.broadcast_arrays(first_ratio + odds, odds)
+    ratios = [slope * (1 / k) - odds for k in range(1, last + 1)]
     # A block at a time, which shortens the chain of dependent operations.
     for start in range(0, last, _BLOCK):
         masses += [masses[-1] * x for x in accumulate(ratios[start:][:_BLOCK], operator.mul)]
@@ -109,11 +110,12 @@ def _by_summing(below: Array, above: Array, mean: Array, p: Array, last: int) ->
     return jnp.where(is_small & ~(is_low & (below < 0.5)), count, jnp.where(is_low, low, -1))
 
 
-def _by_expansion(word: Array, z: Array, scale: Array, p: Array, centre: Array) -> Array:
+def _by_expansion(word: Array, z: Array, scale: Array, p: Array | float, centre: Array) -> Array:
     """The count at normal quantile `z`, measured from an origin that puts the mean at `centre`."""
+    skew, pq, square = 1 - 2 * p, p * (1 - p), z * z
     terms = [
-        (z if j % 2 else 1 - 2 * p)
-        * polynomial([polynomial([c / divisor for c in row], p * (1 - p)) for row in rows], z * z)
+        (z if j % 2 else skew)
+        * polynomial([polynomial([c / divisor for c in row], pq) for row in rows], square)
         for j, (divisor, rows) in enumerate(_EXPANSION)
     ]
     quantile = centre + scale * z + polynomial(terms, 1 / scale)
