@@ -66,7 +66,7 @@ def race(name):
         jax.clear_caches()
         return timing.seconds(call)
 
-    first = np.median([list(map(afresh, calls.values())) for _ in range(3)], axis=0)
+    first = np.median([list(map(afresh, calls.values())) for _ in range(5)], axis=0)
     values = {label: [call(seed) for seed in range(6)] for label, call in calls.items()}
     theirs = values["pypomp"]
     for label, ours in values.items():

@@ -1,5 +1,7 @@
 """The rewrite of a simulator gives what `vmap` gives, however the simulator is written."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,6 +133,25 @@ def both_ways(simulate, reverse, keys=None):
 @pytest.mark.parametrize("simulate", WRITINGS)
 def test_each_writing_keeps_its_draws_and_its_gradient(simulate):
     checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
+
+
+def test_the_counts_of_a_substep_share_one_copy_of_the_generator():
+    def with_draws(size):
+        def substep(x, key):
+            return x + sum(dist.Poisson(x / 9).sample(k) for k in random.split(key, size)), None
+
+        return lambda a, x, key: lax.scan(substep, 9, random.split(key, 3))[0] * a * x
+
+    def copies(size):
+        one, keys = (
+            functools.partial(with_draws(size), 1.0),
+            prng.particle_keys(np.uint32([1, 2]), 50),
+        )
+        run = jax.jit(lambda xs, keys: over_particles(one, xs, noise=[keys]))
+        return run.lower(jnp.ones(50), keys).as_text().count("call @_bits")
+
+    assert copies(1) == copies(4) == 1
+    checks.assert_same(*both_ways(with_draws(4), reverse=True), 2e-4)
 
 
 @pytest.mark.parametrize("simulate", [keys_as_rows, key_in_the_carry])

@@ -36,7 +36,7 @@ from jaxpf._jax.jaxprs import (
     upstream,
     variables,
 )
-from jaxpf._jax.vectorise import fusing
+from jaxpf._jax.vectorise import fusing, repeats
 from jaxpf._jax.vectorise.sharing import shared_values
 
 if TYPE_CHECKING:
@@ -165,12 +165,17 @@ class Scan:
         if block < length:
             return self._blocks(constants, state, rows, length, block)
 
+        groups = repeats.among(self.ahead, self.varying)
+        single = [v for v in self.handed if not any(v in names for names in groups)]
+        wanted = [*single, *(v for like in groups.values() for eqn in like for v in eqn.invars)]
+
         def prepare(*row: Array) -> Arrays:
-            values = constants | _named(rows, row)
-            return read(self.batch.run(self.ahead, values, self.varying, self.handed), self.handed)
+            values = self.batch.run(self.ahead, constants | _named(rows, row), self.varying, wanted)
+            stacked = [repeats.together(like, values, self.varying) for like in groups.values()]
+            return [*read(values, single), *stacked]
 
         handed = jax.vmap(prepare, axis_size=length)(*rows.values())
-        return self._loop(self.inside, constants, state, _named(self.handed, handed), length)
+        return self._loop(self.inside, constants, state, _named([*single, *groups], handed), length)
 
     def _loop(
         self, eqns: list[JaxprEqn], constants: Values, state: Arrays, rows: Values, length: int
@@ -188,7 +193,7 @@ class Scan:
             # and their cotangents add up within the kernel of the backward pass.
             state, slopes = carry
             given = [*state, *autodiff.with_derivatives_of(slopes, fixed), *row]
-            values = constants | _named([*self.state, *wide, *rows], given)
+            values = constants | repeats.apart(_named([*self.state, *wide, *rows], given))
             values = batch.run(eqns, values, varying, wanted)
             found = batch.batched(values, varying, self.outputs)
             found = fusing.fused(found) if batch.fuses else found
