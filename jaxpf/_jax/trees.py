@@ -55,6 +55,7 @@ def as_rows(batch: PyTree) -> Float[Array, "entries n"]:
     numbers = [
         x for x in jax.tree.leaves(batch) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
     ]
+    # Joined as flat arrays, since XLA would unroll a short join of rows into one long kernel.
     rows = [x.reshape(len(x), x[0].size).T.real.astype(float).ravel() for x in numbers]
     return jnp.concatenate(rows).reshape(-1, len(numbers[0]))
 

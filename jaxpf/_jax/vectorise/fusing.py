@@ -71,10 +71,12 @@ def _on_cpu(*arrays: Array, here: bool) -> list[Array]:
     found = dict(enumerate(arrays))
     for shape, dtype in dict.fromkeys((x.shape, x.dtype) for x in arrays if here and fits(x)):
         group = {i: x for i, x in found.items() if (x.shape, x.dtype) == (shape, dtype)}
+        if len(group) == 1:
+            continue
         twice = {i: jnp.broadcast_to(x[..., None], (*shape, 2)) for i, x in group.items()}
         zeros = dict.fromkeys(group, jnp.zeros((), dtype))
         zeros[min(group)] = _zero(dtype, trees.num_bytes(group))
-        found |= lax.reduce(twice, zeros, _either_bit, [len(shape)]) if len(group) > 1 else {}
+        found |= lax.reduce(twice, zeros, _either_bit, [len(shape)])
     return list(found.values())
 
 

@@ -16,13 +16,15 @@ from jaxpf._jax.jaxprs import (
     downstream,
     evaluate,
     free_variables,
+    is_among,
     live,
+    opened,
     primitives_in,
     reads_any,
     traced,
     variables,
 )
-from jaxpf._jax.vectorise import columns
+from jaxpf._jax.vectorise import columns, fusing
 from jaxpf._jax.vectorise.batch import Batch
 from jaxpf._jax.vectorise.scalars import as_scalars, is_key
 from jaxpf._jax.vectorise.simplify import Simplifier, Unreadable
@@ -90,7 +92,19 @@ def _rewritten(
         return batch._replace(usable=usable).program(flat, values, varies)
     own = iter(with_stand_ins(usable, list(itertools.compress(values, varies))))
     values = [next(own) if v else x for x, v in zip(values, varies, strict=True)]
-    return batch.program(flat, values, varies)
+    outputs = batch.program(flat, values, varies)
+    # The entries of a vector share much of their work. Noise from keys is quicker by itself.
+    is_fused = not batch.reverse and not any(map(is_key, leaves))
+    return _in_one_kernel(opened(flat), varies, outputs) if is_fused else outputs
+
+
+def _in_one_kernel(jaxpr: Program, varies: list[bool], outputs: list[Array]) -> list[Array]:
+    if not outputs or not fusing.pays(jaxpr.eqns, len(outputs[0])):
+        return outputs
+    made = downstream(jaxpr.eqns, itertools.compress(jaxpr.invars, varies)) - set(jaxpr.invars)
+    is_new = [is_among(v, made) for v in jaxpr.outvars]
+    fused = iter(fusing.fused(list(itertools.compress(outputs, is_new))))
+    return [next(fused) if new else x for x, new in zip(outputs, is_new, strict=True)]
 
 
 def _without_shared_work(program: Program, consts: list[Array]) -> tuple[Program, list[Array]]:
