@@ -1,6 +1,7 @@
 """The race on published models, against pypomp's own code for them."""
 
 import functools
+import gc
 import sys
 
 import jax
@@ -64,6 +65,7 @@ def race(name):
 
     def afresh(call):
         jax.clear_caches()
+        gc.collect()  # Or each would pay for what the one before has left.
         return timing.seconds(call)
 
     first = np.median([list(map(afresh, calls.values())) for _ in range(5)], axis=0)
