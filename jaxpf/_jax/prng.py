@@ -181,7 +181,7 @@ def normals(words: Words, shape: tuple[int, ...], t: Int[Array, ""]) -> Float[Ar
     if jnp.result_type(float) != np.float32:
         return jax.random.normal(particle_keys(words, 1)[0], shape)
     size = math.prod(shape)
-    z = _normal_pairs(words, ((size + 1) // 2,), t)
+    z = _normal_pairs(words, (size + 1) // 2, t)
     both = trees.put(trees.put(jnp.zeros((2, len(z))), 0, z.real), 1, z.imag)
     return both.reshape(-1)[:size].reshape(shape)
 
@@ -192,15 +192,17 @@ def normal_columns(
     """The same, as `num` separate arrays."""
     if num == 1 or jnp.result_type(float) != np.float32:
         return list(jnp.unstack(normals(words, (num, size), t)))
-    rows = jnp.unstack(_normal_pairs(words, ((num + 1) // 2, size), t))
+    # Drawn flat, since the cores would get whole rows, and so unequal shares.
+    num_rows = (num + 1) // 2
+    rows = jnp.unstack(_normal_pairs(words, num_rows * size, t).reshape(num_rows, size))
     return [part for z in rows for part in (z.real, z.imag)][:num]
 
 
-def _normal_pairs(words: Words, shape: tuple[int, ...], t: Int[Array, ""]) -> Complex[Array, "..."]:
+def _normal_pairs(words: Words, size: int, t: Int[Array, ""]) -> Complex[Array, " n"]:
     """XLA's CPU kernels have one output, so each pair is packed into one complex number."""
 
     def pairs() -> Array:
-        a, b = threefry(words[0], words[1], jnp.zeros(shape, np.uint32), counters(shape))
+        a, b = threefry(words[0], words[1], jnp.zeros(size, np.uint32), counters((size,)))
         uniform = ((a >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
         radius = jnp.sqrt(-2 * jnp.log(uniform))
         cos, sin = _unit_circle(b.astype(np.int32))

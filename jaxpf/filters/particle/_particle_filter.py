@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, choose_plan
-from jaxpf._jax import batching
+from jaxpf._jax import batching, trees
 from jaxpf._model import data
 from jaxpf._model.lead_in import lead_in
 from jaxpf._model.particles import Ancestors, Cloud, Parents
@@ -126,7 +127,12 @@ class ParticleFilter(AbstractSamplingFilter):
             )
 
         keep = functools.partial(Cloud.kept, cloud)
-        parents = keep() if self.ess_threshold == 0 else lax.cond(is_due, resample, keep)
+        if self.ess_threshold == 1 and isinstance(self.resampler, AbstractResampler):
+            # Particles that pass through a branch are copied on the way in and out.
+            parents = lax.cond(is_due, *map(_without_particles, (resample, keep)))
+            parents = parents._replace(particles=trees.take(cloud.particles, parents.ancestors))
+        else:
+            parents = keep() if self.ess_threshold == 0 else lax.cond(is_due, resample, keep)
         return parents._replace(window=cloud.window)
 
     def _is_due(self, ess: Float[Array, ""]) -> Bool[Array, ""]:
@@ -157,3 +163,7 @@ class ParticleFilter(AbstractSamplingFilter):
         if isinstance(self.resampler, AbstractTransportResampler):
             return self.num_particles
         return self.gradient.num_other_parents if self.gradient else 0
+
+
+def _without_particles(select: Callable[[], Parents]) -> Callable[[], Parents]:
+    return lambda: select()._replace(particles=None)
