@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy import stats as jax_stats
 
 from benchmarks import timing
-from jaxpf._jax.prng import particle_keys
+from jaxpf._jax.random.prng import particle_keys
 from jaxpf.distributions._counts.binomial import Binomial, binomial_from_words
 from jaxpf.distributions._counts.euler_multinomial import EulerMultinomial
 from jaxpf.distributions._counts.gamma import Gamma

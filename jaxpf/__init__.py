@@ -12,17 +12,18 @@ from jaxpf import (
     resampling,
     smoothing,
 )
-from jaxpf._jax.batching import use_all_cores
-from jaxpf._model.continuous_time import ContinuousTimeModel, Substep
+from jaxpf._continuous_time import ContinuousTimeModel, Substep
+from jaxpf._data.padding import pad
+from jaxpf._data.timeline import Timeline
+from jaxpf._jax.speed.batching import use_all_cores
 from jaxpf._model.gaussian_law import GaussianLaw
-from jaxpf._model.padding import pad
 from jaxpf._model.parameters import constrain, parameter, unconstrain
 from jaxpf._model.state_space import StateSpaceModel, Step
-from jaxpf._model.timeline import Timeline
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf._prediction.diagnose import diagnose
 from jaxpf._prediction.forecast import forecast
 from jaxpf._prediction.simulate import simulate
+from jaxpf._prediction.smooth import smooth
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.gaussian._ensemble import EnsembleKalmanFilter
 from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter, KalmanFilter
@@ -37,7 +38,6 @@ from jaxpf.inference.mcmc._particle_gibbs import particle_gibbs
 from jaxpf.inference.mcmc._pmmh import pmmh
 from jaxpf.inference.profile._profile import profile
 from jaxpf.inference.smc2._smc2 import smc2
-from jaxpf.smoothing._smooth import smooth
 
 __all__ = [
     "ContinuousTimeModel",

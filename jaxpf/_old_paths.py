@@ -4,8 +4,8 @@ import importlib
 import sys
 
 _MOVED = {
+    # The first layout.
     "_parameters": "_model.parameters",
-    "_data": "_model.padding",
     "_weighted": "_model.weighted_sample",
     "_gaussian_law": "_model.gaussian_law",
     "filters._cloud": "_model.particles",
@@ -24,7 +24,7 @@ _MOVED = {
     "proposals._at_mode": "proposals._importance.at_mode",
     "proposals._kernel_density": "proposals._importance.kernel_density",
     "smoothing._base": "smoothing._interface",
-    "smoothing._gaussian": "smoothing._kalman",
+    "smoothing._gaussian": "filters.gaussian._kalman_smoother",
     "filters._base": "filters._shared.interface",
     "filters._state": "filters._shared.state",
     "filters._sampling": "filters._shared.sampling",
@@ -39,6 +39,19 @@ _MOVED = {
     "inference._pmmh": "inference.mcmc._pmmh",
     "inference._pmmh_result": "inference.mcmc._result",
     "inference._importance": "inference.importance._sample",
+    # The second.
+    "_jax.batching": "_jax.speed.batching",
+    "_model.columns": "_data.columns",
+    "_model.continuous_time": "_continuous_time",
+    "_model.data": "_data.arrays",
+    "_model.held": "_model.frozen",
+    "_model.padding": "_data.padding",
+    "_model.tables": "_data.tables",
+    "_model.timeline": "_data.timeline",
+    "_differentiation.gauges": "_differentiation.noise_statistics",
+    "smoothing._kalman": "filters.gaussian._kalman_smoother",
+    "smoothing._rao_blackwellised": "filters.particle._mixture_smoother",
+    "smoothing._smooth": "_prediction.smooth",
 }
 
 for old, new in _MOVED.items():

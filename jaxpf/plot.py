@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxpf._model import tables
-from jaxpf._model.data import Raw, time_indexes
+from jaxpf._data import tables
+from jaxpf._data.arrays import time_indexes
+from jaxpf._data.tables import Raw
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.inference.profile._result import ProfileResult, has_curve, read

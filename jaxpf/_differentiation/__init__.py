@@ -4,11 +4,11 @@ A filter runs inside `differentiable`, says how by a `Plan`, and calls `Derivati
 places where a step has a rule of its own.
 """
 
+from jaxpf._differentiation.custom_jvp import Mode, differentiable
 from jaxpf._differentiation.derivatives import Derivatives
-from jaxpf._differentiation.hazards import lenient
+from jaxpf._differentiation.gradient_checks import lenient
 from jaxpf._differentiation.paths import path_scores
 from jaxpf._differentiation.plan import Plan, choose_plan, plain_plan
-from jaxpf._differentiation.twin import Mode, differentiable
 from jaxpf._jax.continuity import refusing_jumps
 
 __all__ = [

@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import lost_noise, retrace
 from jaxpf._differentiation.backward_pass import Outcome, replayed_scan
+from jaxpf._differentiation.custom_jvp import Mode
 from jaxpf._differentiation.plan import Plan
-from jaxpf._differentiation.twin import Mode
 from jaxpf._differentiation.window import Window, forgetting
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel
 from jaxpf._model.tick import Tick

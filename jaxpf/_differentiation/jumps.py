@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
-from jaxpf._jax.continuity import POSITIVE, RANDOM, Labels, Reading, definition_of
-from jaxpf._jax.declarations import declare
+from jaxpf._jax.continuity import POSITIVE, RANDOM, Analysis, Labels, definition_of
+from jaxpf._jax.programs.declarations import declare
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import StateSpaceModel, Step, Wrapper
@@ -42,7 +42,7 @@ def is_reparameterised(part: Distribution) -> bool:
 
 def read(
     model: StateSpaceModel, tick: Tick, holds: Sequence[Sequence[bool]], *, scored: bool = True
-) -> Reading:
+) -> Analysis:
     """The breaks that the estimate has when these parts are held."""
     arrays, static = eqx.partition((model, tick), eqx.is_array)
 
@@ -55,7 +55,7 @@ def read(
 
     key = jax.ShapeDtypeStruct((), jax.random.key(0, impl="threefry2x32").dtype)
     labels = [*_sources(model, tick), frozenset({RANDOM})]
-    return Reading(visit, (arrays, key), labels, closed_over=EVERYTHING, scored=scored)
+    return Analysis(visit, (arrays, key), labels, closed_over=EVERYTHING, scored=scored)
 
 
 def source_name(model: StateSpaceModel, d: parameters.Declaration) -> str:
@@ -105,7 +105,7 @@ def may_be_singular(model: StateSpaceModel, parent: Particle | None, step: Step)
 
     marked = jax.tree.leaves((parameters.map_declared(label, arrays[0]), arrays[1:]))
     labels = [x if isinstance(x, frozenset) else unknown for x in marked]
-    found = Reading(scales, (arrays,), labels, closed_over="unknown").outputs
+    found = Analysis(scales, (arrays,), labels, closed_over="unknown").outputs
     return [
         own != constrained if verdict is None else verdict
         for verdict, own in zip(verdicts, found, strict=True)

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool
 from jaxpf import _errors
 from jaxpf._differentiation import jumps
 from jaxpf._differentiation.plan import Plan, Treatment
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import columns
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Moved, Parents, Particle
@@ -29,14 +30,14 @@ def checked(
     plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, tick: Tick
 ) -> Moved:
     """`moved`, or an error at run time. If only some entries have lost their noise, a warning."""
-    hazards = plan.hazards
-    if not hazards.fragile or hazards.noiseless is None or tick.proposal is not None:
+    checks = plan.checks
+    if not checks.fragile or checks.noiseless is None or tick.proposal is not None:
         return moved
     model, step, particles = autodiff.stop_gradient((model, tick.step, parents.particles))
     treatments = plan.initial if particles is None else plan.transition
 
     def nudge(d: parameters.Declaration, leaf: Array) -> Array:
-        is_fragile = jumps.source_name(model, d) in hazards.fragile
+        is_fragile = jumps.source_name(model, d) in checks.fragile
         return leaf + _NUDGE * jnp.where(leaf == 0, 1, leaf) if is_fragile else leaf
 
     def one(parent: Particle | None) -> Bool[Array, "2"]:
@@ -55,9 +56,9 @@ def checked(
     few = columns.joined(trees.index(particles, slice(_NUM_READ)))
     found = one(None) if particles is None else jax.vmap(one)(few).any(axis=0)
     some, every = found & plan.flags.is_fragile & ~tick.is_padding
-    jump = next(b for b in hazards.noiseless.jumps if b.sources & hazards.fragile)
+    jump = next(b for b in checks.noiseless.jumps if b.sources & checks.fragile)
     message = "A Gaussian's noise is zero, or lost to rounding, so its state cannot be held. "
-    message += hazards.describe(jump, min(jump.sources & hazards.fragile), 1)
+    message += checks.describe(jump, min(jump.sources & checks.fragile), 1)
     warn = functools.partial(jax.debug.callback, lambda flag: flag and _errors.warn(message))
     lax.cond(some & ~every, warn, lambda _: None, some & ~every)
     return moved[0], eqx.error_if(moved[1], every, message)

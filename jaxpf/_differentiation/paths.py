@@ -6,10 +6,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf._differentiation.plan import Treatment, choose_plan
-from jaxpf._jax import autodiff, trees
-from jaxpf._model import conditionals, data
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._model import conditionals
 from jaxpf._model.particles import Particle
+from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import StateSpaceModel, Step
 from jaxpf._model.tick import Tick
 from jaxpf.gradients import Marginal
@@ -23,7 +24,7 @@ def path_scores(
     plan = choose_plan(model, first, Marginal(1), whole_paths=True)
     if Treatment.PATH in plan.initial + plan.transition:
         return None
-    last_seen = data.last_observed(ys)
+    last_seen = last_observed(ys)
 
     def extend(t: Array | int, previous: Particle | None, is_used: Bool[Array, ""]) -> PyTree:
         # Padding may hold anything, and a zero cotangent times NaN is NaN.

@@ -9,12 +9,12 @@ from typing import TypeVar
 import jax
 
 from jaxpf._differentiation import jumps
-from jaxpf._differentiation.hazards import Flags, Hazards, sources_of
-from jaxpf._jax.continuity import Reading
-from jaxpf._jax.watching import watch
+from jaxpf._differentiation.gradient_checks import Flags, GradientChecks, sources_of
+from jaxpf._jax.continuity import Analysis
+from jaxpf._jax.derivatives.watching import watch
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.conditionals import example_particle
-from jaxpf._model.data import Series
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import State, StateSpaceModel, Step, model_name
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading.factorised import inspect
@@ -58,7 +58,7 @@ _UNTRAINABLE = (
 )
 
 Holds = tuple[tuple[bool, ...], tuple[bool, ...]]
-Read = Callable[[Holds], Reading]
+Read = Callable[[Holds], Analysis]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Plan:
     estimator: AbstractGradient | None = None
     initial: tuple[Treatment, ...] = ()
     transition: tuple[Treatment, ...] = ()
-    hazards: Hazards = dataclasses.field(default_factory=Hazards)
+    checks: GradientChecks = dataclasses.field(default_factory=GradientChecks)
     followable: dict[int, tuple[int, ...]] = dataclasses.field(default_factory=dict)
     """The shapes of the transition's held parts whose paths may be followed, by their numbers."""
     flags: Flags = dataclasses.field(default_factory=Flags)
@@ -85,18 +85,18 @@ class Plan:
 
     @property
     def is_usable(self) -> bool:
-        return self.hazards.is_usable
+        return self.checks.is_usable
 
     def guard(
         self, pf: T, model: StateSpaceModel, series: Series
     ) -> tuple["Plan", T, StateSpaceModel, Series]:
         """The arguments of a run, with no derivative where it is frozen or refused."""
-        model = parameters.hold_frozen(model)
+        model = parameters.without_frozen_derivatives(model)
         if self.estimator is None:
             return self, pf, model, series
         groups = {d.name: leaf for d, leaf in parameters.declared(model)}
         groups |= {jumps.PROPOSAL: pf, jumps.YS: series.ys, jumps.INPUTS: series.inputs}
-        groups, flags = watch(groups, self.hazards.judge)
+        groups, flags = watch(groups, self.checks.judge)
         return (
             dataclasses.replace(self, flags=Flags(*flags)),
             groups[jumps.PROPOSAL],
@@ -106,11 +106,11 @@ class Plan:
 
     def guard_output(self, out: T) -> T:
         """A value that the model closes over is seen only here, and so is always suspected."""
-        planned = self.hazards.planned
-        if jumps.EVERYTHING not in self.hazards.refusals and not (planned and planned.closed_over):
+        planned = self.checks.planned
+        if jumps.EVERYTHING not in self.checks.refusals and not (planned and planned.closed_over):
             return out
         return jax.tree.map(
-            lambda x: watch({jumps.EVERYTHING: x}, self.hazards.judge)[0][jumps.EVERYTHING], out
+            lambda x: watch({jumps.EVERYTHING: x}, self.checks.judge)[0][jumps.EVERYTHING], out
         )
 
 
@@ -118,7 +118,7 @@ def plain_plan(model: StateSpaceModel, tick: Tick) -> Plan:
     """For a filter with no weights, which follows the path of every draw."""
     holds = [[False] * len(kinds) for kinds, _ in _describe(model, tick.step)]
     reading = jumps.read(model, tick, holds, scored=False)
-    return Plan(Pathwise(), hazards=Hazards(model_name(model), reading))
+    return Plan(Pathwise(), checks=GradientChecks(model_name(model), reading))
 
 
 def choose_plan(
@@ -152,8 +152,8 @@ def choose_plan(
     else:
         estimator = Marginal(num_parents, check=estimator.check)
     plan = _plan(model, tick, estimator, holds, read)
-    hazards = dataclasses.replace(plan.hazards, followed=followed)
-    return dataclasses.replace(plan, followable=followable, hazards=hazards)
+    checks = dataclasses.replace(plan.checks, followed=followed)
+    return dataclasses.replace(plan, followable=followable, checks=checks)
 
 
 def _named_plan(
@@ -171,7 +171,7 @@ def _named_plan(
     remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
     refusals = {jumps.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
     plan = _plan(model, tick, Marginal(1, check=False), candidates[0], read)
-    return dataclasses.replace(plan, hazards=Hazards(refusals=refusals))
+    return dataclasses.replace(plan, checks=GradientChecks(refusals=refusals))
 
 
 def _best(read: Read, candidates: list[Holds], check: bool) -> Holds:
@@ -199,13 +199,16 @@ def _plan(
     is_untrainable = tick.proposal is not None and all(holds[1])
     refusals = {jumps.PROPOSAL: _UNTRAINABLE} if is_untrainable else {}
     return Plan(
-        estimator, initial, transition, Hazards(model_name(model), **readings, refusals=refusals)
+        estimator,
+        initial,
+        transition,
+        GradientChecks(model_name(model), **readings, refusals=refusals),
     )
 
 
 def _followable(
     model: StateSpaceModel, tick: Tick, holds: Holds, read: Read
-) -> tuple[dict[int, tuple[int, ...]], Reading | None]:
+) -> tuple[dict[int, tuple[int, ...]], Analysis | None]:
     """The location-scale parts, if all that reads them is continuous, and the reading of that."""
     parent = example_particle(model, tick.step)
     shapes = inspect(

@@ -15,7 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._differentiation.window import Window
-from jaxpf._jax import autodiff, prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import Usable, keep, over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import LogWeights, Moved, Parents, Particle

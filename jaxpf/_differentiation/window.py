@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxpf._differentiation import gauges
+from jaxpf._differentiation import noise_statistics
 from jaxpf._differentiation.plan import Plan, Treatment
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
@@ -41,7 +42,7 @@ class Window(NamedTuple):
     """Zeros, with the derivatives that each particle's ancestor had at the last forgetting."""
     clock: Float[Array, ""]
     """The pace, added up since then."""
-    noises: dict[int, gauges.Noise]
+    noises: dict[int, noise_statistics.Noise]
     """For each part of the transition that may be followed."""
     steps_held: Int[Array, ""]
     """For how long no state has been given a derivative."""
@@ -53,7 +54,7 @@ class Window(NamedTuple):
         fits = entries <= min(_MOST_ENTRIES, size // _PARTICLES_FOR_AN_ENTRY)
         forgets = fits and (entries > 1 or not plan.mixes_parents)
         zero, is_held = jnp.zeros((), float), set(plan.initial) == {Treatment.HELD}
-        noises = {i: gauges.Noise.blank(shape) for i, shape in plan.followable.items()}
+        noises = {i: noise_statistics.Noise.blank(shape) for i, shape in plan.followable.items()}
         mark = jnp.zeros(size, float) if forgets else None
         return cls(mark, zero, noises, jnp.int32(2**30 if is_held else 0))
 
@@ -61,8 +62,8 @@ class Window(NamedTuple):
         self, plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, tick: Tick
     ) -> "Window":
         """With the gauges of one more step."""
-        sample = gauges.Sample.of(parents, moved)
-        noises = self.noises and gauges.read_noise(
+        sample = noise_statistics.Sample.of(parents, moved)
+        noises = self.noises and noise_statistics.read_noise(
             self.noises, model, tick, sample, plan.flags.may_follow
         )
         follows = _any([noise.is_followed for noise in noises.values()])

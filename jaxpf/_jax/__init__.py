@@ -1,1 +1,1 @@
-"""Tools that know nothing of statistics: trees, keys, batching rules, primitives and jaxprs."""
+"""Tools that know nothing of statistics."""

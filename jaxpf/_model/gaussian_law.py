@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import prng
-from jaxpf._jax.square_roots import clipped_root, product
+from jaxpf._jax.numerics.square_roots import clipped_root, product
+from jaxpf._jax.random import prng
 from jaxpf._model.weighted_sample import NOTHING_KEPT, as_levels
 
 

@@ -10,11 +10,14 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxpf._jax import autodiff, linearity, small_matrices, square_roots, trees
-from jaxpf._jax.linearity import Degree
-from jaxpf._jax.square_roots import Spread
-from jaxpf._jax.square_roots import product as product
-from jaxpf._jax.true_slope import slope_and_value
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.numerics import small_matrices, square_roots
+from jaxpf._jax.numerics.square_roots import Spread
+from jaxpf._jax.numerics.square_roots import product as product
+from jaxpf._jax.programs import linearity
+from jaxpf._jax.programs.linearity import Degree
+from jaxpf._jax.programs.true_slope import slope_and_value
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.moments import is_gaussian_or_point, moments

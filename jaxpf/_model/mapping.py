@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, continuity, trees
-from jaxpf._jax.watching import History
+from jaxpf._jax import continuity, trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.derivatives.watching import History
 
 # The noise, in standard deviations of the sample, times the fifth root of its size.
 _BLUR = 0.5

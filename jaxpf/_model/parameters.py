@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, PyTree
 from numpyro.distributions import biject_to, constraints
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, trees
-from jaxpf._model import held
-from jaxpf._model.data import Raw
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._model import frozen
 
 M = TypeVar("M")
 
@@ -63,7 +63,7 @@ def unconstrain(model: M) -> M:
     """
     check(model)
     return map_declared(
-        lambda d, leaf: held.hold(leaf) if d.frozen else biject_to(d.constraint).inv(leaf), model
+        lambda d, leaf: frozen.hold(leaf) if d.frozen else biject_to(d.constraint).inv(leaf), model
     )
 
 
@@ -71,11 +71,11 @@ def constrain(free: M) -> M:
     """Maps the output of `unconstrain` back to a model, with parameters on their natural scale."""
 
     def natural(path: jax.tree_util.KeyPath, x: PyTree) -> PyTree:
-        if held.is_held(x):
+        if frozen.is_held(x):
             return x.release()
         return biject_to(_declaration(free, path).constraint)(x) if eqx.is_inexact_array(x) else x
 
-    return jax.tree.map_with_path(natural, free, is_leaf=held.is_held)
+    return jax.tree.map_with_path(natural, free, is_leaf=frozen.is_held)
 
 
 def map_declared(fn: Callable[[Declaration, Array], PyTree], model: M) -> M:
@@ -136,7 +136,7 @@ def is_valid(model: PyTree) -> Bool[Array, ""]:
     return trees.computed_once(jnp.all(jnp.array(flags, bool)).astype(float)) > 0
 
 
-def hold_frozen(model: M) -> M:
+def without_frozen_derivatives(model: M) -> M:
     return map_declared(lambda d, leaf: jax.lax.stop_gradient(leaf) if d.frozen else leaf, model)
 
 
@@ -148,7 +148,7 @@ def _plain_floats(model: PyTree) -> list[Declaration]:
     return [_declaration(model, path) for path, x in leaves if type(x) is float]
 
 
-def _satisfies(d: Declaration, value: Raw) -> Any:
+def _satisfies(d: Declaration, value: Any) -> Any:
     # A plain array may well hold an infinite bound, or NaN for what is unknown.
     return True if d.constraint is constraints.real else d.constraint(value)
 
@@ -170,7 +170,7 @@ def _child(node: PyTree, key: object) -> PyTree:
     return next(child for path, child in children if path == (key,))
 
 
-def _to_float(value: Raw) -> Any:
+def _to_float(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _to_float(item) for name, item in value.items()}
     if isinstance(value, str):

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import over_particles
 from jaxpf._model.state_space import State, remember
 from jaxpf._model.weighted_sample import WeightedSample

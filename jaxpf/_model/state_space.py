@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._model import parameters
-from jaxpf._model.data import Series
+from jaxpf._model.series import Series
 
 T = TypeVar("T")
 # Each is any pytree of arrays that the user chooses.

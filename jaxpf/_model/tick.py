@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxpf._jax import prng, trees
-from jaxpf._jax.prng import Words
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import Observation, StateSpaceModel, Step, blank_memory
 
 # The random streams of one step. Each part of the state has its own, from `FIRST_PART_STREAM` on.
@@ -18,7 +19,7 @@ RESAMPLING_STREAM, GRADIENT_STREAM, DISPLAY_STREAM, FIRST_PART_STREAM = range(4)
 class Tick(NamedTuple):
     y: Observation
     step: Step
-    words: Words
+    key_data: KeyData
     is_padding: Bool[Array, ""]
     proposal: PyTree = None
     """What the particles are drawn from, if not the model's own law."""
@@ -37,5 +38,5 @@ class Tick(NamedTuple):
             **{"steering" if getattr(proposal, "steers", False) else "proposal": proposal}
         )
 
-    def stream(self, purpose: int) -> Words:
-        return prng.substream(self.words, purpose, self.step.t)
+    def stream(self, purpose: int) -> KeyData:
+        return prng.substream(self.key_data, purpose, self.step.t)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import autodiff, prng, trees
-from jaxpf._model.data import Raw
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import prng
 from jaxpf._model.mapping import mapped
 
 NOTHING_KEPT = "This result kept no states, because `summary=` was given. Read `.summary`."
@@ -80,7 +82,7 @@ class WeightedSample(eqx.Module):
         return self.log_weights
 
 
-def as_levels(q: Raw) -> Array:
+def as_levels(q: Any) -> Array:
     if not trees.is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
         raise ValueError(f"A quantile's level must lie in [0, 1], but is {q}.")
     return jnp.asarray(q, float)

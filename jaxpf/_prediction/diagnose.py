@@ -10,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, key_reuse, prng, trees
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import key_reuse, prng
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, all_steps
 from jaxpf._model.weighted_sample import WeightedSample, normalise
 from jaxpf._prediction.forecast import NUM_GAUSSIAN_DRAWS

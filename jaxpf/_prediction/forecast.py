@@ -8,21 +8,17 @@ from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _differentiation, _errors
+from jaxpf._data import arrays, columns, missing_inputs, time_index
 from jaxpf._differentiation import Derivatives, Plan
-from jaxpf._jax import autodiff, jaxprs, key_reuse, prng, trees
-from jaxpf._model import (
-    columns,
-    conditionals,
-    data,
-    linear_gaussian,
-    missing_inputs,
-    parameters,
-    time_index,
-)
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.random import key_reuse, prng
+from jaxpf._model import conditionals, linear_gaussian, parameters
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.linear_gaussian import unflattener
 from jaxpf._model.particles import Particle
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, check_model
 from jaxpf._model.weighted_sample import WeightedSample, normalise
 from jaxpf._prediction.simulate import continue_from, remedy_for_draws
@@ -86,7 +82,7 @@ def forecast(
         failures.report(model, series, state.log_likelihood, state.failed_at)
     steps = Step(state.t.astype(int) + 1 + jnp.arange(horizon), future)
     result = _exact(pf, model, state, steps) if is_exact else _sampled(pf, model, state, steps, key)
-    if data.may_hold_nan(future_inputs):
+    if arrays.may_hold_nan(future_inputs):
         past = stream.next_step(state).past_observations
         is_misread = missing_inputs.unreported(model, steps, past, "future_inputs")
         result = result if is_misread is None else trees.nan_unless(~is_misread, result)
@@ -105,16 +101,16 @@ def _warn_if_nan(result: Forecast, state: FilterState) -> None:
 
 
 def _future(future_inputs: PyTree, ys: PyTree, inputs: PyTree, horizon: int) -> PyTree:
-    data.check_labels({"future_inputs": future_inputs})
-    data.check_digits(future_inputs, "future_inputs")
+    arrays.check_labels({"future_inputs": future_inputs})
+    arrays.check_digits(future_inputs, "future_inputs")
     if isinstance(ys, FilterState):
         earlier = stream.headers_of(ys)
     else:
-        earlier = data.headers_of(None, inputs)
-        past = data.time_indexes(inputs) + data.time_indexes(ys)
-        time_index.check_follows(past, data.time_indexes(future_inputs))
-    own = data.headers_of(None, future_inputs)
-    future = data.as_arrays(future_inputs, "future_inputs")
+        earlier = arrays.headers_of(None, inputs)
+        past = arrays.time_indexes(inputs) + arrays.time_indexes(ys)
+        time_index.check_follows(past, arrays.time_indexes(future_inputs))
+    own = arrays.headers_of(None, future_inputs)
+    future = arrays.as_arrays(future_inputs, "future_inputs")
     future = columns.matched(future, own.inputs, earlier.inputs, "future_inputs")
     lengths = [len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(future)]
     if (shortest := min(lengths, default=horizon if inputs is None else 0)) < horizon:
@@ -127,7 +123,7 @@ def _future(future_inputs: PyTree, ys: PyTree, inputs: PyTree, horizon: int) -> 
 
 @eqx.filter_jit
 def _exact(pf: AbstractFilter, model: StateSpaceModel, state: FilterState, steps: Step) -> Forecast:
-    model = parameters.hold_frozen(model)
+    model = parameters.without_frozen_derivatives(model)
 
     def body(belief: GaussianBelief, step: Step) -> tuple[GaussianBelief, Forecast]:
         # With the observation missing, the filter's step only predicts.
@@ -151,7 +147,7 @@ def _sampled(
     key = jax.random.fold_in(prng.derived_key(key), 1)
     belief_key, path_key = jax.random.split(key)
     particles, log_weights = belief_of(state).weighted(belief_key, NUM_GAUSSIAN_DRAWS)
-    model, size = parameters.hold_frozen(model), len(log_weights)
+    model, size = parameters.without_frozen_derivatives(model), len(log_weights)
     first, horizon = next_tick(state, Series(None, None)).step, len(steps.t)
     what = f"Forecasting {size:,} paths for {horizon:,} steps"
     limit = getattr(pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)

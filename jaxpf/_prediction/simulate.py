@@ -10,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import key_reuse, marked_draws, prng, trees
-from jaxpf._model import conditionals, data, missing_inputs, parameters
+from jaxpf._data import arrays, missing_inputs
+from jaxpf._jax import trees
+from jaxpf._jax.random import key_reuse, marked_draws, prng
+from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import (
     Observation,
@@ -49,16 +51,16 @@ def simulate(
     """
     check_model(model)
     _errors.check_count("num_steps", num_steps)
-    data.check_labels({"inputs": inputs})
-    given, inputs = inputs, data.as_inputs(inputs, (num_steps,), "the simulation")
-    like = data.as_arrays(like, "like", 0)
+    arrays.check_labels({"inputs": inputs})
+    given, inputs = inputs, arrays.as_inputs(inputs, (num_steps,), "the simulation")
+    like = arrays.as_arrays(like, "like", 0)
     xs, ys, is_faulty = _simulate(model, num_steps, prng.as_key(key), inputs, like)
     if not trees.is_traced(is_faulty) and is_faulty.any():
         raise ValueError(
             f"{type(model).__name__} drew NaN, or a count with invalid parameters, at step "
             f"{int(is_faulty.argmax())}. {remedy_for_draws((xs, ys))}"
         )
-    if data.may_hold_nan(given):
+    if arrays.may_hold_nan(given):
         past = blank_memory(trees.index(ys, 0), model.observation_memory)
         steps = Step(jnp.arange(num_steps), inputs)
         if (is_misread := missing_inputs.unreported(model, steps, past, "inputs")) is not None:
@@ -131,7 +133,7 @@ def _simulate(
     model: StateSpaceModel, num_steps: int, key: PRNGKeyArray, inputs: PyTree, like: PyTree
 ) -> tuple[PyTree, PyTree, Array]:
     keys = jax.random.split(prng.derived_key(key), num_steps)
-    model, input = parameters.hold_frozen(model), trees.index(inputs, 0)
+    model, input = parameters.without_frozen_derivatives(model), trees.index(inputs, 0)
     past = _blank_observations(model, input, keys[0], like)
     first = draw_step(model, None, Step(jnp.zeros((), int), input, None, past), keys[0])
     second = Step(jnp.ones((), int), None, None, remember(past, first.y))

@@ -9,7 +9,7 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from jaxpf._jax import autodiff
+from jaxpf._jax.derivatives import autodiff
 from jaxpf.distributions._counts.precision import align, as_floats
 from jaxpf.distributions._reading.kinds import Distribution
 

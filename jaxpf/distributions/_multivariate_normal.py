@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes
 
-from jaxpf._jax import square_roots, trees
+from jaxpf._jax import trees
+from jaxpf._jax.numerics import square_roots
 
 
 class _SemiDefinite(type(constraints.positive_semidefinite)):  # pyright: ignore[reportGeneralTypeIssues]

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxpf._jax import declarations, marked_draws
+from jaxpf._jax.programs import declarations
+from jaxpf._jax.random import marked_draws
 from jaxpf.distributions._reading.kinds import Distribution, has_density, is_discrete, is_library
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf._jax import autodiff, prng
-from jaxpf._jax.rolling import roll
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import prng
+from jaxpf._jax.speed.rolling import roll
 from jaxpf.gradients._interface import AbstractGradient, Move
 
 _MAX_UNROLLED = 4

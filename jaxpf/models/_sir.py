@@ -5,10 +5,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpf import constraints
 from jaxpf import distributions as dist
+from jaxpf._continuous_time import ContinuousTimeModel, Substep
+from jaxpf._data.timeline import Timeline
 from jaxpf._model import Step
-from jaxpf._model.continuous_time import ContinuousTimeModel, Substep
 from jaxpf._model.parameters import parameter
-from jaxpf._model.timeline import Timeline
 
 State = dict[str, Int[Array, ""]]
 

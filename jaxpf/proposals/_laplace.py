@@ -4,7 +4,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, small_matrices, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.numerics import small_matrices
 from jaxpf.proposals._steering import AbstractSteering, Guide, Normals, Problem
 
 # Each Newton step is cut to this many of the prior's standard deviations, and tried in these parts.

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpf._jax import small_matrices
+from jaxpf._jax.numerics import small_matrices
 from jaxpf._model import conditionals, linear_gaussian
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step

@@ -16,7 +16,7 @@ import numpyro.distributions as nd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxpf._jax import small_matrices, square_roots
+from jaxpf._jax.numerics import small_matrices, square_roots
 from jaxpf._model import conditionals
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Particle

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxpf._jax import batching, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.speed import batching
 from jaxpf._model.particles import LogWeights
 from jaxpf.resampling._interface import AbstractResampler
 
@@ -52,7 +53,7 @@ class Shares:
         self.size = len(weights)
         # The total stays below 2**31, with room for its rounding.
         self.bits = 31 - (self.size + self.size // 64 + 1).bit_length()
-        self.words = prng.key_words(key)
+        self.words = prng.mixed_key_data(key)
 
         scaled = weights * (float(self.size << self.bits) / total)
         # Rounding at random is unbiased. A golden-ratio sequence keeps the errors from adding up.

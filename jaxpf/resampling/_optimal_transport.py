@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpf._jax.square_roots import product
+from jaxpf._jax.numerics.square_roots import product
 from jaxpf._model.particles import LogWeights
 from jaxpf.resampling._interface import AbstractTransportResampler
 

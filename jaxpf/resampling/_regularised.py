@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpf._jax import autodiff
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._model.particles import LogWeights
 from jaxpf.resampling._interface import AbstractTransportResampler
 from jaxpf.resampling._systematic import Systematic

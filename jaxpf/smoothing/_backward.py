@@ -10,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _differentiation, _errors
-from jaxpf._jax import autodiff, prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.particles import LogWeights, Particle
 from jaxpf._model.state_space import blank_memory, remember
 from jaxpf._model.weighted_sample import normalise
@@ -78,7 +80,7 @@ class BackwardSampling(AbstractSmoother):
                 "FixedLag(lag) and Genealogy() need none."
             )
         fixed = autodiff.stop_gradient(history)
-        indices = self._sample(prng.key_words(key), fixed)
+        indices = self._sample(prng.mixed_key_data(key), fixed)
         paths = jax.vmap(trees.take)(fixed.particles, indices)
         # Fisher's identity: the paths stay put, and their weights carry the derivative.
         scores = _differentiation.path_scores(history.model, history.ys, history.steps, paths)
@@ -93,7 +95,7 @@ class BackwardSampling(AbstractSmoother):
         return Marginal(1, check=gradient is None or gradient.check)
 
     def _sample(
-        self, words: Words, history: History, joints: Joints | None = None
+        self, key_data: KeyData, history: History, joints: Joints | None = None
     ) -> Int[Array, "time paths"]:
         length, size = history.log_weights.shape
         ancestors = history.ancestors if self.exact else history.lineage()
@@ -110,21 +112,23 @@ class BackwardSampling(AbstractSmoother):
                 own = trees.take(ancestors[t + 1], later)
             choose = _exactly if self.exact else self._by_moves
             choice = _Choice(functools.partial(fit, t), particles, log_weights, future, own)
-            chosen = choose(words, t, choice)
+            chosen = choose(key_data, t, choice)
             future = extended(t, trees.take(particles.state, chosen), future)
             return (chosen, future, trees.put(indices, t, chosen)), None
 
         end = jnp.array(length - 1)
-        last, _ = _propose(words, end, history.log_weights[-1], self.num_paths or size)
+        last, _ = _propose(key_data, end, history.log_weights[-1], self.num_paths or size)
         states = trees.take(trees.index(history.particles, -1), last)
         carry = last, extended(end, states, None), trees.repeat(last, length)
         return lax.scan(body, carry, jnp.arange(length - 1), reverse=True)[0][2]
 
-    def _by_moves(self, words: Words, t: Int[Array, ""], choice: _Choice) -> Indices:
+    def _by_moves(self, key_data: KeyData, t: Int[Array, ""], choice: _Choice) -> Indices:
         fit, particles, log_weights, future, own = choice
 
         def move(i: Array, current: Indices) -> Indices:
-            proposed, uniform = _propose(words.at[0].add(jnp.uint32(i)), t, log_weights, len(own))
+            proposed, uniform = _propose(
+                key_data.at[0].add(jnp.uint32(i)), t, log_weights, len(own)
+            )
             both = trees.stored(t, lambda: [trees.take(particles, j) for j in (current, proposed)])
             old, new = (jax.vmap(fit)(parents, future) for parents in both)
             # NaN, from a density that is singular, rejects, and so leaves a valid genealogy.
@@ -145,16 +149,16 @@ def _joints_of_states(history: History) -> Joints:
 
 
 def _propose(
-    words: Words, t: Int[Array, ""], log_weights: LogWeights, size: int
+    key_data: KeyData, t: Int[Array, ""], log_weights: LogWeights, size: int
 ) -> tuple[Indices, Float[Array, " paths"]]:
     """Indices in proportion to the weights, with no search, and a uniform for each."""
-    words = prng.substream(words, 0, t)
-    key, total = prng.standard_key(words), jnp.ones((), float)
+    key_data = prng.substream(key_data, 0, t)
+    key, total = prng.standard_key(key_data), jnp.ones((), float)
     pool = Systematic().ancestors_given_total(key, log_weights, total)
 
     def random() -> tuple[Indices, Float[Array, " paths"]]:
         counters = lax.iota(np.uint32, size)
-        slots, bits = prng.threefry(words[0], words[1], jnp.ones_like(counters), counters)
+        slots, bits = prng.threefry(key_data[0], key_data[1], jnp.ones_like(counters), counters)
         uniform = ((bits >> 8).astype(np.int32).astype(float) + 0.5) * 2.0**-24
         return lax.rem(slots, np.uint32(len(pool))).astype(np.int32), uniform
 
@@ -162,7 +166,7 @@ def _propose(
     return trees.take(pool, slots), uniform
 
 
-def _exactly(words: Words, t: Int[Array, ""], choice: _Choice) -> Indices:
+def _exactly(key_data: KeyData, t: Int[Array, ""], choice: _Choice) -> Indices:
     fit, particles, log_weights, future, own = choice
 
     def one(row: tuple[PyTree, Array, PRNGKeyArray]) -> Array:
@@ -173,5 +177,5 @@ def _exactly(words: Words, t: Int[Array, ""], choice: _Choice) -> Indices:
         return jnp.where(jnp.isfinite(jnp.max(logits)), chosen, own)
 
     block = min(max(_PAIRS_IN_BLOCK // len(log_weights), 1), len(own))
-    keys = prng.particle_keys(prng.substream(words, 0, t), len(own))
+    keys = prng.particle_keys(prng.substream(key_data, 0, t), len(own))
     return lax.map(one, (future, own, keys), batch_size=block)

@@ -10,9 +10,9 @@ from scipy import special, stats
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf._jax import linearity
-from jaxpf._jax.linearity import Degree
-from jaxpf._jax.true_slope import slope_and_value
+from jaxpf._jax.programs import linearity
+from jaxpf._jax.programs.linearity import Degree
+from jaxpf._jax.programs.true_slope import slope_and_value
 from tests import checks, exact
 from tests.checks import KEY
 from tests.models import variant

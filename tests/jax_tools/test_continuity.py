@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.scipy import special
 
 from jaxpf import distributions as dist
-from jaxpf._jax.continuity import POSITIVE, RANDOM, Reading
+from jaxpf._jax.continuity import POSITIVE, RANDOM, Analysis
 from tests.checks import KEY
 
 KNOTS = jnp.array([-1.0, 0.0, 0.5, 2.0])
@@ -23,7 +23,7 @@ MYSTERY.def_abstract_eval(lambda x: x)
 def read(fn):
     """`fn(z, a, key)`, with `z = x + a` and a positive parameter `a`."""
     labels = [frozenset({RANDOM}), frozenset({"a", POSITIVE}), frozenset({RANDOM})]
-    return Reading(lambda x, a, key: fn(x + a, a, key), (0.0, 1.0, KEY), labels)
+    return Analysis(lambda x, a, key: fn(x + a, a, key), (0.0, 1.0, KEY), labels)
 
 
 def vector(z):

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf._jax import prng
+from jaxpf._jax.random import prng
 from tests.checks import KEY
 from tests.models import variant
 

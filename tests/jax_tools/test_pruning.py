@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxpf._jax.autodiff import derivative_of
-from jaxpf._jax.pruning import pruned
+from jaxpf._jax.derivatives.autodiff import derivative_of
+from jaxpf._jax.speed.pruning import pruned
 from tests import checks
 
 

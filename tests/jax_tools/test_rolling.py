@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf._jax.rolling import roll
+from jaxpf._jax.speed.rolling import roll
 from tests import checks
 
 X = np.float32(np.random.default_rng(0).normal(size=(5, 2)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf._jax import threads
+from jaxpf._jax.speed import threads
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,8 @@ from scipy import special as exact
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf._jax import prng, special
+from jaxpf._jax.numerics import special
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import columns, fusing, over_particles, scans
 from tests import checks
 from tests.checks import KEY
@@ -109,7 +110,7 @@ WRITINGS = [
 def both_ways(simulate, reverse, keys=None):
     """The outputs and the gradient of their sum, rewritten and by `vmap`."""
     xs = jnp.linspace(0.1, 2.0, 50)
-    keys = prng.particle_keys(prng.key_words(KEY), 50) if keys is None else keys
+    keys = prng.particle_keys(prng.mixed_key_data(KEY), 50) if keys is None else keys
 
     def total(a, xs, rewrite):
         def one(x, key):

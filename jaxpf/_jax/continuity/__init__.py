@@ -5,7 +5,7 @@ in `uniform < p`, the expectation has a slope that no particle's path shows. A k
 the second derivative.
 """
 
-from jaxpf._jax.continuity.breaks import Break, Reading
+from jaxpf._jax.continuity.breaks import Analysis, Break
 from jaxpf._jax.continuity.places import definition_of
 from jaxpf._jax.continuity.sources import POSITIVE, RANDOM, Labels
 from jaxpf._jax.continuity.verdicts import (
@@ -20,9 +20,9 @@ from jaxpf._jax.continuity.verdicts import (
 __all__ = [
     "POSITIVE",
     "RANDOM",
+    "Analysis",
     "Break",
     "Labels",
-    "Reading",
     "crossed",
     "definition_of",
     "explained",

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxpf._jax import declarations
-from jaxpf._jax.continuity import keys, meeting, places, table
+from jaxpf._jax.continuity import continuity_test, keys, places, table
 from jaxpf._jax.continuity.graph import Graph, Node, Var
 from jaxpf._jax.continuity.known_calls import is_in_known_call
 from jaxpf._jax.continuity.liveness import Context, context_of
 from jaxpf._jax.continuity.sources import Labels, Sources
 from jaxpf._jax.continuity.table import Kind
+from jaxpf._jax.programs import declarations
 
 # A bound this near 0 is a floor for the arithmetic's sake. One within the second is never reached.
 _FLOOR, _ROUNDING = 1e-3, 1e-6
@@ -31,7 +31,7 @@ class Break(NamedTuple):
         return self.operation + (f" at {self.place}" if self.place else "")
 
 
-class Reading:
+class Analysis:
     """What was found in `fn(*args)`, given the labels of each leaf of `args`.
 
     Args:
@@ -102,7 +102,7 @@ class Reading:
                 b.is_certain and b.sources >= self._sources.named(node.operands) for b in found
             ):
                 continue
-            elif self._is_switch(node, context) and not meeting.sides_meet(node, context):
+            elif self._is_switch(node, context) and not continuity_test.sides_meet(node, context):
                 new = self._break(node, table.deciding(node), table.operation(node))
                 found.append(new._replace(is_certain=_is_certain(node, context, is_in_while)))
 
@@ -111,7 +111,7 @@ class Reading:
         return (
             not any(v.is_float and v in context.live for v in loop.results)
             and any(self._is_switch(inner, context) for inner in body)
-            and meeting.sides_meet(loop, context)
+            and continuity_test.sides_meet(loop, context)
         )
 
     def _is_switch(self, node: Node, context: Context) -> bool:
@@ -121,7 +121,9 @@ class Reading:
             return False
         if context.order == 1:
             return True
-        return not _has_bound(node, _is_unreachable) and meeting.can_cross(node, self._sources)
+        return not _has_bound(node, _is_unreachable) and continuity_test.can_cross(
+            node, self._sources
+        )
 
     def _break(self, node: Node, movers: list[Var], operation: str) -> Break:
         return Break(self._sources.named(movers), operation, places.place_of(node))
@@ -141,7 +143,9 @@ def _is_certain(node: Node, context: Context, is_in_while: bool) -> bool:
     # the caller's code that it loops over.
     has_rule = context.order == 1 and node.scope.has_rule and not is_in_while
     return not (
-        has_rule or table.guards_a_point(node) or meeting.sides_meet(node, context, meeting.ORDERED)
+        has_rule
+        or table.guards_a_point(node)
+        or continuity_test.sides_meet(node, context, continuity_test.ORDERED)
     )
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from jaxpf._jax.continuity.graph import Node, Var, all_nodes
-from jaxpf._jax.jaxprs import bind
+from jaxpf._jax.programs.jaxprs import bind
 
 # A longer loop, or a larger array, would cost more to probe than to compile.
 _MOST_NODES_IN_LOOP, _MOST_TURNS, _MOST_ENTRIES = 60, 64, 2**17

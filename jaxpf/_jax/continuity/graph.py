@@ -13,8 +13,16 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxpf._jax import trees
-from jaxpf._jax.declarations import DECLARATION
-from jaxpf._jax.jaxprs import CALLS, Atom, Program, body_of, opened, primitives_in, scan_layout
+from jaxpf._jax.programs.declarations import DECLARATION
+from jaxpf._jax.programs.jaxprs import (
+    CALLS,
+    Atom,
+    Program,
+    body_of,
+    opened,
+    primitives_in,
+    scan_layout,
+)
 
 _RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _OTHER_CALLS = frozenset({"custom_vmap_call", "composite", "eval_jaxpr", "call"})

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxpf._jax.continuity.graph import Node
-from jaxpf._jax.jaxprs import aval, opened
+from jaxpf._jax.programs.jaxprs import aval, opened
 
 _ARITHMETIC = "add sub mul div pow log log2 floor max lt lt_to le gt ge dot_general lu svd eigh"
 _MATRIX_FUNCTIONS = (

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpf._jax import primitives
 from jaxpf._jax.continuity.graph import Node, Var
+from jaxpf._jax.derivatives import primitives
 
 
 class Kind(enum.Enum):

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxpf import _errors
-from jaxpf._jax.continuity.breaks import Break, Reading
+from jaxpf._jax.continuity.breaks import Analysis, Break
 from jaxpf._jax.continuity.sources import RANDOM
-from jaxpf._jax.watching import History, Judge, watch
+from jaxpf._jax.derivatives.watching import History, Judge, watch
 
 T = TypeVar("T")
 Describe = Callable[[Break, str, int], str]
 """A message, given the break, the source that moves it, and the order of the derivative."""
 
 
-def crossed(reading: Reading, history: History) -> Iterator[tuple[Break, str]]:
+def crossed(reading: Analysis, history: History) -> Iterator[tuple[Break, str]]:
     """The breaks that the latest derivative is the first to miss, each with a source to blame."""
     found = reading.jumps if len(history) == 1 else reading.kinks if len(history) == 2 else []
     missed = [b for b in found if all(b.sources & moving for moving in history)]
@@ -27,7 +27,7 @@ def crossed(reading: Reading, history: History) -> Iterator[tuple[Break, str]]:
             yield b, min(b.sources & history[-1])
 
 
-def object_to(reading: Reading, history: History, describe: Describe) -> None:
+def object_to(reading: Analysis, history: History, describe: Describe) -> None:
     for found, source in crossed(reading, history):
         is_jump = len(history) == 1 or found in reading.jumps
         message = describe(found, source, 1 if is_jump else 2)
@@ -46,14 +46,16 @@ def explained(what: str, found: Break, where: str, order: int) -> str:
     )
 
 
-def read_sample(fn: Callable[[PyTree], PyTree], random: PyTree, name: str | None = None) -> Reading:
+def read_sample(
+    fn: Callable[[PyTree], PyTree], random: PyTree, name: str | None = None
+) -> Analysis:
     """Reads a function of random values, which count as a source too if they are given a name."""
     own = frozenset({RANDOM, name or RANDOM})
     labels = [
         own if jnp.issubdtype(x.dtype, jnp.inexact) else frozenset({RANDOM} if _is_key(x) else ())
         for x in jax.tree.leaves(random)
     ]
-    return Reading(fn, (random,), labels)
+    return Analysis(fn, (random,), labels)
 
 
 def under_watch(out: T, groups: dict[str, PyTree], judge: Judge) -> T:

@@ -11,8 +11,9 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool
 
-from jaxpf._jax import autodiff, trees
-from jaxpf._jax.jaxprs import (
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.programs.jaxprs import (
     Atom,
     Program,
     Values,

@@ -15,7 +15,9 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from jaxpf._jax import jaxprs, primitives, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import primitives
+from jaxpf._jax.programs import jaxprs
 
 # Such a kernel cannot write in place, which matters once its arrays outgrow the cache.
 _MAX_SIZE = 2**14

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxpf._jax import prng, trees
-from jaxpf._jax.jaxprs import (
+from jaxpf._jax import trees
+from jaxpf._jax.programs.jaxprs import (
     Program,
     downstream,
     evaluate,
@@ -24,6 +24,7 @@ from jaxpf._jax.jaxprs import (
     traced,
     variables,
 )
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import columns, fusing
 from jaxpf._jax.vectorise.batch import Batch
 from jaxpf._jax.vectorise.scalars import as_scalars, is_key

@@ -11,7 +11,17 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxpf._jax.jaxprs import CALLS, Atom, Values, aval, bind, body_of, is_among, read, variables
+from jaxpf._jax.programs.jaxprs import (
+    CALLS,
+    Atom,
+    Values,
+    aval,
+    bind,
+    body_of,
+    is_among,
+    read,
+    variables,
+)
 
 Repeats = dict[tuple[Atom, ...], list[JaxprEqn]]
 """Like calls, by their outputs."""

@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from jaxpf._jax.jaxprs import aval
+from jaxpf._jax.programs.jaxprs import aval
 
 _MAX_SIZE = 16
 _ELEMENTWISE = frozenset(

@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
-from jaxpf._jax import autodiff
-from jaxpf._jax.jaxprs import (
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.programs.jaxprs import (
     CALLS,
     Atom,
     Values,

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
-from jaxpf._jax.jaxprs import Atom, aval, variables
+from jaxpf._jax.programs.jaxprs import Atom, aval, variables
 from jaxpf._jax.vectorise import fusing
 
 # A value is worth storing if it takes this many operations. A power takes as many by itself.

@@ -14,8 +14,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, PyTree, UInt32
 
-from jaxpf._jax import prng, special
-from jaxpf._jax.jaxprs import (
+from jaxpf._jax.numerics import special
+from jaxpf._jax.programs.jaxprs import (
     CALLS,
     Program,
     aval,
@@ -28,6 +28,7 @@ from jaxpf._jax.jaxprs import (
     scan_layout,
     scan_options,
 )
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import scalars
 from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars, is_small
 

@@ -15,8 +15,9 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Bool, Int
 
-from jaxpf._jax import autodiff, trees
-from jaxpf._jax.jaxprs import Program, aval, downstream, opened, reads_any, variables
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.programs.jaxprs import Program, aval, downstream, opened, reads_any, variables
 
 T = TypeVar("T")
 Usable = Bool[Array, " n"] | None

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, UInt32
 from numpyro.distributions import constraints
 
-from jaxpf._jax import declarations
-from jaxpf._jax.special import polynomial
+from jaxpf._jax.numerics.special import polynomial
+from jaxpf._jax.programs import declarations
 from jaxpf.distributions._counts.binomial import binomial_from_words
 from jaxpf.distributions._counts.interface import (
     CountDistribution,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import Distribution, constraints
 
-from jaxpf._jax import declarations
+from jaxpf._jax.programs import declarations
 from jaxpf.distributions._counts.gamma_draw import standard_gamma
 from jaxpf.distributions._counts.interface import restrict
 from jaxpf.distributions._counts.precision import align, as_floats, split_product

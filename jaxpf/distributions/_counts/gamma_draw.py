@@ -11,8 +11,10 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
-from jaxpf._jax import declarations, primitives, prng
-from jaxpf._jax.special import exp_remainder, polynomial
+from jaxpf._jax.derivatives import primitives
+from jaxpf._jax.numerics.special import exp_remainder, polynomial
+from jaxpf._jax.programs import declarations
+from jaxpf._jax.random import prng
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
 from jaxpf.distributions._counts.saddle_point import stirling_error

@@ -7,7 +7,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import Distribution
 
-from jaxpf._jax import autodiff, declarations, marked_draws, primitives, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff, primitives
+from jaxpf._jax.programs import declarations
+from jaxpf._jax.random import marked_draws
 from jaxpf.distributions._counts.precision import Whole, align, as_total, check_fits, is_count
 from jaxpf.distributions._tails.interface import HasTails, Tails
 

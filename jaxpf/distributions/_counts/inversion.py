@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxpf._jax import primitives
-from jaxpf._jax.special import polynomial
+from jaxpf._jax.derivatives import primitives
+from jaxpf._jax.numerics.special import polynomial
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
 from jaxpf.distributions._counts.precision import Whole

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import constraints
 
-from jaxpf._jax import declarations
+from jaxpf._jax.programs import declarations
 from jaxpf.distributions._counts.gamma_draw import standard_gamma
 from jaxpf.distributions._counts.interface import ScalarCount, along_path, restrict
 from jaxpf.distributions._counts.poisson import poisson_from_words

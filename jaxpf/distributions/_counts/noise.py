@@ -5,7 +5,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, UInt
 
-from jaxpf._jax import special
+from jaxpf._jax.numerics import special
 from jaxpf._jax.trees import computed_once
 
 

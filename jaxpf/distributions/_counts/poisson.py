@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, UInt32
 from numpyro.distributions import constraints
 
-from jaxpf._jax import declarations
+from jaxpf._jax.programs import declarations
 from jaxpf._jax.trees import computed_once
 from jaxpf.distributions._counts.interface import ScalarCount, restrict
 from jaxpf.distributions._counts.inversion import invert

@@ -12,7 +12,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpf._jax.special import polynomial
+from jaxpf._jax.numerics.special import polynomial
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)

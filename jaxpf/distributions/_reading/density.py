@@ -7,11 +7,12 @@ import numpyro.distributions as nd
 from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import constraints
 
-from jaxpf._jax import declarations, trees
+from jaxpf._jax import trees
+from jaxpf._jax.programs import declarations
 from jaxpf.distributions._circular import TURN, is_circular, wrapped
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.kinds import Distribution, is_discrete, is_numpyro, shape_of
-from jaxpf.distributions._reading.masked import held_where, hidden_by_masks, unwrapped
+from jaxpf.distributions._reading.masked import detached_where, hidden_by_masks, unwrapped
 from jaxpf.distributions._tails.censored import Censored, IntervalCensoredDistribution
 
 _INDEXED_BY_VALUE = (nd.CategoricalProbs, nd.CategoricalLogits)
@@ -70,7 +71,7 @@ def observed_log_density(d: Distribution, y: PyTree, *, marginalise: bool) -> Fl
     filled = jnp.where(missing, _feasible(d, y), y)
     if marginalise and can_marginalise(d):
         return jnp.sum(gaussian.marginal_log_prob(d, filled, missing))
-    d = held_where(missing, d, shared=hidden is not None)
+    d = detached_where(missing, d, shared=hidden is not None)
     return _drop(_log_densities(d, filled), missing)
 
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from jaxpf._jax import marked_draws, prng
-from jaxpf._jax.marked_draws import Score
-from jaxpf._jax.prng import Words
+from jaxpf._jax.random import marked_draws, prng
+from jaxpf._jax.random.marked_draws import Score
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._jax.vectorise.scalars import Scalars, Value, is_small
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import as_value
 from jaxpf.distributions._reading.kinds import Distribution
 
-Supply = Callable[[Words, int, Int[Array, ""]], Value]
+Supply = Callable[[KeyData, int, Int[Array, ""]], Value]
 
 
 def supply_for(part: Distribution) -> Supply:
@@ -24,8 +24,8 @@ def supply_for(part: Distribution) -> Supply:
     if gaussian.is_gaussian(part):
         return functools.partial(_normals, part.shape())
     if prng.accepts_particle_keys(part.sample):
-        return lambda words, size, t: prng.particle_keys(words, size)
-    return lambda words, size, t: jax.random.split(prng.standard_key(words), size)
+        return lambda key_data, size, t: prng.particle_keys(key_data, size)
+    return lambda key_data, size, t: jax.random.split(prng.standard_key(key_data), size)
 
 
 def from_noise(part: Distribution, noise: Array, *, scored: bool) -> tuple[PyTree, Score]:
@@ -35,7 +35,7 @@ def from_noise(part: Distribution, noise: Array, *, scored: bool) -> tuple[PyTre
     return marked_draws.with_score(lambda: as_value(part.sample(noise)), scored=scored)
 
 
-def _normals(shape: tuple[int, ...], words: Words, size: int, t: Int[Array, ""]) -> Value:
+def _normals(shape: tuple[int, ...], key_data: KeyData, size: int, t: Int[Array, ""]) -> Value:
     if not is_small(shape):
-        return prng.normals(words, (size, *shape), t)
-    return Scalars(tuple(prng.normal_columns(words, math.prod(shape), size, t)), shape)
+        return prng.normals(key_data, (size, *shape), t)
+    return Scalars(tuple(prng.normal_columns(key_data, math.prod(shape), size, t)), shape)

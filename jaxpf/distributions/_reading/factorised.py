@@ -11,7 +11,7 @@ from jaxpf._jax import trees
 from jaxpf.distributions._circular import is_circular
 from jaxpf.distributions._reading import density
 from jaxpf.distributions._reading.kinds import Distribution, is_distribution, is_numpyro, shape_of
-from jaxpf.distributions._reading.mended import mended
+from jaxpf.distributions._reading.replacements import with_replacements
 from jaxpf.distributions._simulator import draw
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ class Law:
     def __init__(self, returned: PyTree, name: str) -> None:
         self.name = name
         with_paths, self.structure = jax.tree.flatten_with_path(returned, is_leaf=is_distribution)
-        self.parts: list[Distribution] = [mended(part) for _, part in with_paths]
+        self.parts: list[Distribution] = [with_replacements(part) for _, part in with_paths]
         self.labels = [self.name + jax.tree_util.keystr(path) for path, _ in with_paths]
         if not self.parts or not all(map(is_distribution, self.parts)):
             wrong = next((part for part in self.parts if not is_distribution(part)), returned)

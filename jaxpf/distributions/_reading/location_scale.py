@@ -6,7 +6,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.kinds import Distribution, core
 

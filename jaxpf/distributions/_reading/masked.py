@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpyro.distributions as nd
 from jaxtyping import Array, Bool
 
-from jaxpf._jax import autodiff
+from jaxpf._jax.derivatives import autodiff
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro
 
 
@@ -28,7 +28,9 @@ def hidden_by_masks(d: Distribution) -> Bool[Array, "..."] | None:
     return own if hidden is None else jnp.logical_or(*jnp.broadcast_arrays(own, hidden))
 
 
-def held_where(missing: Bool[Array, "*shape"], d: Distribution, *, shared: bool) -> Distribution:
+def detached_where(
+    missing: Bool[Array, "*shape"], d: Distribution, *, shared: bool
+) -> Distribution:
     """Cuts the derivative of each missing component's parameters, which may be infinite.
 
     With `shared`, a parameter that serves several components is first repeated for each.

@@ -7,8 +7,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import constraints
 
-from jaxpf._jax import square_roots, trees
-from jaxpf._jax.square_roots import Spread
+from jaxpf._jax import trees
+from jaxpf._jax.numerics import square_roots
+from jaxpf._jax.numerics.square_roots import Spread
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro
 from jaxpf.distributions._reading.masked import hidden_by_masks, unwrapped

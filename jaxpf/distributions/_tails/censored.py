@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpf.distributions._counts.precision import as_total
 from jaxpf.distributions._reading.kinds import Distribution
-from jaxpf.distributions._reading.masked import held_where
+from jaxpf.distributions._reading.masked import detached_where
 from jaxpf.distributions._tails import intervals, laws
 
 
@@ -90,6 +90,6 @@ def _unless_exact(
 ) -> Float[Array, "..."]:
     # The density at a limit is not used, but if infinite it would still spoil the derivative.
     is_exact, log_mass = jnp.broadcast_arrays(is_exact, log_mass)
-    d = held_where(~is_exact, d, shared=True)
+    d = detached_where(~is_exact, d, shared=True)
     log_density = laws.log_density(d, jnp.where(jnp.isinf(x), laws.inner_point(d, x), x))
     return jnp.where(is_exact, jnp.where(jnp.isinf(x), -jnp.inf, log_density), log_mass)

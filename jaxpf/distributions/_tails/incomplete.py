@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxpf._jax.special import exp_remainder
+from jaxpf._jax.numerics.special import exp_remainder
 from jaxpf.distributions._counts.saddle_point import deviance, log_peak
 from jaxpf.distributions._tails.interface import Tails
 

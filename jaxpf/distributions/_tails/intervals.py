@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpf._jax import declarations
+from jaxpf._jax.programs import declarations
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.distributions._tails import laws
 from jaxpf.distributions._tails.interface import Tails, log_complement

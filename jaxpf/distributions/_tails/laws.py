@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from jaxpf._jax import declarations, trees
+from jaxpf._jax import trees
+from jaxpf._jax.programs import declarations
 from jaxpf.distributions._counts.binomial import Binomial
 from jaxpf.distributions._counts.gamma import Gamma
 from jaxpf.distributions._counts.negative_binomial import NegativeBinomial

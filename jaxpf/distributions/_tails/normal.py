@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxpf._jax import declarations
-from jaxpf._jax.special import polynomial
+from jaxpf._jax.numerics.special import polynomial
+from jaxpf._jax.programs import declarations
 from jaxpf.distributions._counts.saddle_point import LOG_TWO_PI
 from jaxpf.distributions._tails.interface import Tails
 

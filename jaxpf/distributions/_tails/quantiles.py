@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxpf._jax import autodiff
+from jaxpf._jax.derivatives import autodiff
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.distributions._tails import laws
 from jaxpf.distributions._tails.interface import Tails

@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes
 
-from jaxpf._jax import declarations, marked_draws, trees
+from jaxpf._jax import trees
+from jaxpf._jax.programs import declarations
+from jaxpf._jax.random import marked_draws
 from jaxpf.distributions._counts.gamma import Gamma
 from jaxpf.distributions._counts.noise import split_uniform
 from jaxpf.distributions._counts.precision import align, as_floats, as_total

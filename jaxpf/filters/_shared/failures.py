@@ -5,9 +5,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpf import _errors
+from jaxpf._data import observation_law
 from jaxpf._jax import trees
-from jaxpf._model import observation_law
-from jaxpf._model.data import Series
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading import density
 from jaxpf.distributions._reading.factorised import Law

@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import key_reuse, prng
-from jaxpf._model import intake
-from jaxpf._model.data import Raw, Series
+from jaxpf._data import intake
+from jaxpf._data.tables import Raw
+from jaxpf._jax.random import key_reuse, prng
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import failures, scan, stream, tangents

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model.conditionals import example_particle
-from jaxpf._model.data import Series
 from jaxpf._model.particles import Cloud
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf._model.weighted_sample import WeightedSample

@@ -10,12 +10,13 @@ import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives, Mode, Plan, differentiable
-from jaxpf._jax import prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._jax.vectorise import columns
-from jaxpf._model import data, parameters
-from jaxpf._model.data import Series
+from jaxpf._model import parameters
 from jaxpf._model.particles import Cloud
+from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import state as states
@@ -65,7 +66,7 @@ def log_likelihood(
     pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The log-likelihood and `failed_at`, for arguments that `prepare` has seen."""
-    args = (pf, model, series, prng.key_words(key), None)
+    args = (pf, model, series, prng.mixed_key_data(key), None)
     return differentiable(_series, args, is_scalar=True, chunk=chunk_size(pf))
 
 
@@ -73,7 +74,7 @@ def trace(
     pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray, record: Recorder
 ) -> Trace:
     """Runs the filter, and keeps `record(belief, extra)` for every step."""
-    args = (pf, model, series, prng.key_words(key), record)
+    args = (pf, model, series, prng.mixed_key_data(key), record)
     return differentiable(_series, args, is_scalar=False, chunk=chunk_size(pf))[0]
 
 
@@ -99,7 +100,7 @@ def ready(
 ) -> tuple[FilterState, Series]:
     """A state and a row for `one_step`."""
     if not isinstance(state, FilterState):
-        state = states.before_start(prng.key_words(state), row.ys, model.observation_memory)
+        state = states.before_start(prng.mixed_key_data(state), row.ys, model.observation_memory)
     state, y = states.with_matching_memory(state, row.ys)
     return state, Series(y, row.inputs)
 
@@ -129,13 +130,13 @@ def _series(
     pf: Recursion,
     model: StateSpaceModel,
     series: Series,
-    words: Words,
+    key_data: KeyData,
     record: Recorder,
 ) -> tuple[PyTree, Int[Array, ""]]:
     """The trace, or with nothing to record the log-likelihood, and `failed_at`."""
     plan = Plan() if mode == "value" else pf.plan(model, Tick.first(model, series))
     plan, pf, model, series = plan.guard(pf, model, series)
-    last_seen = data.last_observed(series.ys)
+    last_seen = last_observed(series.ys)
 
     def step(
         derivatives: Derivatives,
@@ -161,7 +162,7 @@ def _series(
         )
 
     derivatives, first_row = Derivatives(mode, plan), trees.index(series, 0)
-    start = states.before_start(words, first_row.ys, model.observation_memory)
+    start = states.before_start(key_data, first_row.ys, model.observation_memory)
     start, extra = _early(pf, model, start, first_row, derivatives)
     is_early = belief_of(start) is not None
     first = (start, extra) if is_early else step(derivatives, (pf, model), start, first_row)

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model import state_space
-from jaxpf._model.data import Series
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import Step
 from jaxpf._model.tick import Tick
 
@@ -52,7 +52,7 @@ class FilterState(eqx.Module):
     failed_at: Int[Array, ""]
     _total: Float[Array, ""]
     _lost_digits: Float[Array, ""]
-    _words: Words
+    _words: KeyData
     _past_observations: PyTree
     _belief: Belief
     _tangents: Tangents | None = eqx.field(default=None, kw_only=True)
@@ -85,10 +85,10 @@ class FilterState(eqx.Module):
         return self._tangents.smoothed_sum
 
 
-def before_start(words: Words, y: PyTree, memory: int) -> FilterState:
+def before_start(key_data: KeyData, y: PyTree, memory: int) -> FilterState:
     zero, minus_one = jnp.zeros((), float), jnp.full((), -1, np.int32)
     past = state_space.blank_memory(y, memory)
-    return FilterState(minus_one, zero, minus_one, zero, zero, words, past, None)
+    return FilterState(minus_one, zero, minus_one, zero, zero, key_data, past, None)
 
 
 def belief_of(state: FilterState) -> Belief:

@@ -6,9 +6,10 @@ import weakref
 import equinox as eqx
 import numpy as np
 
-from jaxpf._model import data, rounding
-from jaxpf._model.columns import Headers
-from jaxpf._model.data import Raw, Series
+from jaxpf._data import arrays, rounding
+from jaxpf._data.columns import Headers
+from jaxpf._data.tables import Raw
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import Step
 from jaxpf.filters._shared.state import FilterState, next_tick
 
@@ -39,7 +40,7 @@ def next_step(state: FilterState) -> Step:
 
 
 def after_series(state: FilterState, ys: Raw, inputs: Raw) -> FilterState:
-    return _labelled(state, data.headers_of(ys, inputs))
+    return _labelled(state, arrays.headers_of(ys, inputs))
 
 
 def after_row(
@@ -49,7 +50,7 @@ def after_row(
     rows = [] if previous is None else _FIRST_ROWS.get(id(previous))
     if rows is None:
         return state
-    rows = [*rows, dict([*data.known_values(y, "y", 0), *data.known_values(input, "input", 0)])]
+    rows = [*rows, dict([*arrays.known_values(y, "y", 0), *arrays.known_values(input, "input", 0)])]
     for name, last in rows[-1].items() if len(rows) in _CHECKED_LENGTHS else ():
         alike = [row[name] for row in rows if name in row and row[name].shape == last.shape]
         if last.dtype.kind == "f" or name.startswith("input"):

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import columns
 from jaxpf._model.conditionals import example_particle
-from jaxpf._model.data import Series
 from jaxpf._model.particles import Particle
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step, with_past
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared.scan import Recursion

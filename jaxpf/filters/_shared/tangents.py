@@ -22,10 +22,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._differentiation import Plan
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import columns
-from jaxpf._model import data, parameters
-from jaxpf._model.data import Series
+from jaxpf._model import parameters
+from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import StateSpaceModel, model_name
 from jaxpf.filters._shared import scan, summands
 from jaxpf.filters._shared import state as states
@@ -127,7 +128,7 @@ def _stepper(
         tilt = functools.partial(summands.tilted, summand, point.tilts, tick)
         new = step(dataclasses.replace(plan, tilt=tilt), point, state)
         # A missing observation's increment is set to 0, but its step still has a term.
-        unbooked = jnp.where(data.is_missing(row.ys), states.belief_of(new).log_total, 0)
+        unbooked = jnp.where(is_missing(row.ys), states.belief_of(new).log_total, 0)
         return states.with_added(new, autodiff.derivative_of(unbooked))
 
     return tilted_step

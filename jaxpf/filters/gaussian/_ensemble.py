@@ -8,11 +8,14 @@ from jaxtyping import Array, Float
 
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, plain_plan
-from jaxpf._jax import prng, square_roots, trees
+from jaxpf._jax import trees
+from jaxpf._jax.numerics import square_roots
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import columns
-from jaxpf._model import conditionals, data, linear_gaussian
+from jaxpf._model import conditionals, linear_gaussian
 from jaxpf._model.linear_gaussian import flatten, product, unflattener
 from jaxpf._model.particles import Cloud, Moved, Parents, Particle
+from jaxpf._model.series import is_missing
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf.distributions._reading import gaussian
@@ -45,7 +48,7 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
                 "state. Use ParticleFilter."
             )
         particles, increment = self._update(model, particles, tick)
-        increment = jnp.where(data.is_missing(tick.y), 0, increment)
+        increment = jnp.where(is_missing(tick.y), 0, increment)
         increment += jnp.where(tick.is_padding, 0, jnp.sum(faults))
         return Cloud.of(particles, jnp.zeros(self.num_particles, float)), increment, None
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives
-from jaxpf._jax import square_roots
-from jaxpf._jax.square_roots import Spread, product
-from jaxpf._model import conditionals, data, linear_gaussian
+from jaxpf._jax.numerics import square_roots
+from jaxpf._jax.numerics.square_roots import Spread, product
+from jaxpf._model import conditionals, linear_gaussian
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.linear_gaussian import Affine, Gaussian, flatten, unflattener
 from jaxpf._model.particles import Particle
+from jaxpf._model.series import is_missing
 from jaxpf._model.state_space import StateSpaceModel, Step
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading.factorised import Law
@@ -97,7 +98,7 @@ class AbstractKalmanFilter(AbstractFilter):
         filtered, increment = linear_gaussian.update(predicted, observation, flatten(tick.y))
         belief = GaussianBelief(unflatten(filtered.mean), square_roots.pack(filtered.spread))
         is_sound = jnp.isfinite(filtered.mean).all() & jnp.isfinite(belief.covariance).all()
-        increment = jnp.where(data.is_missing(tick.y), 0, increment)
+        increment = jnp.where(is_missing(tick.y), 0, increment)
         increment = jnp.where(is_sound | tick.is_padding, increment, jnp.nan)
         return belief, increment, Linearisation(predicted, slope, observation)
 

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import linearity, square_roots
-from jaxpf._jax.square_roots import Spread
+from jaxpf._jax.numerics import square_roots
+from jaxpf._jax.numerics.square_roots import Spread
+from jaxpf._jax.programs import linearity
 from jaxpf._model import linear_gaussian
 from jaxpf._model.conditionals import ask
 from jaxpf._model.gaussian_law import GaussianLaw

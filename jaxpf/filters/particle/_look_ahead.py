@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import over_particles
 from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel, with_past

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxpf._differentiation import Derivatives
-from jaxpf._jax import prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import columns, over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
@@ -55,7 +56,7 @@ def _move(
 def early_cloud(law: Simulator, size: int, tick: Tick, derivatives: Derivatives) -> Cloud:
     """Equally weighted draws from a `lead_in`."""
     t = tick.step.t - 1
-    keys = draws.supply_for(law)(prng.substream(tick.words, FIRST_PART_STREAM, t), size, t)
+    keys = draws.supply_for(law)(prng.substream(tick.key_data, FIRST_PART_STREAM, t), size, t)
     states, log_weights = over_particles(functools.partial(derivatives.draw, law), noise=[keys])
     particles = Particle(states, None)
     return Cloud.of(particles, log_weights, derivatives.first_window(particles))

@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, choose_plan
-from jaxpf._jax import batching, trees
-from jaxpf._model import data
+from jaxpf._jax import trees
+from jaxpf._jax.speed import batching
 from jaxpf._model.lead_in import lead_in
 from jaxpf._model.particles import Ancestors, Cloud, Parents
+from jaxpf._model.series import is_missing
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
@@ -92,7 +93,7 @@ class ParticleFilter(AbstractSamplingFilter):
         moved, window = predict_and_weight(model, parents, tick, derivatives, self._noise)
         cloud = derivatives.cloud(batching.spread(moved, self.sharding), window)
         increment = cloud.top + (cloud.log_total - parents.log_total)
-        is_blank = data.is_missing(tick.y) & ~jnp.isnan(increment)
+        is_blank = is_missing(tick.y) & ~jnp.isnan(increment)
         return cloud, jnp.where(is_blank, 0, increment), parents.ancestors
 
     def early_belief(
@@ -143,14 +144,14 @@ class ParticleFilter(AbstractSamplingFilter):
     def _draw(
         self, cloud: Cloud, is_due: Bool[Array, ""], tick: Tick, derivatives: Derivatives
     ) -> Parents:
-        words = tick.stream(RESAMPLING_STREAM)
+        key_data = tick.stream(RESAMPLING_STREAM)
         # Every device gets all the weights, so that all pick the ancestors that one would.
         log_weights = batching.replicated(cloud.relative_log_weights(), self.sharding)
         if isinstance(self.resampler, AbstractTransportResampler):
-            return transported(self.resampler, words, cloud.particles, log_weights)
+            return transported(self.resampler, key_data, cloud.particles, log_weights)
         skip = ~is_due if self.ess_threshold < 1 and chunk_size(self) != 1 else None
         pick = functools.partial(
-            pick_ancestors, self.resampler, words, log_weights, cloud.total, skip
+            pick_ancestors, self.resampler, key_data, log_weights, cloud.total, skip
         )
         return copied(self.resampler, cloud.particles, log_weights, derivatives.ancestors(pick))
 

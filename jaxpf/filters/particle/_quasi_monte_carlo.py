@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpf._differentiation import Derivatives, Plan
-from jaxpf._jax import autodiff, even_points, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import even_points
 from jaxpf._jax.vectorise import columns
 from jaxpf._model.particles import Ancestors, Cloud, Parents
 from jaxpf._model.state_space import StateSpaceModel
@@ -32,8 +34,8 @@ class OrderedFilter(ParticleFilter):
         def pick() -> Ancestors:
             states = columns.joined(autodiff.stop_gradient(cloud.particles.state))
             order = even_points.hilbert_order(trees.as_rows(states))
-            words, ordered = tick.stream(RESAMPLING_STREAM), trees.take(log_weights, order)
-            places = pick_ancestors(resampler, words, ordered, cloud.total, None)
+            key_data, ordered = tick.stream(RESAMPLING_STREAM), trees.take(log_weights, order)
+            places = pick_ancestors(resampler, key_data, ordered, cloud.total, None)
             return trees.take(order, places[self._shuffle()])
 
         return copied(resampler, cloud.particles, log_weights, derivatives.ancestors(pick))
@@ -45,8 +47,10 @@ class OrderedFilter(ParticleFilter):
         even = [i for i, count in enumerate(counts) if count and ends[i] <= _MOST_NORMALS]
         if even:
             points = even_points.sobol(self.num_particles, int(ends[even[-1]]))[:, self._shuffle()]
-            words = tick.stream(DISPLAY_STREAM)  # The parts that stay random keep their own.
-            normals = trees.stored(tick.step.t, lambda: even_points.shifted_normals(words, points))
+            key_data = tick.stream(DISPLAY_STREAM)  # The parts that stay random keep their own.
+            normals = trees.stored(
+                tick.step.t, lambda: even_points.shifted_normals(key_data, points)
+            )
             for i in even:
                 leaves[i] = normals[ends[i] - counts[i] : ends[i]].T.reshape(leaves[i].shape)
         return jax.tree.unflatten(structure, leaves)

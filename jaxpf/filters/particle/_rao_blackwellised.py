@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives, Plan
-from jaxpf._jax import prng, square_roots
-from jaxpf._jax.prng import Words
-from jaxpf._model import data
+from jaxpf._jax.numerics import square_roots
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.particles import Ancestors, Cloud, Particle
+from jaxpf._model.series import is_missing
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import DISPLAY_STREAM, Tick
 from jaxpf._model.weighted_sample import WeightedSample
@@ -41,7 +42,7 @@ class _MixtureResult(ParticleResult, MixtureSample):
 
 class _Mixture(eqx.Module):
     cloud: Cloud
-    words: Words
+    words: KeyData  # Pickles name this field.
 
     @property
     def size(self) -> int:
@@ -94,7 +95,7 @@ class RaoBlackwellisedFilter(AbstractSamplingFilter):
         self, model: StateSpaceModel, belief: _Mixture | None, tick: Tick, derivatives: Derivatives
     ) -> tuple[_Mixture, Float[Array, ""], Ancestors]:
         # The Kalman step has the observation. The particle step only learns whether there is one.
-        flag = tick._replace(y=jnp.where(data.is_missing(tick.y), jnp.nan, jnp.zeros((), float)))
+        flag = tick._replace(y=jnp.where(is_missing(tick.y), jnp.nan, jnp.zeros((), float)))
         known = derivatives.known
         derivatives = derivatives._replace(known=known and (known[0].cloud, known[1]))
         cloud, increment, ancestors = self._inner().advance(

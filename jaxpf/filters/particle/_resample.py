@@ -9,21 +9,24 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from jaxpf._jax import autodiff, batching, prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
+from jaxpf._jax.speed import batching
 from jaxpf._model.particles import Ancestors, LogWeights, Parents
 from jaxpf.resampling import AbstractResampler, AbstractTransportResampler
 
 
 def pick_ancestors(
     resampler: AbstractResampler,
-    words: Words,
+    key_data: KeyData,
     log_weights: LogWeights,
     total: Array,
     skip: Bool[Array, ""] | None,
 ) -> Ancestors:
     """A `vmap` takes both branches of the filter's `cond`, but a member can `skip` this."""
-    args = autodiff.stop_gradient((resampler, words, log_weights, total))
+    args = autodiff.stop_gradient((resampler, key_data, log_weights, total))
     return _pick(*args) if skip is None else batching.serial(_pick_unless)(skip, *args)
 
 
@@ -37,7 +40,10 @@ def copied(
 
 
 def transported(
-    resampler: AbstractTransportResampler, words: Words, particles: PyTree, log_weights: LogWeights
+    resampler: AbstractTransportResampler,
+    key_data: KeyData,
+    particles: PyTree,
+    log_weights: LogWeights,
 ) -> Parents:
     """New particles, made from the flattened old ones."""
     if not all(map(eqx.is_inexact_array, jax.tree.leaves(particles))):
@@ -48,16 +54,16 @@ def transported(
     points = jax.vmap(lambda x: ravel_pytree(x)[0])(particles)
     points = trees.where(log_weights > -jnp.inf, points, points[jnp.argmax(log_weights)][None])
     points, log_weights = resampler.transport(
-        prng.standard_key(words), points, jax.nn.log_softmax(log_weights)
+        prng.standard_key(key_data), points, jax.nn.log_softmax(log_weights)
     )
     offspring = jax.vmap(ravel_pytree(trees.index(particles, 0))[1])(points)
     return Parents.equal(offspring, len(points))._replace(log_weights=log_weights)
 
 
 def _pick(
-    resampler: AbstractResampler, words: Words, log_weights: LogWeights, total: Array
+    resampler: AbstractResampler, key_data: KeyData, log_weights: LogWeights, total: Array
 ) -> Ancestors:
-    ancestors = resampler.ancestors_given_total(prng.standard_key(words), log_weights, total)
+    ancestors = resampler.ancestors_given_total(prng.standard_key(key_data), log_weights, total)
     fault = f"{type(resampler).__name__}.ancestors must return one integer for each particle"
     chex.assert_shape(ancestors, log_weights.shape, custom_message=fault)
     chex.assert_type(ancestors, int, custom_message=fault)

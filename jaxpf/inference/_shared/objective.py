@@ -13,9 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._jax import jaxprs, prng, trees
-from jaxpf._jax.prng import Words
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import scan
@@ -30,10 +32,10 @@ from jaxpf.inference._shared.unconstrained_space import Point, Space
 Ticket = Int[ArrayLike, "2"]
 SEARCH, PILOT, REFINE, FINAL, SURVEY, WALK, AUDIT = range(7)
 _PILOT_SIZE = 10
-_READING_SIZE = 8
+_NUM_RUNS = 8
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     """What a few runs of the filter at one point show."""
 
     log_likelihood: Float[Array, ""]
@@ -56,7 +58,7 @@ class Objective(eqx.Module):
     filters: tuple[AbstractFilter, ...]
     """One filter, with each of the estimators among which a pilot chooses."""
     series: Series
-    words: Words
+    key_data: KeyData
     log_prior: Callable[[StateSpaceModel], Array] | None
     batched: bool = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
@@ -121,15 +123,15 @@ class Objective(eqx.Module):
         return jnp.where(jnp.isfinite(values).all(), increments, jnp.nan), self._log_prior(point)
 
     @eqx.filter_jit
-    def read(self, point: Point) -> Reading:
+    def read(self, point: Point) -> Evaluation:
         """The keys are the same at every point, so that two readings can be compared run by run."""
-        size = _READING_SIZE if self.is_random else 1
+        size = _NUM_RUNS if self.is_random else 1
         keys = jax.random.split(self._key(np.array([FINAL, 0])), size)
         increments, values, failed_at = lax.map(lambda key: self._run(point, key), keys)
         variances = jnp.var(increments, axis=0, ddof=int(self.is_random))
         variances = jnp.where(jnp.isfinite(values).all(), variances, jnp.inf)
         log_prior = self._log_prior(point)
-        return Reading(
+        return Evaluation(
             log_likelihood=jnp.sum(jax.nn.logsumexp(values, axis=0) - math.log(size)),
             log_prior=log_prior,
             values=values.reshape(size, -1).sum(axis=1) + log_prior,
@@ -169,7 +171,7 @@ class Objective(eqx.Module):
     def _key(self, ticket: Ticket) -> PRNGKeyArray:
         ticket = jnp.asarray(ticket).astype(np.uint32)
         return jax.random.fold_in(
-            jax.random.fold_in(prng.standard_key(self.words), ticket[0]), ticket[1]
+            jax.random.fold_in(prng.standard_key(self.key_data), ticket[0]), ticket[1]
         )
 
 

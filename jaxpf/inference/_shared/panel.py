@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
+from jaxpf._data.tables import Raw
 from jaxpf._jax import trees
 from jaxpf._model import parameters
-from jaxpf._model.data import Raw, Series
 from jaxpf._model.parameters import Declaration
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
 from jaxpf.filters._shared.interface import AbstractFilter, prepare
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpf._jax import trees
-from jaxpf._model.data import Series
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared import failures, scan
 from jaxpf.filters._shared.interface import AbstractFilter

@@ -13,8 +13,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpf._jax import prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Ancestors, LogWeights
 from jaxpf.inference._shared.population import Members, Points, Power, effective_size
@@ -69,7 +70,7 @@ class Moves(NamedTuple):
     power: Power
     shape: Shape
     shares: Float[Array, " kinds"]
-    words: Words
+    key_data: KeyData
     num_sweeps: Int[Array, ""]
     accepted: Float[Array, ""]
     """The sum of the sweeps' acceptance rates."""
@@ -83,9 +84,9 @@ class Moves(NamedTuple):
     def acceptance_rate(self) -> Float[Array, ""]:
         return self.accepted / self.num_sweeps.astype(float)
 
-    def stream(self, purpose: int) -> Words:
+    def stream(self, purpose: int) -> KeyData:
         """Noise for this sweep. Purposes from `FIRST_FREE_STREAM` on are the caller's."""
-        return prng.substream(self.words, purpose, self.num_sweeps)
+        return prng.substream(self.key_data, purpose, self.num_sweeps)
 
 
 class Travel(NamedTuple):
@@ -116,8 +117,8 @@ def halves(size: int) -> Int[Array, " n"]:
 def resample(
     members: Members, log_weights: LogWeights, power: Power, key: PRNGKeyArray
 ) -> tuple[Moves, Ancestors]:
-    words = jax.random.key_data(key)
-    key = prng.standard_key(prng.substream(words, _RESAMPLING_STREAM))
+    key_data = jax.random.key_data(key)
+    key = prng.standard_key(prng.substream(key_data, _RESAMPLING_STREAM))
     ancestors = Systematic().ancestors(key, log_weights)
     members = trees.take(members, ancestors)
     variances = jnp.var(_features(members, power), axis=0)
@@ -126,7 +127,7 @@ def resample(
         power=power,
         shape=Shape.of(members.points),
         shares=jnp.array(_FIRST_SHARES, float),
-        words=words,
+        key_data=key_data,
         num_sweeps=jnp.zeros((), np.int32),
         accepted=jnp.zeros((), float),
         has_moved=jnp.zeros(len(log_weights), bool),

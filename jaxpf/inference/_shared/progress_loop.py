@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, PyTree
 from tqdm.auto import tqdm
 
 from jaxpf import _errors
-from jaxpf._jax import threads, trees
+from jaxpf._jax import trees
+from jaxpf._jax.speed import threads
 
 S = TypeVar("S")
 _SECONDS_IN_BLOCK = 0.2

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpf._model.linear_gaussian import product
-from jaxpf.inference._shared.objective import AUDIT, Objective, Reading, tickets
+from jaxpf.inference._shared.objective import AUDIT, Evaluation, Objective, tickets
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.fit import _information, _refine
@@ -52,7 +52,7 @@ class _Ray(NamedTuple):
 
 
 def bias(
-    loop: Loop, objective: Objective, choice: Array, state: Refinement, reading: Reading
+    loop: Loop, objective: Objective, choice: Array, state: Refinement, evaluation: Evaluation
 ) -> Float[Array, ""]:
     """The shortfall that the gradient's bias hides, from its drift with the number of particles."""
     if not objective.num_particles:
@@ -62,15 +62,15 @@ def bias(
         thin = objective.with_particles(max(objective.num_particles // _THINNING, 2))
         point, runs = state.estimate, tickets(AUDIT, np.arange(_THIN_RUNS))
         values, _, gradients = loop.map(lambda ticket: thin.gradient(point, ticket, choice), runs)
-        return _extrapolated(objective.space, state, reading, values, gradients)
+        return _extrapolated(objective.space, state, evaluation, values, gradients)
 
-    is_suspect = (reading.variance > _HARMLESS) & (reading.worst_variance <= COLLAPSED)
+    is_suspect = (evaluation.variance > _HARMLESS) & (evaluation.worst_variance <= COLLAPSED)
     return loop.cond(is_suspect, measure, lambda: jnp.zeros_like(state.shortfall))
 
 
 @eqx.filter_jit
 def _extrapolated(
-    space: Space, state: Refinement, reading: Reading, values: Array, gradients: Array
+    space: Space, state: Refinement, evaluation: Evaluation, values: Array, gradients: Array
 ) -> Float[Array, ""]:
     is_sound = jnp.isfinite(values) & jnp.isfinite(gradients).all(axis=1)
     slopes = jnp.where(is_sound[:, None], product(gradients, state.information.axes), jnp.nan)
@@ -78,11 +78,11 @@ def _extrapolated(
     inverse = _refine.inverse_curvature(state.information, space, state.estimate)
     size = jnp.sum(inverse * (jnp.outer(drift, drift) - covariance)) / 2 - state.noise
     # Where one step's weights fall on a few particles, the bias shrinks more slowly than 1 / N.
-    remaining = 1 / (_THINNING - 1) + jnp.minimum(reading.worst_variance, 1).astype(size.dtype)
+    remaining = 1 / (_THINNING - 1) + jnp.minimum(evaluation.worst_variance, 1).astype(size.dtype)
     return jnp.nan_to_num(remaining**2 * jnp.maximum(size, 0), nan=jnp.inf)
 
 
-def edges(loop: Loop, objective: Objective, state: Refinement, reading: Reading) -> Edges:
+def edges(loop: Loop, objective: Objective, state: Refinement, evaluation: Evaluation) -> Edges:
     """Follows each loose coordinate both ways, for as far as the likelihood holds up.
 
     A maximum beyond a plateau lies just before the fall, so the bisection comes upon it.
@@ -92,7 +92,7 @@ def edges(loop: Loop, objective: Objective, state: Refinement, reading: Reading)
     def follow(row: tuple[Array, Point]) -> _Ray:
         def stride(ray: _Ray, length: Array) -> _Ray:
             trial = point + (ray.reach + length) * row[1]
-            return _extended(ray, length, trial, objective.read(trial), reading)
+            return _extended(ray, length, trial, objective.read(trial), evaluation)
 
         strides = _STRIDES.astype(point.dtype)
         return loop.cond(row[0], lambda: loop.fold(stride, blank, strides), lambda: blank)
@@ -110,7 +110,7 @@ def _loose(space: Space, state: Refinement) -> tuple[Point, Bool[Array, " rays"]
 
 
 @eqx.filter_jit
-def _extended(ray: _Ray, length: Array, trial: Point, there: Reading, here: Reading) -> _Ray:
+def _extended(ray: _Ray, length: Array, trial: Point, there: Evaluation, here: Evaluation) -> _Ray:
     changes, count = (there.values - here.values).astype(trial.dtype), len(here.values)
     change, error = jnp.mean(changes), jnp.std(changes) / max(count - 1, 1) ** 0.5
     # A filter that is far noisier there has shown nothing, least of all that the value holds.

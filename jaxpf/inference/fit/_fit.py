@@ -14,12 +14,15 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, batching, key_reuse, prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.speed import batching
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
-from jaxpf.inference._shared.objective import SEARCH, Objective, Reading, candidates
+from jaxpf.inference._shared.objective import SEARCH, Evaluation, Objective, candidates
 from jaxpf.inference._shared.panel import prepare_panel
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Space
@@ -85,8 +88,8 @@ def fit(
     _check_batch_size(batch_size, batched, series.ys)
     space = Space.without(model, frozen)
     filters = candidates(pf, panel.example(model), trees.index(series, 0) if batched else series)
-    words = prng.key_words(key)
-    objective = Objective(space, filters, series, words, log_prior, batched, batch_size, panel)
+    key_data = prng.mixed_key_data(key)
+    objective = Objective(space, filters, series, key_data, log_prior, batched, batch_size, panel)
     _check_gradient(objective)
     if max_particles is not None:
         _errors.check_count("max_particles", max_particles, max(objective.num_particles, 1))
@@ -102,19 +105,19 @@ def fit(
     if not loop.is_eager:
         results = _traced_fits(objective, spaces, choose)
         return results[0] if len(spaces) == 1 else _starts.best(results, log_prior)
-    results, readings = [], []
+    results, evaluations = [], []
     for number, each in enumerate(spaces):
         own = dataclasses.replace(objective, space=each)
         settings, file = _with_checkpoint(own, choose, _numbered(checkpoint, number))
-        result, reading = Fit(loop, own, settings, file, max_particles).run()
+        result, evaluation = Fit(loop, own, settings, file, max_particles).run()
         results.append(result)
-        readings.append(reading)
+        evaluations.append(evaluation)
         if loop.is_interrupted:
             break
     result = results[0] if len(spaces) == 1 else _starts.best(results, log_prior)
     if not loop.is_interrupted:
         number = [each.model is result.model for each in results].index(True)
-        _warn(result, objective, readings[number])
+        _warn(result, objective, evaluations[number])
     return result
 
 
@@ -156,7 +159,7 @@ def _with_checkpoint(
         arguments = {
             "data": objective.series,
             "starting model": (space.model, space.names, objective.panel.names),
-            "key": objective.words,
+            "key": objective.key_data,
             "filter": (type(pf).__name__, objective.num_particles),
             "settings": (settings.recorded, *modes),
         }
@@ -202,10 +205,10 @@ def _traced_fit(objective: Objective, settings: Settings) -> FitResult:
     return eqx.combine(batching.in_chunks(only_arrays, 1, arrays), others[0])
 
 
-def _warn(result: FitResult, objective: Objective, reading: Reading) -> None:
+def _warn(result: FitResult, objective: Objective, evaluation: Evaluation) -> None:
     if result.converged:
         return
-    message, (values, failed_at) = f"fit: {result.verdict}", reading.first_run
+    message, (values, failed_at) = f"fit: {result.verdict}", evaluation.first_run
     if not objective.batched:
         failures.report(result.model, objective.series, values, failed_at)
     elif not jnp.isfinite(result.log_likelihood) and failed_at.is_fully_addressable:

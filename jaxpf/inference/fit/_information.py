@@ -116,14 +116,14 @@ def is_definite(known: Information) -> Bool[Array, ""]:
 
 @eqx.filter_jit
 def standard_errors(
-    known: Information, space: Space, point: Point, is_held: Bool[Array, " parameters"]
+    known: Information, space: Space, point: Point, is_fixed: Bool[Array, " parameters"]
 ) -> tuple[PyTree, Shape]:
-    """By the delta method, with the held coordinates fixed. NaN where there is none."""
-    # An orthonormal basis, whose first columns leave the held coordinates where they are.
+    """By the delta method, with some coordinates fixed. NaN where there is none."""
+    # An orthonormal basis, whose first columns leave the fixed coordinates where they are.
     rows = known.axes / jnp.linalg.norm(known.axes, axis=1, keepdims=True)
-    held = jnp.where(is_held[:, None], rows, 0)
-    _, basis = jnp.linalg.eigh(product(held.T, held))
-    is_free = jnp.arange(len(point)) < jnp.sum(~is_held)
+    fixed = jnp.where(is_fixed[:, None], rows, 0)
+    _, basis = jnp.linalg.eigh(product(fixed.T, fixed))
+    is_free = jnp.arange(len(point)) < jnp.sum(~is_fixed)
     free = jnp.where(is_free[None], basis, 0)
     filler = jnp.diag(jnp.where(is_free, 0, 1).astype(point.dtype))
     curvatures, vectors = jnp.linalg.eigh(product(free.T, known.curvature, free) + filler)
@@ -136,7 +136,7 @@ def standard_errors(
     shares = product(jacobian, known.axes, vectors) ** 2
     variances = product(shares, jnp.where(is_flat, 0, 1 / curvatures))
     is_known = jnp.sum(shares, axis=1, where=is_flat[None]) <= _FLAT_SHARE * shares.sum(axis=1)
-    is_known &= ~is_held[jnp.argmax(jnp.abs(jacobian), axis=1)] & (variances > 0)
+    is_known &= ~is_fixed[jnp.argmax(jnp.abs(jacobian), axis=1)] & (variances > 0)
     errors = jnp.where(is_known, jnp.sqrt(variances), jnp.nan).astype(natural.dtype)
     # Noise alone spreads the eigenvalues by up to twice the error of a row.
     is_concave = curvatures > -_CONVEX - 2 * jnp.sqrt(jnp.max(known.variance.sum(axis=1)))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpf._jax import trees
 from jaxpf._model.linear_gaussian import product
-from jaxpf.inference._shared.objective import SURVEY, WALK, Objective, Reading, tickets
+from jaxpf.inference._shared.objective import SURVEY, WALK, Evaluation, Objective, tickets
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.fit import _information
@@ -69,10 +69,10 @@ def start(point: Point, information: Information) -> Scoring:
 
 
 @eqx.filter_jit
-def at(state: Scoring, reading: Reading) -> Scoring:
+def at(state: Scoring, evaluation: Evaluation) -> Scoring:
     """The state, with what a reading at its point shows."""
-    value, dtype = jnp.fmax(jnp.mean(reading.values), -jnp.inf), state.point.dtype
-    return state._replace(value=value.astype(dtype), variance=reading.variance.astype(dtype))
+    value, dtype = jnp.fmax(jnp.mean(evaluation.values), -jnp.inf), state.point.dtype
+    return state._replace(value=value.astype(dtype), variance=evaluation.variance.astype(dtype))
 
 
 def is_done(state: Scoring) -> Bool[Array, ""]:
@@ -153,10 +153,10 @@ def _walk_on(
 
 
 @eqx.filter_jit
-def _judge(state: Scoring, end: Point, reading: Reading) -> Scoring:
-    moved = at(state._replace(point=end), reading)
+def _judge(state: Scoring, end: Point, evaluation: Evaluation) -> Scoring:
+    moved = at(state._replace(point=end), evaluation)
     gain = moved.value - state.value
-    error = jnp.sqrt(2 * jnp.minimum(moved.variance, state.variance) / len(reading.values))
+    error = jnp.sqrt(2 * jnp.minimum(moved.variance, state.variance) / len(evaluation.values))
     has_gained = gain > _WORTHWHILE_GAIN
     return trees.where(gain > -2 * error, moved, state)._replace(
         step=state.step + 1,

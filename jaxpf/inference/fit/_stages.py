@@ -14,7 +14,7 @@ from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import parameters
 from jaxpf._model.tick import Tick
-from jaxpf.inference._shared.objective import Objective, Reading
+from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.fit import _audit, _information, _refine, _scoring, _search, _verdict
@@ -44,7 +44,7 @@ class Attempt(NamedTuple):
 
 class _Findings(NamedTuple):
     point: Point
-    reading: Reading
+    evaluation: Evaluation
     judgement: Judgement
     errors: PyTree = None
     edges: _audit.Edges | None = None
@@ -58,7 +58,7 @@ class Fit:
     checkpoint: Checkpoint
     max_particles: int | None
 
-    def run(self) -> tuple[FitResult, Reading | None]:
+    def run(self) -> tuple[FitResult, Evaluation | None]:
         """The result and, unless it was interrupted, the reading at its model."""
         space, settings = self.objective.space, self.settings
         search = _search.start(space, settings.optimizer, settings.num_steps, settings.is_small)
@@ -77,7 +77,7 @@ class Fit:
             self.loop.is_interrupted = True
             return self._interrupted(), None
         result = _summarise(self._whole(), self.search, *findings)
-        return result, findings.reading
+        return result, findings.evaluation
 
     def _search(self) -> None:
         def after(search: _search.Search) -> str:
@@ -269,7 +269,7 @@ def _summarise(
     objective: Objective,
     search: _search.Search,
     point: Point,
-    reading: Reading | None,
+    evaluation: Evaluation | None,
     judgement: Judgement | None,
     errors: PyTree,
     edges: _audit.Edges | None,
@@ -277,11 +277,11 @@ def _summarise(
     space, model = objective.space, objective.space.model_at(point)
     if errors is None:
         errors = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), space.values(point))
-    if reading is None or judgement is None:
+    if evaluation is None or judgement is None:
         log_likelihood, nan = search.history[-1:].mean(), jnp.full((), jnp.nan, float)
         judgement = Judgement(jnp.array(int(Verdict.INTERRUPTED)), nan, nan, nan)
     else:
-        log_likelihood = reading.log_likelihood
+        log_likelihood = evaluation.log_likelihood
         has_failed = ~jnp.isfinite(log_likelihood) | (search.num_skipped == search.step)
         verdict = jnp.where(has_failed, int(Verdict.FAILED), judgement.verdict)
         judgement = judgement._replace(verdict=verdict)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpf.inference._shared.objective import Reading
+from jaxpf.inference._shared.objective import Evaluation
 from jaxpf.inference.fit._audit import COLLAPSED, Edges
 from jaxpf.inference.fit._information import Shape
 from jaxpf.inference.fit._refine import Refinement
@@ -86,7 +86,7 @@ class Judgement(NamedTuple):
 
 @eqx.filter_jit
 def by_curvature(
-    state: Refinement, shape: Shape, edges: Edges, bias: Array, first: Reading, last: Reading
+    state: Refinement, shape: Shape, edges: Edges, bias: Array, first: Evaluation, last: Evaluation
 ) -> Judgement:
     is_near = (state.shortfall < _TOLERANCE) & (state.num_settled > 0) & ~shape.curves_upwards
     is_noisy = (state.noise > _TOLERANCE / 2) & (state.shortfall < 4 * state.noise)
@@ -115,7 +115,7 @@ def by_curvature(
 
 
 @eqx.filter_jit
-def by_history(history: Float[Array, " steps"], first: Reading, last: Reading) -> Judgement:
+def by_history(history: Float[Array, " steps"], first: Evaluation, last: Evaluation) -> Judgement:
     """Compares the last quarter of the history with the one before."""
     size = max(len(history) // 4, 1)
     history = jnp.where(jnp.isfinite(history), history, jnp.nan)
@@ -139,18 +139,18 @@ def has_failed(judgement: Judgement) -> Bool[Array, ""]:
     return ~jnp.isin(judgement.verdict, jnp.array(SUCCESSES))
 
 
-def was_better(earlier: Reading, last: Reading) -> Bool[Array, ""]:
+def was_better(earlier: Evaluation, last: Evaluation) -> Bool[Array, ""]:
     return _loss(earlier, last, num_errors=2) > 0
 
 
 @eqx.filter_jit
-def on_going_back(judgement: Judgement, first: Reading, earlier: Reading) -> Judgement:
+def on_going_back(judgement: Judgement, first: Evaluation, earlier: Evaluation) -> Judgement:
     loss = _loss(first, earlier)
     verdict = _first_of((loss > 0, Verdict.WORSE), otherwise=Verdict.MISLED)
     return judgement._replace(verdict=verdict, loss=loss)
 
 
-def _loss(first: Reading, last: Reading, num_errors: int = 3) -> Float[Array, ""]:
+def _loss(first: Evaluation, last: Evaluation, num_errors: int = 3) -> Float[Array, ""]:
     loss = (first.log_likelihood + first.log_prior) - (last.log_likelihood + last.log_prior)
     # A rough start's estimate is too low if anything, so its own noise is no excuse.
     error = jnp.sqrt(2 * last.variance / len(last.values))

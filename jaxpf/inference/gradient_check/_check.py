@@ -14,8 +14,9 @@ from scipy import special, stats
 
 from jaxpf import _errors
 from jaxpf._differentiation import lenient
-from jaxpf._jax import key_reuse, prng, trees
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.random import key_reuse, prng
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.interface import AbstractFilter, Key, check_filter, prepare

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpf._jax import prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
 from jaxpf.inference._shared import population_moves
 from jaxpf.inference._shared.population import Members
 from jaxpf.inference._shared.population_moves import Moves

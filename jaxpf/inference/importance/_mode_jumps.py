@@ -13,7 +13,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpf._jax import prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared import population_moves
 from jaxpf.inference._shared.population import Members, Points

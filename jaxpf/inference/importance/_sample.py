@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _differentiation, _errors
-from jaxpf._jax import autodiff, key_reuse, prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.weighted_sample import WeightedSample, normalise
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import is_numpyro, support_edges

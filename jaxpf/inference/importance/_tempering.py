@@ -15,8 +15,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, prng
-from jaxpf._jax.prng import Words
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.distributions._reading.kinds import is_discrete, is_numpyro
 from jaxpf.inference._shared import population, population_moves
@@ -64,7 +65,7 @@ class _Stage(NamedTuple):
 class _Tempering(eqx.Module):
     log_likelihood: Callable[[PyTree], Array]
     prior: PyTree
-    words: Words
+    key_data: KeyData
 
     @eqx.filter_jit
     def start(self, size: int) -> _Stage:
@@ -159,7 +160,7 @@ class _Tempering(eqx.Module):
         return lambda point: converted(point, *closed_over)
 
     def _key(self, stream: int) -> PRNGKeyArray:
-        return prng.standard_key(prng.substream(self.words, stream))
+        return prng.standard_key(prng.substream(self.key_data, stream))
 
 
 def temper(
@@ -173,7 +174,7 @@ def temper(
     """Adaptive tempering (Del Moral, Doucet and Jasra, 2006; Jasra and others, 2011)."""
     _errors.check_count("num_particles", size, population.MIN_SIZE)
     inspect(functools.partial(Law, prior, "importance_sample.prior"), _check_continuous)
-    tempering = _Tempering(log_likelihood, prior, prng.key_words(key))
+    tempering = _Tempering(log_likelihood, prior, prng.mixed_key_data(key))
     one = jax.eval_shape(lambda: tempering.free_target().prior_points(jax.random.key(0), 1))
     num_bytes = _COPIES_OF_POINTS * (size + one.size) * one.size * one.dtype.itemsize
     what = f"Tempering {size:,} draws of {one.size:,} numbers"

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, key_reuse, prng
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters.particle._particle_filter import ParticleFilter
@@ -106,8 +107,8 @@ def iterated_filtering(
     largest = _walk.as_vector(space, dict(scale) if isinstance(scale, Mapping) else scale)
     scales = largest = jnp.where(layout.is_given, 0, largest)
     shares = jnp.asarray(cooling ** np.linspace(0, 1, num_iterations), scales.dtype)
-    words, start_key, end_key, *stage_keys = _keys(key)
-    loop = Loop.over((likelihood, space, layout, largest, words), progress)
+    key_data, start_key, end_key, *stage_keys = _keys(key)
+    loop = Loop.over((likelihood, space, layout, largest, key_data), progress)
 
     def remark(swarm: Swarm) -> str:
         return f"log-likelihood {np.asarray(swarm.history)[int(swarm.step) - 1]:.2f}"
@@ -126,7 +127,7 @@ def iterated_filtering(
             widths = largest * layout.reach()
             widths = _sensitivity.tolerated(loop, likelihood, space, point, here, widths, stage_key)
             scales = widths / layout.reach()
-        one_pass = Pass(likelihood, space, layout.walk(scales), shares, words)
+        one_pass = Pass(likelihood, space, layout.walk(scales), shares, key_data)
         swarm = loop.run("IF2", stop, one_pass, swarm, after=remark, in_blocks=True)
 
     done = slice(int(swarm.step) if loop.is_interrupted else None)
@@ -159,8 +160,8 @@ def _estimate(
 @jax.jit
 def _keys(key: PRNGKeyArray) -> tuple[Array, ...]:
     """The words of the passes, and keys for the start, the end, and the two measurements."""
-    words = prng.key_words(key)
-    return words, *jax.random.split(prng.standard_key(prng.substream(words, 1)), 4)
+    key_data = prng.mixed_key_data(key)
+    return key_data, *jax.random.split(prng.standard_key(prng.substream(key_data, 1)), 4)
 
 
 @eqx.filter_jit

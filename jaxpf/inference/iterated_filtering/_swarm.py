@@ -10,10 +10,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._jax import prng, trees
-from jaxpf._jax.prng import Words
-from jaxpf._model import data
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.conditionals import ask
+from jaxpf._model.series import last_observed
 from jaxpf._model.state_space import State, Step, Wrapper, check_same_state, with_past
 from jaxpf.distributions import Simulator
 from jaxpf.filters._shared.scan import final_state
@@ -60,10 +61,10 @@ class Pass(eqx.Module):
     space: Space
     walk: Walk
     cooling: Float[Array, " iterations"]
-    words: Words
+    key_data: KeyData
 
     def __call__(self, swarm: Swarm) -> Swarm:
-        key = prng.standard_key(prng.substream(self.words, 0, swarm.step))
+        key = prng.standard_key(prng.substream(self.key_data, 0, swarm.step))
         walk = Walk(*(self.cooling[swarm.step] * scale for scale in self.walk))
         datasets = jnp.arange(self.likelihood.num_datasets, dtype=np.uint32)
         points, values = lax.scan(
@@ -89,7 +90,7 @@ class Pass(eqx.Module):
             space=Space(model, self.space.names),
             swarm=points[:, columns],
             walk=trees.index(walk, columns),
-            last_seen=data.last_observed(series.ys),
+            last_seen=last_observed(series.ys),
         )
         filter_key, draw_key = jax.random.split(key)
         state = final_state(self.likelihood.pf, perturbed, series, filter_key)

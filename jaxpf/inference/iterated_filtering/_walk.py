@@ -9,10 +9,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxpf._jax import jaxprs, trees
-from jaxpf._model import conditionals, data, parameters
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.programs import jaxprs
+from jaxpf._model import conditionals, parameters
 from jaxpf._model.parameters import Declaration
+from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
@@ -45,7 +46,7 @@ class Layout(eqx.Module):
             is_initial=space.each(lambda d: d.name not in read) | ~jnp.isnan(given),
             is_shared=space.each(lambda d: d.name not in panel.names),
             initial_scale=given,
-            lengths=jnp.maximum(jax.vmap(data.last_observed)(series.ys) + 1, 1).astype(given.dtype),
+            lengths=jnp.maximum(jax.vmap(last_observed)(series.ys) + 1, 1).astype(given.dtype),
         )
 
     @property

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model import parameters
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.tick import Tick
@@ -50,7 +50,7 @@ class Position(NamedTuple):
     log_density: Float[Array, ""]
     """`-inf` until the chain has met a finite likelihood."""
     log_likelihood: Float[Array, ""]
-    words: Words
+    key_data: KeyData
     """The key of the filter's run, from which PMMH can recover its state path."""
 
     @classmethod

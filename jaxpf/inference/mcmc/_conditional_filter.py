@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives
-from jaxpf._jax import prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import columns
-from jaxpf._model import conditionals, data
-from jaxpf._model.data import Series
+from jaxpf._model import conditionals
 from jaxpf._model.particles import Ancestors, Cloud, Parents, Particle
+from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import (
     Observation,
     StateSpaceModel,
@@ -91,13 +92,13 @@ def renew(
     has_path: Bool[Array, ""],
 ) -> NewPath:
     """The next path (Whiteley, 2010). With no path so far, that of an ordinary filter."""
-    words = prng.key_words(key)
+    key_data = prng.mixed_key_data(key)
     shape = (2, trees.length(series), pf.num_particles)
-    own_key = prng.particle_keys(prng.substream(words, RESAMPLING_STREAM), 1)[0]
+    own_key = prng.particle_keys(prng.substream(key_data, RESAMPLING_STREAM), 1)[0]
     forward, backward = jax.random.uniform(own_key, shape, minval=jnp.finfo(float).tiny)
     steps, particles = all_steps(model, series), particles_along(model, series, path)
     # The parameters moved without regard to the states after the last observation.
-    is_held = has_path & (steps.t <= data.last_observed(series.ys))
+    is_held = has_path & (steps.t <= last_observed(series.ys))
     log_weights = _log_weights(pf, model, particles, series.ys, steps)
     state, _, (clouds, log_weights, ancestors) = scan.trace(
         ConditionalFilter(pf, _Reference(particles, log_weights, is_held), forward),

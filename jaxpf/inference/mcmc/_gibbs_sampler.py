@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._jax import autodiff, prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.conditionals import example_particle
-from jaxpf._model.data import Series
 from jaxpf._model.linear_gaussian import product
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.inference._shared.unconstrained_space import Point
@@ -78,7 +80,7 @@ class Memory(NamedTuple):
 
 class Gibbs(eqx.Module):
     posterior: Posterior
-    words: Words
+    key_data: KeyData
     sizes: Sizes = eqx.field(static=True)
 
     @eqx.filter_jit
@@ -105,7 +107,7 @@ class Gibbs(eqx.Module):
     def __call__(self, chains: Chains) -> Chains:
         memory, sizes = chains.memory, self.sizes
         key, leap_key = jax.random.split(
-            prng.standard_key(prng.substream(self.words, 0, chains.step))
+            prng.standard_key(prng.substream(self.key_data, 0, chains.step))
         )
         is_warm = chains.step >= sizes.num_warmup
         move = functools.partial(sweep, self.posterior, _leaps(memory, leap_key, is_warm))
@@ -134,8 +136,8 @@ class Gibbs(eqx.Module):
 
     def _positions(self, walkers: Walker) -> Position:
         log_density = jnp.where(walkers.has_path, 0, -jnp.inf).astype(float)
-        words = trees.repeat(self.words, len(log_density))
-        return Position(walkers.point, log_density, jnp.full_like(log_density, jnp.nan), words)
+        key_data = trees.repeat(self.key_data, len(log_density))
+        return Position(walkers.point, log_density, jnp.full_like(log_density, jnp.nan), key_data)
 
     def _keep(self, kept: Path, walkers: Walker, draw: Int[Array, ""]) -> Path:
         """Stores the paths that are wanted from this draw."""

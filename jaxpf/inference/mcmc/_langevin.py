@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpf import _differentiation
-from jaxpf._jax import prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
@@ -86,7 +87,7 @@ class Langevin(eqx.Module):
     """
 
     posterior: Posterior
-    words: Words
+    key_data: KeyData
     sizes: Sizes = eqx.field(static=True)
 
     @eqx.filter_jit
@@ -95,7 +96,7 @@ class Langevin(eqx.Module):
         space, nothing = self.posterior.space, jnp.full((), -jnp.inf, float)
         point, blank = space.start(), jnp.zeros((len(_COSTS), len(_REACHES)), float)
         current, gradients = trees.repeat(
-            (Position(point, nothing, nothing, self.words), jnp.zeros_like(point)),
+            (Position(point, nothing, nothing, self.key_data), jnp.zeros_like(point)),
             self.sizes.num_chains,
         )
         tuning = _Tuning(
@@ -104,7 +105,7 @@ class Langevin(eqx.Module):
         return Chains.first(current, (gradients, tuning), self.sizes.num_samples)
 
     def __call__(self, chains: Chains) -> Chains:
-        key = prng.standard_key(prng.substream(self.words, 0, chains.step))
+        key = prng.standard_key(prng.substream(self.key_data, 0, chains.step))
         (gradients, tuning), num_warmup = chains.memory, self.sizes.num_warmup
         is_warm = chains.step >= num_warmup
         on_trial = jnp.where(chains.step > num_warmup // 2, chains.step % 2, _BY_FILTER)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxpf._jax import prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
@@ -31,19 +32,19 @@ class Metropolis(eqx.Module):
     """
 
     posterior: Posterior
-    words: Words
+    key_data: KeyData
     sizes: Sizes = eqx.field(static=True)
 
     @eqx.filter_jit
     def start(self) -> Chains:
         point, num_chains = self.posterior.space.start(), self.sizes.num_chains
-        keys = jax.random.split(prng.standard_key(prng.substream(self.words, 1)), num_chains)
+        keys = jax.random.split(prng.standard_key(prng.substream(self.key_data, 1)), num_chains)
         current = jax.vmap(self._visit)(trees.repeat(point, num_chains), keys)
         covariance = jnp.diag((0.1 * self.posterior.space.scale(point)) ** 2)
         return Chains.first(current, _Moments(point, covariance), self.sizes.num_samples)
 
     def __call__(self, chains: Chains) -> Chains:
-        key = prng.standard_key(prng.substream(self.words, 0, chains.step))
+        key = prng.standard_key(prng.substream(self.key_data, 0, chains.step))
         (mean, covariance), num_warmup = chains.memory, self.sizes.num_warmup
         # Early estimates rest on few moves, so their correlations are shrunk.
         age = (jnp.minimum(chains.step, num_warmup) + 1).astype(mean.dtype)

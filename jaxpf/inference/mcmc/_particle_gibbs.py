@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import key_reuse, prng
+from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model import conditionals
-from jaxpf._model.data import Series
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading import gaussian
@@ -77,7 +77,7 @@ def particle_gibbs(
     check_densities(*posterior.dataset(), posterior.space.names)
     _check_proposal(pf, *posterior.dataset())
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=num_chains)
-    sampler = Gibbs(posterior, prng.key_words(key), sizes)
+    sampler = Gibbs(posterior, prng.mixed_key_data(key), sizes)
 
     loop = Loop.over(sampler, progress)
     chains = _chains.run(

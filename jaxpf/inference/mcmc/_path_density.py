@@ -11,9 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._model import conditionals, data, parameters
-from jaxpf._model.data import Series
+from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
+from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import State, StateSpaceModel, all_steps, blank_memory
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading import density
@@ -84,7 +84,7 @@ def log_terms(model: StateSpaceModel, series: Series, path: Path) -> Float[Array
         return start[None]
 
     # Padding may hold anything, and a zero cotangent times NaN is NaN. So a real step stands in.
-    is_seen = jnp.arange(1, trees.length(series)) <= data.last_observed(series.ys)
+    is_seen = jnp.arange(1, trees.length(series)) <= last_observed(series.ys)
     later = trees.index((particles.state, series.ys, steps), slice(1, None))
     rows = trees.index(particles, slice(-1)), *later
     rows = trees.where(is_seen, rows, trees.index(rows, slice(1)))

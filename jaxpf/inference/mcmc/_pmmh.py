@@ -10,9 +10,11 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import key_reuse, prng, trees
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.random import key_reuse, prng
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._prediction.smooth import check_smoother, checked_smooth
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.inference._shared.panel import prepare_panel
@@ -24,7 +26,6 @@ from jaxpf.inference.mcmc._metropolis import Metropolis
 from jaxpf.inference.mcmc._posterior import Posterior
 from jaxpf.inference.mcmc._result import PMMHResult
 from jaxpf.smoothing import BackwardSampling, Genealogy
-from jaxpf.smoothing._smooth import check_smoother, checked_smooth
 
 
 @key_reuse.exempt
@@ -73,7 +74,7 @@ def pmmh(
         check_smoother(pf, None)
     posterior = Posterior.checked(model, series, pf, prior, panel, batched)
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=min(num_paths, 1))
-    sampler = (Langevin if use_gradient else Metropolis)(posterior, prng.key_words(key), sizes)
+    sampler = (Langevin if use_gradient else Metropolis)(posterior, prng.mixed_key_data(key), sizes)
 
     loop = Loop.over(sampler, progress)
     chains = _chains.run(loop, "pmmh", sampler, sampler.start(), sizes)
@@ -102,7 +103,7 @@ def _paths(posterior: Posterior, kept: Position, sizes: Sizes) -> PyTree:
             return trees.index(one, np.s_[:, 0])
 
         point = trees.nan_unless(position.log_density > -jnp.inf, position.point)
-        return posterior.each(path, point, posterior.keys(prng.standard_key(position.words)))
+        return posterior.each(path, point, posterior.keys(prng.standard_key(position.key_data)))
 
     positions = trees.index(kept, sizes.draws_with_paths())
     return lax.map(paths_at, (positions, jnp.arange(sizes.num_paths) + 2))

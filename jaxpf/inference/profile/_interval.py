@@ -26,7 +26,7 @@ _AS_WELL = 1.25
 _CLEAR_OF_NOISE = 2.0
 
 
-class Reading(NamedTuple):
+class Estimates(NamedTuple):
     """What a profile's points imply, on the natural scale."""
 
     values: Vector
@@ -44,7 +44,7 @@ class _Scale(NamedTuple):
     natural: Callable[[Vector], Vector]
 
 
-def read(values: Vector, heights: Vector, axis: Axis, level: float, is_exact: bool) -> Reading:
+def read(values: Vector, heights: Vector, axis: Axis, level: float, is_exact: bool) -> Estimates:
     """`values` are in order, and at least `MIN_VALUES` of them have a finite height."""
     fall = statistics.NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
     kept = _relevant(values, heights, fall, is_exact)
@@ -64,7 +64,7 @@ def read(values: Vector, heights: Vector, axis: Axis, level: float, is_exact: bo
     if miss > _MAX_MISS or num_inside < MIN_VALUES or not (is_exact or noise > 0):
         remedy = "more values near the peak" + ", or more particles" * (not is_exact)
         doubts.append(f"The points are too few or too rough to trust the ends. Use {remedy}.")
-    return Reading(
+    return Estimates(
         values=dense,
         curve=smooth,
         peak=float(dense[smooth.argmax()]),

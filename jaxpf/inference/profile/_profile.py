@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import key_reuse, prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
@@ -70,7 +71,7 @@ def profile(
         loop = Loop.over((model, likelihood, key, values, options), progress)
         options = options | {"inputs": inputs}
         refitter = Refitter(model, ys, likelihood, target, axis, options, loop)
-        whole_key, sweep_key = jax.random.split(prng.standard_key(prng.key_words(key)))
+        whole_key, sweep_key = jax.random.split(prng.standard_key(prng.mixed_key_data(key)))
         if values is None:
             grid, sweep = _default_sweep(refitter, whole_key)
         else:

@@ -12,8 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxpf._data.tables import Raw
 from jaxpf._model import parameters
-from jaxpf._model.data import Raw
 from jaxpf._model.parameters import Declaration
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.inference._shared.panel_likelihood import PanelLikelihood

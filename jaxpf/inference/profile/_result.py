@@ -8,7 +8,7 @@ from jaxpf import _errors
 from jaxpf.inference._shared import summary_table
 from jaxpf.inference.profile import _interval
 from jaxpf.inference.profile._axis import Axis
-from jaxpf.inference.profile._interval import Reading
+from jaxpf.inference.profile._interval import Estimates
 
 
 class ProfileResult(eqx.Module):
@@ -67,7 +67,7 @@ def has_curve(result: ProfileResult) -> bool:
     return len(np.unique(values[np.isfinite(heights)])) >= _interval.MIN_VALUES
 
 
-def read(result: ProfileResult, level: float) -> Reading:
+def read(result: ProfileResult, level: float) -> Estimates:
     if not 0 < level < 1:
         raise ValueError(f"`level` is a share between 0 and 1, such as 0.95, not {level!r}.")
     if not has_curve(result):

@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
-from jaxpf._jax import batching, prng, trees
-from jaxpf._jax.prng import Words
-from jaxpf._model import data
-from jaxpf._model.data import Series
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
+from jaxpf._jax.speed import batching
+from jaxpf._model.series import Series, last_observed
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.interface import AbstractFilter
@@ -44,19 +45,19 @@ class Filters(eqx.Module):
         return dataclasses.replace(self, pf=pf)
 
     @eqx.filter_jit
-    def run(self, points: Points, words: Words, last: Time) -> tuple[Members, FilterState]:
+    def run(self, points: Points, key_data: KeyData, last: Time) -> tuple[Members, FilterState]:
         """New filters, from the first observation to that at time `last`."""
         arrays, static = eqx.partition(self, eqx.is_array)
 
         def whole(arrays: PyTree, *args: Array) -> tuple[Members, FilterState]:
             return _run_one(eqx.combine(arrays, static), *args)
 
-        def one(point: Point, words: Words) -> tuple[Members, FilterState]:
+        def one(point: Point, key_data: KeyData) -> tuple[Members, FilterState]:
             # A few filters at a time go through the whole series, and so stay in the cache.
-            args, chunk = (arrays, point, words, last), scan.chunk_size(self.pf)
+            args, chunk = (arrays, point, key_data, last), scan.chunk_size(self.pf)
             return batching.in_chunks(whole, chunk, *args) if chunk else whole(*args)
 
-        return jax.vmap(one)(points, _split(words, len(points)))
+        return jax.vmap(one)(points, _split(key_data, len(points)))
 
     def advance(
         self, members: Members, states: FilterState, t: Time
@@ -69,7 +70,7 @@ class Filters(eqx.Module):
 
         states = jax.vmap(one)(members.points, states)
         # Padding has no inputs to speak of, and so a filter may fail there.
-        is_padding = t > data.last_observed(self.series.ys).astype(t.dtype)
+        is_padding = t > last_observed(self.series.ys).astype(t.dtype)
         members = members._replace(
             log_base=members.log_base + members.log_factor,
             log_factor=jnp.where(is_padding, 0, states.log_likelihood_increment),
@@ -78,13 +79,13 @@ class Filters(eqx.Module):
 
 
 @jax.jit
-def with_new_keys(states: FilterState, words: Words) -> FilterState:
+def with_new_keys(states: FilterState, key_data: KeyData) -> FilterState:
     """Copies of one filter would otherwise draw the same noise for ever."""
-    return dataclasses.replace(states, _words=_split(words, len(states.t)))
+    return dataclasses.replace(states, _words=_split(key_data, len(states.t)))
 
 
 def _run_one(
-    filters: Filters, point: Point, words: Words, last: Time
+    filters: Filters, point: Point, key_data: KeyData, last: Time
 ) -> tuple[Members, FilterState]:
     space, pf, series = filters.space, filters.pf, filters.series
     log_density = log_prior(space, filters.prior, point)
@@ -96,12 +97,16 @@ def _run_one(
         return state.log_likelihood, scan.next_state(pf, model, trees.index(series, t), state)
 
     row = trees.index(series, 0)
-    first = scan.next_state(pf, model, row, before_start(words, row.ys, model.observation_memory))
+    first = scan.next_state(
+        pf, model, row, before_start(key_data, row.ys, model.observation_memory)
+    )
     earlier, state = lax.fori_loop(np.int32(1), last + 1, step, (jnp.zeros((), float), first))
     log_factor = state.log_likelihood_increment
     return Members(points=point, log_base=log_density + earlier, log_factor=log_factor), state
 
 
-def _split(words: Words, size: int) -> UInt32[Array, "n 2"]:
+def _split(key_data: KeyData, size: int) -> UInt32[Array, "n 2"]:
     counters = prng.counters((size,))
-    return jnp.stack(prng.threefry(words[0], words[1], jnp.zeros_like(counters), counters), axis=1)
+    return jnp.stack(
+        prng.threefry(key_data[0], key_data[1], jnp.zeros_like(counters), counters), axis=1
+    )

@@ -12,7 +12,7 @@ from jaxpf._model import parameters
 from jaxpf._model.parameters import Declaration
 from jaxpf.distributions._reading.kinds import Distribution, is_discrete, shape_of
 from jaxpf.distributions._reading.masked import hidden_by_masks
-from jaxpf.distributions._reading.mended import mended
+from jaxpf.distributions._reading.replacements import with_replacements
 from jaxpf.inference._shared.population import Points, off_the_edge
 from jaxpf.inference._shared.prior import log_prior
 from jaxpf.inference._shared.unconstrained_space import Point, Space
@@ -51,7 +51,7 @@ def draw_points(
             if d.name not in space.names:
                 return leaf
             law = next(law for name, law in prior.items() if d.is_named(name))
-            return _like(leaf, mended(law), keys[d.name])
+            return _like(leaf, with_replacements(law), keys[d.name])
 
         model = parameters.map_declared(draw, space.model)
         point = Space(model, space.names).start()

@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxpf._jax import prng, trees
-from jaxpf._jax.prng import Words
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.particles import LogWeights
 from jaxpf._model.weighted_sample import normalise
 from jaxpf.filters._shared.state import FilterState
@@ -95,7 +96,7 @@ class Sampler:
     """
 
     filters: Filters
-    words: Words
+    key_data: KeyData
     num_samples: int
     larger: Callable[[int | None], int | None]
 
@@ -152,8 +153,8 @@ class Sampler:
         stage = _after_moves(stage._replace(states=None), moves)
         return stage._replace(states=with_new_keys(states, moves.stream(_NEW_KEYS_STREAM)))
 
-    def _stream(self, stream: int, num_particles: int | None) -> Words:
-        return prng.substream(self.words, stream, num_particles or 0)
+    def _stream(self, stream: int, num_particles: int | None) -> KeyData:
+        return prng.substream(self.key_data, stream, num_particles or 0)
 
 
 _take, _where = jax.jit(trees.take), jax.jit(trees.where)

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax import autodiff, key_reuse, prng, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import failures, scan
@@ -95,7 +97,7 @@ def smc2(
     def remark(run: Run) -> str:
         return f"{run.num_particles:,} particles" if run.num_particles else ""
 
-    sampler = Sampler(filters, prng.key_words(key), num_samples, larger)
+    sampler = Sampler(filters, prng.mixed_key_data(key), num_samples, larger)
     run = sampler.start(getattr(pf, "num_particles", None))
     loop, length = Loop.over(run, progress), trees.length(series)
     run = loop.run("smc2", length, sampler, run, until=lambda r: r.stage.has_failed, after=remark)

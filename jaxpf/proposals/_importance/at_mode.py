@@ -9,7 +9,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._model.linear_gaussian import product
 from jaxpf.proposals._importance.interface import AbstractFittedProposal, FreeTarget, Point
 

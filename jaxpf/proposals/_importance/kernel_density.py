@@ -7,7 +7,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpf._jax import autodiff, trees
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.proposals._importance.interface import AbstractFittedProposal, FreeTarget

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpf._jax.prng import particle_keys
+from jaxpf._jax.random.prng import particle_keys
 from jaxpf.distributions._counts.binomial import Binomial
 from jaxpf.distributions._counts.euler_multinomial import EulerMultinomial
 from jaxpf.distributions._counts.gamma import Gamma

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxpf
-from jaxpf._jax import even_points
+from jaxpf._jax.random import even_points
 from tests import checks, exact, models
 from tests.models import PLANE, PLANE_YS, M
 

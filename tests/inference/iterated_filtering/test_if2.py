@@ -10,7 +10,7 @@ import pytest
 import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
-from jaxpf._model.data import as_series
+from jaxpf._data.arrays import as_series
 from jaxpf.inference.iterated_filtering import _walk
 from tests import exact
 from tests.checks import KEY

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf._model.data import Series
+from jaxpf._model.series import Series
 from jaxpf.inference._shared import progress_loop
 from jaxpf.inference._shared.panel import Panel
 from jaxpf.inference.mcmc._gibbs_sampler import Leaps, Walker, sweep

@@ -26,16 +26,16 @@ def default_points(fn, axis, estimate, error, start):
 @pytest.mark.parametrize("error", [1.0, 0.1, 30.0, np.nan])
 def test_the_default_grid_survives_a_wrong_standard_error(error):
     points = default_points(lambda x: -((x - 50) ** 2) / 2, REAL, 50, error, 50)
-    reading = _interval.read(*points, REAL, 0.95, True)
-    np.testing.assert_allclose(reading.interval, [50 - Z, 50 + Z], atol=1e-3)
-    assert not reading.doubts
+    estimates = _interval.read(*points, REAL, 0.95, True)
+    np.testing.assert_allclose(estimates.interval, [50 - Z, 50 + Z], atol=1e-3)
+    assert not estimates.doubts
 
 
 def test_a_maximum_on_an_edge():
     points = default_points(lambda x: -(x**2) / 2, POSITIVE, 1e-6, np.nan, 1)
-    reading = _interval.read(*points, POSITIVE, 0.95, True)
-    np.testing.assert_allclose(reading.interval, [0, Z], atol=1e-3)
-    assert len(reading.doubts) == 1 and "lower end is given as 0" in reading.doubts[0]
+    estimates = _interval.read(*points, POSITIVE, 0.95, True)
+    np.testing.assert_allclose(estimates.interval, [0, Z], atol=1e-3)
+    assert len(estimates.doubts) == 1 and "lower end is given as 0" in estimates.doubts[0]
 
 
 def test_a_range_that_is_bounded_above():

@@ -1,0 +1,121 @@
+"""Fits a user's data to the model that is to read them."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._data import arrays, columns, missing_inputs, observation_law, rounding
+from jaxpf._data.columns import Header, Headers
+from jaxpf._data.tables import Raw
+from jaxpf._jax import trees
+from jaxpf._jax.random import key_reuse
+from jaxpf._model import conditionals
+from jaxpf._model.series import Series
+from jaxpf._model.state_space import StateSpaceModel, Step
+from jaxpf._model.tick import Tick
+
+
+def series_for(model: StateSpaceModel, ys: Raw, inputs: Raw, axes: int) -> Series:
+    """A whole series, or with `axes=2` a batch of them."""
+    series = arrays.as_series(ys, inputs, axes)
+    series = _without_lone_columns(model, series, arrays.headers_of(ys, None, axes).ys, axes)
+    _check_digits(model, ys, series, axes)
+    key_reuse.check(functools.partial(_two_states, model, series, axes))
+    if arrays.may_hold_nan(inputs):
+        return missing_inputs.checked_series(model, series, axes)
+    return series
+
+
+def row_for(
+    model: StateSpaceModel, y: Raw, input: Raw, earlier: Headers, step: Callable[[], Step] | None
+) -> tuple[Series, Headers]:
+    """One row that follows data with the `earlier` headers, and the headers from now on.
+
+    Args:
+        step: gives the step of this row, with no input. `None` at the start.
+    """
+    own = arrays.headers_of(y, input, 0)
+    found = arrays.as_arrays(y, "y", 0), arrays.as_arrays(input, "input", 0)
+    row = Series(*map(columns.matched, found, own, earlier, ("y", "input")))
+    if not jax.tree.leaves(row.ys):
+        raise ValueError("`y` is empty. If it is missing, pass NaN.")
+    row = _without_lone_columns(model, row, own.ys, 0)
+    # Under `jit`, a Python number is still known, and its array is not.
+    given = y if isinstance(y, float) else row.ys
+    numbers = list(filter(_is_number, jax.tree.leaves(given)))
+    # At the start too, so that a later missing value finds this compiled.
+    if numbers and (step is None or np.isnan(numbers).any()):
+        past = step().past_observations if step and model.observation_memory else None
+        row = row._replace(ys=_widened(model, row, given, past))
+    _check_digits(model, y, row, 0)
+    key_reuse.check(functools.partial(_two_states, model, row, 0))
+    if arrays.may_hold_nan(input):
+        row = missing_inputs.checked_row(model, row, step)
+    return row, Headers(*(old or new for old, new in zip(earlier, own, strict=True)))
+
+
+def _two_states(model: StateSpaceModel, series: Series, axes: int, key: PRNGKeyArray) -> PyTree:
+    """Runs all the code of the model's that a filter draws with."""
+    step = Tick.first(model, trees.index(series, (0,) * axes + (None,))).step
+    first_key, key = jax.random.split(key)
+    first = conditionals.child(model, None, conditionals.prior(model, None, step).draw(first_key))
+    return conditionals.prior(model, first.as_parent(), step).draw(key)
+
+
+def _check_digits(model: StateSpaceModel, raw: Raw, series: Series, axes: int) -> None:
+    """Reports observations that float32 spoils. Counts that are held as integers stay exact."""
+
+    def has_counts() -> bool:
+        return observation_law.has_counts(model, trees.index(series, (0,) * axes))
+
+    if (largest := arrays.largest_rounded_count(raw)) is not None and has_counts():
+        raise ValueError(
+            f"The data hold counts up to {largest:.0f} as floats, and float32 would round them. "
+            'Pass integers, or call jax.config.update("jax_enable_x64", True) first.'
+        )
+    for name, values in arrays.known_values(raw, "ys", axes) if axes else ():
+        message = rounding.complaint(values, name, axes, is_noisy=True)
+        if message and (values.dtype.kind == "f" or not has_counts()):
+            _errors.warn(message)
+
+
+def _without_lone_columns(
+    model: StateSpaceModel, series: Series, header: Header, axes: int
+) -> Series:
+    """A frame of one column stands for a scalar, unless the model asks for a vector of one."""
+
+    def squeezed(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
+        is_lone = jax.tree_util.keystr(path) in dict(header) and leaf.shape[axes:] == (1,)
+        return leaf[..., 0] if is_lone else leaf
+
+    if not header or not any(x.shape[axes:] == (1,) for x in jax.tree.leaves(series.ys)):
+        return series
+    if observation_law.describes(model, trees.index(series, (0,) * axes)):
+        return series
+    narrow = series._replace(ys=jax.tree.map_with_path(squeezed, series.ys))
+    return narrow if observation_law.describes(model, trees.index(narrow, (0,) * axes)) else series
+
+
+def _is_number(y: Raw) -> bool:
+    is_scalar = isinstance(y, float) or (eqx.is_inexact_array(y) and y.ndim == 0)
+    return is_scalar and not trees.is_traced(y)
+
+
+def _widened(model: StateSpaceModel, row: Series, y: PyTree, past: PyTree) -> PyTree:
+    """The observation, with each lone NaN in the shape of what it stands for."""
+    like = row if past is None else row._replace(ys=trees.index(past, 0))
+    blank = observation_law.blank(model, like)
+
+    def widen(given: Raw, array: Array, own: PyTree) -> PyTree:
+        return own if _is_number(given) and np.isnan(np.asarray(given)) else array
+
+    try:
+        return jax.tree.map(widen, y, row.ys, blank)
+    except ValueError:
+        # The filter explains a structure that differs from the model's.
+        return row.ys

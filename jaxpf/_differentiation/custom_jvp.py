@@ -1,0 +1,136 @@
+"""Runs the plain filter for a value, and a differentiable twin only when somebody differentiates.
+
+Both give the same values. A failed run has a zero gradient, so it cannot spoil a batch.
+"""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Literal, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.programs import declarations
+from jaxpf._jax.speed import batching
+from jaxpf._jax.speed.pruning import pruned
+
+T = TypeVar("T")
+Mode = Literal["value", "forward", "reverse"]
+FailedAt = Int[Array, ""]
+
+# Forward mode carries one tangent for each parameter, and needs no memory of earlier steps.
+_MAX_FORWARD = 6
+_ONE_MODE = re.compile("(forward|reverse)-mode", re.IGNORECASE)
+_RULE_LOST = (
+    "JAX dropped this filter's derivative rule, which happens when it runs inside a scan that was "
+    "first differentiated in something else. Use vmap in place of that scan."
+)
+
+
+def differentiable(
+    fn: Callable[..., tuple[T, FailedAt]],
+    args: tuple[PyTree, ...],
+    *,
+    is_scalar: bool,
+    chunk: int | None,
+) -> tuple[T, FailedAt]:
+    """`fn("value", *args)`, with the derivatives of `fn("forward", ...)` or `fn("reverse", ...)`.
+
+    Args:
+        fn: returns its output and the step at which it failed.
+        args: any pytrees.
+        is_scalar: whether the output is one number, whose gradient is then taken in the cheaper
+            mode, whichever mode the caller uses.
+        chunk: how many members of a `vmap` to run at a time on a CPU, or `None` for all.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+    if declarations.reading.value:
+        # A filter inside other code that is being read makes its own checks.
+        with declarations.reading(False):
+            out = differentiable(fn, args, is_scalar=is_scalar, chunk=chunk)
+        return declarations.declare("smooth", out, arrays)
+
+    def call(mode: Mode, arrays: PyTree) -> tuple[T, FailedAt]:
+        return fn(mode, *eqx.combine(arrays, static))
+
+    def batched(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        return batching.in_chunks(fn, chunk, *args) if chunk else fn(*args)
+
+    plain = batching.stage(
+        lambda arrays: call("value", autodiff.refuse_derivative(arrays, _RULE_LOST)), arrays
+    )
+    if plain is None:
+        # The model closes over a traced value, which a custom rule would not see.
+        return call("reverse", arrays)
+
+    @jax.custom_jvp
+    def evaluate(arrays: PyTree) -> tuple[T, FailedAt]:
+        return batching.tied(batched(plain, arrays), arrays)
+
+    @jax.debug_key_reuse(False)
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
+        moving, fixed, directions = batching.split_tangents(primals[0], tangents[0])
+        if not is_scalar:
+            twin = functools.partial(_without_branches, functools.partial(call, "reverse"))
+            both = _push_forward(lambda m: twin(eqx.combine(m, fixed)), moving, directions)
+            return batching.tied(both, primals)
+        out, gradient = batched(
+            functools.partial(pruned, functools.partial(_gradient, call)), moving, fixed
+        )
+        products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
+        slope = sum(jax.tree.leaves(products), jnp.zeros((), float))
+        return batching.tied((out, (slope, np.zeros((), jax.dtypes.float0))), primals)
+
+    evaluate.defjvp(rule, symbolic_zeros=True)
+    return evaluate(arrays)
+
+
+def _gradient(
+    call: Callable[[Mode, PyTree], PyTree], moving: PyTree, fixed: PyTree
+) -> tuple[tuple[Float[Array, ""], FailedAt], PyTree]:
+    size = sum(leaf.size for leaf in jax.tree.leaves(moving))
+
+    def take(mode: Mode) -> PyTree:
+        def value(moving: PyTree) -> tuple[Float[Array, ""], PyTree]:
+            out = call(mode, eqx.combine(moving, fixed))
+            return out[0], out
+
+        return (jax.jacfwd if mode == "forward" else jax.grad)(value, has_aux=True)(moving)
+
+    is_few = 0 < size <= _MAX_FORWARD
+    try:
+        gradient, out = take("forward" if is_few else "reverse")
+    except (TypeError, ValueError) as error:
+        # An ODE solver's `custom_vjp` has only reverse mode, and a `while_loop` only forward.
+        if not _ONE_MODE.search(str(error)):
+            raise
+        gradient, out = take("reverse" if is_few else "forward")
+    return out, jax.tree.map(
+        lambda g, x: _zero_unless(out[1] < 0, g).astype(x.dtype), gradient, moving
+    )
+
+
+def _without_branches(fn: Callable[[PyTree], T], arrays: PyTree) -> T:
+    """`fn(arrays)`, as a batch of one, which turns each `cond` on the data into a select.
+
+    A caller's `vmap` would do that to the derivative instead, and JAX cannot then transpose it.
+    """
+    return trees.index(jax.vmap(fn)(trees.index(arrays, None)), 0)
+
+
+def _push_forward(fn: Callable[[PyTree], PyTree], moving: PyTree, directions: PyTree) -> PyTree:
+    out, linear = jax.linearize(fn, moving)
+    # Masked at both ends: reverse mode runs this backwards.
+    survived = functools.partial(_zero_unless, out[1] < 0)
+    return out, jax.tree.map(survived, linear(jax.tree.map(survived, directions)))
+
+
+def _zero_unless(mask: Array, tangent: Array) -> Array:
+    is_float = eqx.is_inexact_array(tangent)
+    return trees.where(mask, tangent, jnp.zeros_like(tangent)) if is_float else tangent

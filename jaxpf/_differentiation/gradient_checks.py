@@ -1,0 +1,95 @@
+"""What could make a run's derivative wrong, and what is done once a derivative is asked for."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+from jaxtyping import ArrayLike, Bool
+
+from jaxpf._differentiation.jumps import EVERYTHING, INPUTS, PROPOSAL, YS
+from jaxpf._jax import continuity
+from jaxpf._jax.continuity import Analysis, Break
+from jaxpf._jax.derivatives.watching import History
+
+# While this is true, no jump is refused. `jit` keys its cache on it.
+lenient = jax.make_user_context(False)
+
+_REMEDIES = {
+    "a discrete draw that shares its key": "Give each draw its own key, from jax.random.split.",
+    "the edge of a support": (
+        "A support that moves with a parameter needs Pathwise() in the transition, and a smooth "
+        "distribution in the observation."
+    ),
+}
+_FOR_A_JUMP = (
+    "Inside a Simulator, make discrete draws with jaxpf's count distributions or "
+    "dist.draw(distribution, key). Smooth a threshold, as with jax.nn.sigmoid."
+)
+_FOR_A_KINK = (
+    "The gradient is right, so take differences of its mean over many keys, or smooth the kink."
+)
+_OTHERWISE = (
+    "You can also declare the parameter frozen, or fit it by iterated_filtering or pmmh. If the "
+    "code is in fact continuous, test that with jaxpf.check_gradient, and pass "
+    "gradient=Windowed(check=False)."
+)
+
+
+class Flags(NamedTuple):
+    """What depends on the derivative that is being taken."""
+
+    may_follow: Bool[ArrayLike, ""] = True
+    """Not for a second derivative, if the paths have a kink."""
+    is_fragile: Bool[ArrayLike, ""] = False
+    """The gradient is wrong if a Gaussian loses its noise."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GradientChecks:
+    model: str = "the model"
+    planned: Analysis | None = None
+    """Of the parts as the plan treats them, unless the user has turned the check off."""
+    followed: Analysis | None = None
+    """With the paths of the location-scale parts followed, if they may be."""
+    noiseless: Analysis | None = None
+    """With those followed that may lose their noise."""
+    refusals: dict[str, str] = dataclasses.field(default_factory=dict)
+    """An error message for each source that has no gradient for some other reason."""
+
+    @property
+    def is_usable(self) -> bool:
+        refused = sources_of(self.planned, is_certain=True) | self.refusals.keys()
+        return not refused - {PROPOSAL, YS, INPUTS}
+
+    @functools.cached_property
+    def fragile(self) -> frozenset[str]:
+        """The parameters whose gradient is right only while the noise is there."""
+        found = sources_of(self.noiseless, is_certain=True) - sources_of(self.planned)
+        return found - {PROPOSAL, YS, INPUTS, EVERYTHING}
+
+    def judge(self, history: History) -> Flags:
+        if not history:
+            return Flags()
+        for source in sorted(history[-1] & self.refusals.keys()):
+            raise ValueError(self.refusals[source])
+        if lenient.value:
+            return Flags()
+        if self.planned is not None:
+            continuity.object_to(self.planned, history, self.describe)
+        is_kinked = len(history) > 1 and self.followed is not None
+        is_kinked = is_kinked and any(continuity.crossed(self.followed, history[:2]))  # pyright: ignore[reportArgumentType]
+        return Flags(not is_kinked, bool(self.fragile & frozenset().union(*history)))
+
+    def describe(self, found: Break, source: str, order: int) -> str:
+        name = source if source in (PROPOSAL, YS, INPUTS, EVERYTHING) else f"`{source}`"
+        fault = continuity.explained("This filter", found, f"of {self.model} in {name}", order)
+        if order == 2:
+            return f"{fault} {_FOR_A_KINK} To go ahead, pass gradient=Windowed(check=False)."
+        return f"{fault} {_REMEDIES.get(found.operation, _FOR_A_JUMP)} {_OTHERWISE}"
+
+
+def sources_of(reading: Analysis | None, *, is_certain: bool = False) -> frozenset[str]:
+    """The sources that move a jump."""
+    jumps = [] if reading is None else reading.jumps
+    return frozenset().union(*(b.sources for b in jumps if b.is_certain or not is_certain))

@@ -1,0 +1,1 @@
+"""Ways to cut, borrow, refuse and observe derivatives."""

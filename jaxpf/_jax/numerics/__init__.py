@@ -1,0 +1,1 @@
+"""Linear algebra and special functions that keep their digits."""

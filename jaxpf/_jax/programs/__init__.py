@@ -1,0 +1,1 @@
+"""Reads traced programs. Every pass goes through loops and branches by `walk`."""

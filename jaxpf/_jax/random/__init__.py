@@ -1,0 +1,1 @@
+"""Keys, noise, and the marks that discrete draws leave in a trace."""

@@ -1,0 +1,1 @@
+"""What makes a CPU faster and changes no answer, with the switch that turns it off."""
