@@ -16,6 +16,7 @@ from jaxpf._continuous_time import ContinuousTimeModel, Substep
 from jaxpf._data.padding import pad
 from jaxpf._data.timeline import Timeline
 from jaxpf._jax.speed.batching import use_all_cores
+from jaxpf._jax.speed.switch import disable_rewrites
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.parameters import constrain, parameter, unconstrain
 from jaxpf._model.state_space import StateSpaceModel, Step
@@ -59,6 +60,7 @@ __all__ = [
     "constraints",
     "datasets",
     "diagnose",
+    "disable_rewrites",
     "distributions",
     "fit",
     "forecast",

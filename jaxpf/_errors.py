@@ -8,12 +8,20 @@ import warnings
 DEFAULT_MAX_BYTES = 4e9
 
 
-def warn(message: str) -> None:
+class Refusal(ValueError):
+    """A derivative would be wrong, in whichever mode it were taken."""
+
+
+class OutcomeWarning(RuntimeWarning):
+    """Says what the result says too: that a run failed, was interrupted or did not converge."""
+
+
+def warn(message: str, category: type[RuntimeWarning] = RuntimeWarning) -> None:
     """Warns at the user's own line, whichever verbs and wrappers lie between."""
     frames = traceback.walk_stack(sys._getframe())  # noqa: SLF001
     packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
     is_ours = [package in ("jaxpf", "equinox") for package in packages]
-    warnings.warn(message, RuntimeWarning, stacklevel=[*is_ours, False].index(False) + 1)
+    warnings.warn(message, category, stacklevel=[*is_ours, False].index(False) + 1)
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

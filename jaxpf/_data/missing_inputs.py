@@ -17,6 +17,7 @@ from jaxpf._data import observation_law
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import nan_flow
+from jaxpf._jax.random import prng
 from jaxpf._model import conditionals
 from jaxpf._model.series import Series, is_missing, last_observed
 from jaxpf._model.state_space import StateSpaceModel, Step, blank_memory, model_name
@@ -118,7 +119,7 @@ def _in_step(model: StateSpaceModel, step: Step, past: PyTree, y: PyTree) -> Arr
             _observed(conditionals.observation(own, particle, now), key, y),
         )
 
-    key = jax.random.key(0, impl="threefry2x32")
+    key = prng.any_key()
     found = nan_flow.misread(laws, step.input, (arrays, step.t, y), (example, past, key))
     flags = [each.any() for each in jax.tree.leaves(found)]
     return jnp.stack(flags).any() & trees.any_nan(step.input) if flags else None

@@ -4,7 +4,6 @@ Both give the same values. A failed run has a zero gradient, so it cannot spoil 
 """
 
 import functools
-import re
 from collections.abc import Callable
 from typing import Literal, TypeVar
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import declarations
@@ -26,7 +26,6 @@ FailedAt = Int[Array, ""]
 
 # Forward mode carries one tangent for each parameter, and needs no memory of earlier steps.
 _MAX_FORWARD = 6
-_ONE_MODE = re.compile("(forward|reverse)-mode", re.IGNORECASE)
 _RULE_LOST = (
     "JAX dropped this filter's derivative rule, which happens when it runs inside a scan that was "
     "first differentiated in something else. Use vmap in place of that scan."
@@ -52,7 +51,7 @@ def differentiable(
     arrays, static = eqx.partition(args, eqx.is_array)
     if declarations.reading.value:
         # A filter inside other code that is being read makes its own checks.
-        with declarations.reading(False):
+        with declarations.reading(None):
             out = differentiable(fn, args, is_scalar=is_scalar, chunk=chunk)
         return declarations.declare("smooth", out, arrays)
 
@@ -106,11 +105,14 @@ def _gradient(
     is_few = 0 < size <= _MAX_FORWARD
     try:
         gradient, out = take("forward" if is_few else "reverse")
+    except _errors.Refusal:
+        raise
     except (TypeError, ValueError) as error:
         # An ODE solver's `custom_vjp` has only reverse mode, and a `while_loop` only forward.
-        if not _ONE_MODE.search(str(error)):
-            raise
-        gradient, out = take("reverse" if is_few else "forward")
+        try:
+            gradient, out = take("reverse" if is_few else "forward")
+        except (TypeError, ValueError):
+            raise error from None
     return out, jax.tree.map(
         lambda g, x: _zero_unless(out[1] < 0, g).astype(x.dtype), gradient, moving
     )

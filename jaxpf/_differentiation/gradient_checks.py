@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import ArrayLike, Bool
 
+from jaxpf import _errors
 from jaxpf._differentiation.jumps import EVERYTHING, INPUTS, PROPOSAL, YS
 from jaxpf._jax import continuity
 from jaxpf._jax.continuity import Analysis, Break
@@ -72,7 +73,7 @@ class GradientChecks:
         if not history:
             return Flags()
         for source in sorted(history[-1] & self.refusals.keys()):
-            raise ValueError(self.refusals[source])
+            raise _errors.Refusal(self.refusals[source])
         if lenient.value:
             return Flags()
         if self.planned is not None:

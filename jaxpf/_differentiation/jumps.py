@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 
 from jaxpf._jax.continuity import POSITIVE, RANDOM, Analysis, Labels, definition_of
 from jaxpf._jax.programs.declarations import declare
+from jaxpf._jax.random import prng
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import StateSpaceModel, Step, Wrapper
@@ -53,7 +54,7 @@ def read(
             lambda p, key: one(p.as_parent(), holds[1], key), particle, keys[1:]
         )[1]
 
-    key = jax.ShapeDtypeStruct((), jax.random.key(0, impl="threefry2x32").dtype)
+    key = jax.ShapeDtypeStruct((), prng.any_key().dtype)
     labels = [*_sources(model, tick), frozenset({RANDOM})]
     return Analysis(visit, (arrays, key), labels, closed_over=EVERYTHING, scored=scored)
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxpf._jax.speed import switch
+
 T = TypeVar("T")
 _MAX_UNROLLED = 16
 
@@ -23,6 +25,11 @@ def is_traced(tree: PyTree) -> bool:
 def is_staged() -> bool:
     """Whether this code is being traced, as under `jit` or in a `scan`, and not run."""
     return is_traced(lax.iota(jnp.int32, 1))
+
+
+def copied(tree: T) -> T:
+    """The same arrays in new containers, for a user's code that may edit a dict in place."""
+    return jax.tree.map(lambda leaf: leaf, tree)
 
 
 def length(tree: PyTree) -> int:
@@ -101,6 +108,8 @@ def stored(t: Int[Array, ""], fn: Callable[[], T]) -> T:
     XLA's CPU compiler would copy cheap operations into each consumer, even one that cannot be
     vectorised. `t` is a time index: XLA cannot see that it is positive, and `vmap` leaves it alone.
     """
+    if not switch.is_on("barriers"):
+        return fn()
     blank = jax.eval_shape(fn)
     return lax.cond(t >= 0, fn, lambda: jax.tree.map(jnp.zeros_like, blank))
 
@@ -111,12 +120,14 @@ def computed_once(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     XLA's CPU compiler copies a chain of cheap operations into each consumer, however long. In JAX
     0.10 it ignores the barrier, but does stop at a division that it cannot remove.
     """
+    if not switch.is_on("barriers"):
+        return x
     return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), x, 1.0))
 
 
 def before_sum(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """`x`, worked out by XLA. A CPU hands a long sum, with its terms, to a slower library."""
-    return jnp.where(jnp.isnan(x), jnp.nan, x)
+    return jnp.where(jnp.isnan(x), jnp.nan, x) if switch.is_on("barriers") else x
 
 
 def put(tree: T, where: PyTree, values: T) -> T:

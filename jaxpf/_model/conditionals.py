@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
+from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import Usable, over_particles
 from jaxpf._model.particles import LogWeights, Particle
 from jaxpf._model.state_space import (
@@ -77,7 +78,7 @@ def extend_path(
 
 def example_particle(model: StateSpaceModel, step: Step) -> Particle:
     """Zeros in the shape of one particle."""
-    key = jax.random.key(0, impl="threefry2x32")
+    key = prng.any_key()
     shapes = jax.eval_shape(lambda: child(model, None, prior(model, None, step).draw(key)))
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxpf._jax.random import prng
 from jaxpf._model import conditionals
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import State, StateSpaceModel, Step
@@ -43,7 +44,7 @@ def lead_in(model: StateSpaceModel, step: Step) -> Simulator | None:
         conditionals.child(model, parent, conditionals.prior(model, parent, step).draw(key))
 
     try:
-        jax.eval_shape(check, jax.random.key(0, impl="threefry2x32"))
+        jax.eval_shape(check, prng.any_key())
     except Exception:
         # A fault of the model's own is raised again, by its real `initial`.
         return None

@@ -197,8 +197,6 @@ def _feeds_back(model: StateSpaceModel, example: Particle, step: Step) -> bool:
 
     def draw(past: PyTree) -> PyTree:
         law = conditionals.prior(model, example.as_parent(), Step(step.t, step.input, None, past))
-        return law.draw(jax.random.key(0, impl="threefry2x32"))
+        return law.draw(prng.any_key())
 
-    program = jaxprs.opened(jax.make_jaxpr(draw)(step.past_observations))
-    reached = jaxprs.downstream(program.eqns, program.invars)
-    return any(jaxprs.is_among(out, reached) for out in program.outvars)
+    return any(jax.tree.leaves(jaxprs.is_read(draw, step.past_observations)))

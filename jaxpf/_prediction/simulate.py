@@ -101,7 +101,7 @@ def draw_step(
             return particle, None
         return particle, conditionals.observation(model, particle, step).draw(observation_key)
 
-    (particle, y), score = marked_draws.with_score(draw, scored=True)
+    (particle, y), score = marked_draws.with_score(draw, scored=True, keeps_marks=True)
     is_faulty = trees.any_nan((particle.state, y)) | ~jnp.isfinite(score)
     return Draw(particle, y, jnp.where(is_faulty, jnp.nan, score))
 

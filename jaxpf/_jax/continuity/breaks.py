@@ -49,7 +49,7 @@ class Analysis:
         closed_over: str | None = None,
         scored: bool = True,
     ) -> None:
-        with places.true_tracebacks(), declarations.reading(True):
+        with places.true_tracebacks(), declarations.reading("jumps"):
             self._graph = graph = Graph.of(jax.make_jaxpr(lambda *args: fn(*args))(*args))
         names = [closed_over or f"closure {i}" for i in range(len(graph.closed_over))]
         self.closed_over: dict[str, Array] = dict(

@@ -5,26 +5,27 @@ No boundary between functions survives, so no verdict can depend on how the code
 
 import dataclasses
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs.declarations import DECLARATION
 from jaxpf._jax.programs.jaxprs import (
     CALLS,
+    CUSTOM_RULES,
     Atom,
     Program,
     body_of,
+    is_plain_cond,
     opened,
     primitives_in,
-    scan_layout,
 )
+from jaxpf._jax.programs.walk import Loop, Walk
 
-_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _OTHER_CALLS = frozenset({"custom_vmap_call", "composite", "eval_jaxpr", "call"})
 # These return their operands.
 _COPIES = frozenset(
@@ -58,8 +59,8 @@ class Scope(NamedTuple):
     """The index of each `cond`, and the branch."""
 
 
-class Loop(NamedTuple):
-    """The body reads the loop's constants directly. The node's operands end with the others."""
+class Body(NamedTuple):
+    """It reads the loop's constants directly. The node's operands end with the others."""
 
     nodes: list["Node"]
     carried: list[Var]
@@ -76,7 +77,7 @@ class Node:
     scope: Scope
     eqn: JaxprEqn | None = None
     results: list[Var] = dataclasses.field(default_factory=list)
-    loop: Loop | None = None
+    loop: Body | None = None
     body: list["Node"] = dataclasses.field(default_factory=list)
     """The nodes of the innermost loop around this one, or else of the graph."""
     rank: int = dataclasses.field(default_factory=lambda: next(_NUMBERS))
@@ -105,10 +106,20 @@ class Graph(NamedTuple):
 
     @classmethod
     def of(cls, program: Program) -> "Graph":
-        builder = _Builder([], {}, {})
+        builder = _Builder([], {}, {}, Scope())
         inputs = [_like(v) for v in opened(program).invars]
-        outputs = builder.program(program, inputs, Scope())
+        outputs = builder.program(program, inputs)
         return cls(builder.nodes, inputs, builder.closed_over, outputs)
+
+
+def upstream(start: Iterable[Var], parents: Callable[[Var], Iterable[Var]]) -> set[Var]:
+    """These variables, their parents, and so on."""
+    found, pending = set(), list(start)
+    while pending:
+        if (v := pending.pop()) not in found:
+            found.add(v)
+            pending += parents(v)
+    return found
 
 
 def all_nodes(nodes: Sequence[Node]) -> Iterator[Node]:
@@ -118,23 +129,14 @@ def all_nodes(nodes: Sequence[Node]) -> Iterator[Node]:
             yield from all_nodes(node.loop.nodes)
 
 
-class _Builder(NamedTuple):
+@dataclasses.dataclass
+class _Builder(Walk[Var]):
     nodes: list[Node]
     seen: dict[Hashable, list[Var]]
     closed_over: dict[Var, Any]
+    scope: Scope
 
-    def program(self, program: Program, operands: Sequence[Var], scope: Scope) -> list[Var]:
-        jaxpr = opened(program)
-        consts = map(self.constant, jaxpr.constvars, getattr(program, "consts", ()))
-        found = dict(zip(jaxpr.constvars, consts, strict=True))
-        found.update(zip(jaxpr.invars, operands, strict=True))
-
-        def read(atoms: Sequence[Atom]) -> list[Var]:
-            return [self.constant(a, a.val) if isinstance(a, Literal) else found[a] for a in atoms]
-
-        for eqn in jaxpr.eqns:
-            found.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars), scope), strict=True))
-        return read(jaxpr.outvars)
+    calls = CALLS | CUSTOM_RULES | _OTHER_CALLS
 
     def constant(self, atom: Atom, value: Any) -> Var:
         var = _like(atom)
@@ -147,7 +149,7 @@ class _Builder(NamedTuple):
             return self.seen.setdefault(identity, [var])[0]
         return var
 
-    def equation(self, eqn: JaxprEqn, operands: list[Var], scope: Scope) -> list[Var]:
+    def equation(self, eqn: JaxprEqn, operands: list[Var]) -> Sequence[Var]:
         name = eqn.primitive.name
         is_same_type = (
             name == "convert_element_type" and operands[0].dtype == eqn.params["new_dtype"]
@@ -156,16 +158,53 @@ class _Builder(NamedTuple):
             return operands
         if name == "select_if_vmap":  # Equinox's way to rest the members of a batch that are done.
             return operands[1:2]
-        inner = scope._replace(calls=(*scope.calls, eqn), has_rule=scope.has_rule or name in _RULES)
-        if name in CALLS | _RULES | _OTHER_CALLS and not _is_special_function(eqn):
-            return self.program(eqn.params.get("call") or body_of(eqn), operands, inner)
-        if name == "cond":
-            return self.cond(eqn, operands, inner)
+        if name == "cond" or (name in self.calls and not _is_special_function(eqn)):
+            return Walk.equation(self.inside(eqn), eqn, operands)
         identity = _identity(eqn, operands)
         if identity not in self.seen:
-            loop = self.loop(eqn, operands, inner) if name in ("scan", "while") else None
-            self.seen[identity] = self.add(Node(name, operands, scope, eqn, loop=loop), eqn.outvars)
+            take = self.primitive if name in self.calls else super().equation
+            self.seen[identity] = list(take(eqn, operands))
         return self.seen[identity]
+
+    def primitive(self, eqn: JaxprEqn, operands: list[Var]) -> list[Var]:
+        return self.add(Node(eqn.primitive.name, operands, self.scope, eqn), eqn.outvars)
+
+    def branch(
+        self, eqn: JaxprEqn, index: Var, branches: Sequence[Program], operands: list[Var]
+    ) -> list[Var]:
+        if not is_plain_cond(eqn):
+            return self.program(branches[-1], operands)
+        scope = self.scope
+        found = [
+            self.within(branches=(*scope.branches, (index, i))).program(branch, operands)
+            for i, branch in enumerate(branches)
+        ]
+        returning = [b for b in found if not (scope.has_rule and all(map(_is_raised, b)))]
+        if len(returning) == 1:
+            return returning[0]
+        return [
+            cases[0]
+            if len(set(cases)) == 1
+            else self.add(Node("select_n", [index, *cases], scope), [atom])[0]
+            for atom, *cases in zip(eqn.outvars, *found, strict=True)
+        ]
+
+    def loop(self, eqn: JaxprEqn, loop: Loop[Var]) -> list[Var]:
+        inner = dataclasses.replace(self.inside(eqn), nodes=[], seen=dict(self.seen))
+        own = [_like(v) for v in opened(loop.body).invars[len(loop.consts) :]]
+        carried, sliced = own[: len(loop.carry)], own[len(loop.carry) :]
+        test = None if loop.test is None else inner.test(loop, carried)
+        after, stacked = inner.turn(loop, carried, sliced)
+        body = Body(inner.nodes, carried, sliced, after + stacked, test)
+        operands = [*loop.test_consts, *loop.consts, *loop.carry, *loop.rows]
+        return self.add(Node(eqn.primitive.name, operands, self.scope, eqn, loop=body), eqn.outvars)
+
+    def inside(self, eqn: JaxprEqn) -> "_Builder":
+        has_rule = self.scope.has_rule or eqn.primitive.name in CUSTOM_RULES
+        return self.within(calls=(*self.scope.calls, eqn), has_rule=has_rule)
+
+    def within(self, **changes: Any) -> "_Builder":
+        return dataclasses.replace(self, scope=self.scope._replace(**changes))
 
     def add(self, node: Node, atoms: Sequence[Atom]) -> list[Var]:
         node.results, node.body = [_like(atom, node) for atom in atoms], self.nodes
@@ -175,37 +214,6 @@ class _Builder(NamedTuple):
             v.users.append(node)
         self.nodes.append(node)
         return node.results
-
-    def cond(self, eqn: JaxprEqn, operands: list[Var], scope: Scope) -> list[Var]:
-        index, *operands = operands
-        if eqn.params.get("branches_platforms"):
-            return self.program(eqn.params["branches"][-1], operands, scope)
-        branches = [
-            self.program(branch, operands, scope._replace(branches=(*scope.branches, (index, i))))
-            for i, branch in enumerate(eqn.params["branches"])
-        ]
-        returning = [b for b in branches if not (scope.has_rule and all(map(_is_raised, b)))]
-        if len(returning) == 1:
-            return returning[0]
-        return [
-            cases[0]
-            if len(set(cases)) == 1
-            else self.add(Node("select_n", [index, *cases], scope), [atom])[0]
-            for atom, *cases in zip(eqn.outvars, *branches, strict=True)
-        ]
-
-    def loop(self, eqn: JaxprEqn, operands: list[Var], scope: Scope) -> Loop:
-        body = _Builder([], dict(self.seen), self.closed_over)
-        if eqn.primitive.name == "scan":
-            num_consts, num_carried = scan_layout(eqn)
-            own = [_like(v) for v in opened(body_of(eqn)).invars[num_consts:]]
-            outputs = body.program(body_of(eqn), operands[:num_consts] + own, scope)
-            return Loop(body.nodes, own[:num_carried], own[num_carried:], outputs, None)
-        first, own = eqn.params["cond_nconsts"], [_like(v) for v in eqn.outvars]
-        (test,) = body.program(eqn.params["cond_jaxpr"], operands[:first] + own, scope)
-        consts = operands[first : first + eqn.params["body_nconsts"]]
-        outputs = body.program(eqn.params["body_jaxpr"], consts + own, scope)
-        return Loop(body.nodes, own, [], outputs, test)
 
 
 def _identity(eqn: JaxprEqn, operands: list[Var]) -> Hashable:

@@ -5,10 +5,10 @@ The score of each draw is added to the gradient, which is right only if the draw
 
 from collections.abc import Iterator, Sequence
 
-from jaxpf._jax.continuity.graph import Loop, Node, Var
+from jaxpf._jax.continuity.graph import Body, Node, Var, upstream
 
 
-def shared_draws(nodes: Sequence[Node], loops: tuple[Loop, ...] = ()) -> Iterator[Node]:
+def shared_draws(nodes: Sequence[Node], loops: tuple[Body, ...] = ()) -> Iterator[Node]:
     for node in nodes:
         if node.loop is not None:
             is_repeated = node.params.get("length") != 1
@@ -17,7 +17,7 @@ def shared_draws(nodes: Sequence[Node], loops: tuple[Loop, ...] = ()) -> Iterato
             yield node
 
 
-def _shares(draw: Node, loops: tuple[Loop, ...]) -> bool:
+def _shares(draw: Node, loops: tuple[Body, ...]) -> bool:
     key = draw.operands[1]
     others = [n for n in _consumers(key) if n is not draw and not _are_exclusive(n, draw)]
     return bool(others) or not all(_changes_in(loop, key) for loop in loops)
@@ -34,18 +34,15 @@ def _are_exclusive(a: Node, b: Node) -> bool:
     return any(taken.get(index, branch) != branch for index, branch in b.scope.branches)
 
 
-def _changes_in(loop: Loop, key: Var) -> bool:
+def _changes_in(loop: Body, key: Var) -> bool:
     pairs = zip(loop.carried, loop.outputs, strict=False)
     changing = {*loop.sliced, *(own for own, after in pairs if own is not after)}
     entering = {own: x for n in loop.nodes if n.loop for own, x in _entering(n)}
-    seen, pending = set(), [key]
-    while pending:
-        if (v := pending.pop()) in changing:
-            return True
-        if v not in seen:
-            seen.add(v)
-            pending += v.node.operands if v.node else [entering[v]] if v in entering else []
-    return False
+
+    def parents(v: Var) -> list[Var]:
+        return v.node.operands if v.node else [entering[v]] if v in entering else []
+
+    return not changing.isdisjoint(upstream([key], parents))
 
 
 def _entering(node: Node) -> Iterator[tuple[Var, Var]]:

@@ -1,12 +1,12 @@
 """Which values of a graph would pass a jump or a kink on to an output."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpf._jax.continuity import table
-from jaxpf._jax.continuity.graph import Graph, Node, Var, all_nodes
+from jaxpf._jax.continuity.graph import Graph, Node, Var, all_nodes, upstream
 from jaxpf._jax.continuity.solvers import Clock
 from jaxpf._jax.continuity.sources import Sources
 
@@ -33,9 +33,9 @@ def context_of(graph: Graph, sources: Sources, order: int, scored: bool) -> Cont
     def flags(v: Var) -> list[Var]:
         return [x for x in parents(v) if not x.is_float]
 
-    decided = _upstream((v for clock in sources.clocks.values() for v in clock.decisions), flags)
+    decided = upstream((v for clock in sources.clocks.values() for v in clock.decisions), flags)
     # The comparisons behind a solver's decisions are its own, wherever else they are read.
-    live = _upstream(outputs, lambda v: [] if v in decided else parents(v)) - decided
+    live = upstream(outputs, lambda v: [] if v in decided else parents(v)) - decided
     loops = [node.loop for node in sources.clocks if node.loop]
     exits = {*outputs, *(v for loop in loops for v in (*loop.outputs, loop.test) if v)}
     return Context(sources, order, live, exits)
@@ -78,12 +78,3 @@ def _links(node: Node, clock: Clock) -> Iterator[tuple[Var, list[Var]]]:
     inside = loop.carried + loop.outputs[len(loop.carried) :]
     for result, own in zip(node.results, inside, strict=True):
         yield result, [own, *([loop.test] if loop.test else []), *solved]
-
-
-def _upstream(start: Iterable[Var], parents: Callable[[Var], list[Var]]) -> set[Var]:
-    found, pending = set(), list(start)
-    while pending:
-        if (v := pending.pop()) not in found:
-            found.add(v)
-            pending += parents(v)
-    return found

@@ -8,7 +8,7 @@ of the step's length. A simulator of events has a loop of the same shape, but dr
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from jaxpf._jax.continuity.graph import Node, Var
+from jaxpf._jax.continuity.graph import Node, Var, upstream
 
 # What carries a time from one step to the next, without working out a new one.
 _BOOKKEEPING = frozenset(
@@ -31,14 +31,11 @@ def clock_of(node: Node) -> Clock:
         return Clock()
     own, successor = set(loop.nodes), dict(zip(loop.carried, loop.outputs, strict=True))
 
-    def upstream(start: Iterable[Var], step: Callable[[Node], list[Var]]) -> set[Var]:
-        found, pending = set(), list(start)
-        while pending:
-            if (v := pending.pop()) not in found:
-                found.add(v)
-                pending += [successor[v]] if v in successor else []
-                pending += step(v.node) if v.node in own and v.node else []
-        return found
+    def behind_in_loop(start: Iterable[Var], step: Callable[[Node], list[Var]]) -> set[Var]:
+        def parents(v: Var) -> list[Var]:
+            return [successor[v]] if v in successor else step(v.node) if v.node in own else []  # pyright: ignore[reportArgumentType]
+
+        return upstream(start, parents)
 
     def kept(n: Node) -> list[Var]:
         if not n.results[0].is_float:
@@ -49,8 +46,8 @@ def clock_of(node: Node) -> Clock:
         return [] if n.name == "stop_gradient" else [v for v in n.operands if v.is_float]
 
     tested = _tested(loop.test, own, successor)
-    times = {v for v in upstream(tested, kept) if v.is_float}
-    behind = upstream(times, differentiated)
+    times = {v for v in behind_in_loop(tested, kept) if v.is_float}
+    behind = behind_in_loop(times, differentiated)
     is_cut = any(v.node and v.node.name == "stop_gradient" for v in behind) and (
         behind & successor.keys() <= times
     )
@@ -69,15 +66,12 @@ def _draws(node: Node) -> bool:
 
 def _tested(test: Var, own: set[Node], successor: dict[Var, Var]) -> list[Var]:
     """The floats that the loop's test compares, now or through a carried flag."""
-    seen, pending, found = set(), [test], []
-    while pending:
-        if (v := pending.pop()) in seen:
-            continue
-        seen.add(v)
-        if v.is_float:
-            found.append(v)
-        elif v in successor and v.dtype == bool:
-            pending.append(successor[v])
-        elif v.node is not None and v.node in own:
-            pending += v.node.operands[v.node.name == "select_n" :]
-    return found
+
+    def parents(v: Var) -> list[Var]:
+        if v in successor and v.dtype == bool:
+            return [successor[v]]
+        if v.is_float or v.node is None or v.node not in own:
+            return []
+        return v.node.operands[v.node.name == "select_n" :]
+
+    return [v for v in upstream([test], parents) if v.is_float]

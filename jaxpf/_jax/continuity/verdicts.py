@@ -32,7 +32,7 @@ def object_to(reading: Analysis, history: History, describe: Describe) -> None:
         is_jump = len(history) == 1 or found in reading.jumps
         message = describe(found, source, 1 if is_jump else 2)
         if found.is_certain:
-            raise ValueError(message)
+            raise _errors.Refusal(message)
         return _errors.warn(message)
 
 

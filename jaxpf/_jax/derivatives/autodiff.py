@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import primitives
 
@@ -50,7 +51,7 @@ def _map_floats(fn: Callable[[Array], Array], tree: T) -> T:
 
 
 def _raise(*arrays: Array, message: str) -> NoReturn:
-    raise ValueError(message)
+    raise _errors.Refusal(message)
 
 
 DERIVATIVE_OF = primitives.elementwise("derivative_of", jnp.zeros_like, lambda dx, *_: dx)

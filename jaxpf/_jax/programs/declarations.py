@@ -29,10 +29,12 @@ Kind = Literal[
     "continuous",  # A random value that has none, with a continuous law.
     "draw",  # A held value, given its key and its log-probability.
     "shared draw",  # The same, for a batch that has one key between its members.
+    "opaque",  # A sampler's draw, which reports a NaN among its parameters by itself.
 ]
 
-# `jit` keys its cache on this, so a trace with declarations is never reused for a real call.
-reading = jax.make_user_context(False)
+# What a trace is made to be read for: "jumps" or "nan". `jit` keys its cache on this, so a trace
+# with declarations is never reused for a real call.
+reading = jax.make_user_context(None)
 
 
 def smooth(fn: Callable[P, T]) -> Callable[P, T]:
@@ -46,8 +48,15 @@ def smooth(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def declare(kind: Kind, tree: T, operands: Any = (), place: str | None = None) -> T:
-    if not reading.value:
-        return tree
+    return _bound(kind, tree, operands, place) if reading.value == "jumps" else tree
+
+
+def opaque(tree: T, parameters: Any) -> T:
+    """Tells the search for misread NaN to take a sampler's draw from its parameters alone."""
+    return _bound("opaque", tree, parameters, None) if reading.value == "nan" else tree
+
+
+def _bound(kind: Kind, tree: T, operands: Any, place: str | None) -> T:
     arrays = [jnp.asarray(x) for x in jax.tree.leaves(operands) if eqx.is_array(x)]
     return jax.tree.map(
         lambda x: DECLARATION.bind(x, *arrays, kind=kind, place=place) if eqx.is_array(x) else x,

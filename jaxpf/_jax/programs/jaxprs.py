@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # Primitives that just call their `jaxpr` on their operands.
 CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"})
+# The same, with a derivative rule of their own.
+CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 # Their output is as large as the array that they change a part of.
 _IN_PLACE = frozenset({"dynamic_update_slice", "scatter", "scatter-add"})
 
@@ -56,7 +58,8 @@ def live(program: Program) -> Program:
 
 
 def body_of(eqn: JaxprEqn) -> Program:
-    return eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
+    """The program that a call calls."""
+    return next(eqn.params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in eqn.params)
 
 
 def opened(jaxpr: Program) -> Program:
@@ -64,36 +67,14 @@ def opened(jaxpr: Program) -> Program:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def name_of(eqn: JaxprEqn) -> str:
-    """The name of the function that a call calls, or else of the primitive."""
-    if eqn.primitive.name in CALLS:
-        return eqn.params.get("name", eqn.primitive.name)
-    return eqn.primitive.name
-
-
-def contains(eqn: JaxprEqn, name: str) -> bool:
-    return name in map(name_of, with_inner(eqn))
-
-
-def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many are carried."""
-    body = opened(body_of(eqn))
-
-    def unsliced(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    num_carried = unsliced(eqn.outvars, body.outvars)
-    return unsliced(eqn.invars, body.invars) - num_carried, num_carried
+def contains(eqn: JaxprEqn, primitive: str) -> bool:
+    return any(each.primitive.name == primitive for each in with_inner(eqn))
 
 
 def bind(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
     params: Any = eqn.primitive.get_bind_params(eqn.params)
     out = eqn.primitive.bind(*operands, **params)
     return list(out) if eqn.primitive.multiple_results else [out]
-
-
-def scan_options(eqn: JaxprEqn) -> dict[str, Any]:
-    return {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
 
 
 def is_plain_cond(eqn: JaxprEqn) -> bool:
@@ -196,3 +177,11 @@ def upstream(eqns: Sequence[JaxprEqn], wanted: Iterable[Atom]) -> list[JaxprEqn]
             needed.update(variables(eqn.invars))
             kept.append(eqn)
     return kept[::-1]
+
+
+def is_read(fn: Callable[[T], PyTree], argument: T) -> T:
+    """For each leaf of the argument, whether any output of `fn` may depend on it."""
+    program = opened(jax.make_jaxpr(fn)(argument))
+    flags = dce_jaxpr(program, [True] * len(program.outvars))[1]
+    structure = jax.tree.structure(argument)
+    return jax.tree.unflatten(structure, flags[len(flags) - structure.num_leaves :])

@@ -9,11 +9,12 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax.programs.declarations import DECLARATION
-from jaxpf._jax.programs.jaxprs import CALLS, Atom, Program, aval, body_of, opened, scan_layout
+from jaxpf._jax.programs.jaxprs import CALLS, CUSTOM_RULES, Atom, Program, aval
+from jaxpf._jax.programs.walk import Loop, Walk
 
 
 class Degree(enum.IntEnum):
@@ -21,8 +22,6 @@ class Degree(enum.IntEnum):
     AFFINE = 1
     OTHER = 2
 
-
-CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
 _ALL = slice(None)
 # The operands in which each primitive is jointly affine, while the others are constant.
@@ -48,45 +47,45 @@ _PASSED_ON = frozenset({"optimization_barrier", "device_put", DECLARATION.name})
 def degrees(fn: Callable[[Array], PyTree], point: Array) -> PyTree:
     """A `Degree` for each leaf of `fn(point)`."""
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(point)
-    return jax.tree.unflatten(jax.tree.structure(shapes), of_program(program, [Degree.AFFINE]))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), Degrees().program(program, [Degree.AFFINE])
+    )
 
 
 def highest(tree: PyTree) -> Degree:
     return max(jax.tree.leaves(tree), default=Degree.CONSTANT)
 
 
-def of_program(program: Program, operands: Sequence[Degree]) -> list[Degree]:
-    jaxpr = opened(program)
-    known = dict(zip(jaxpr.invars, operands, strict=True))
+class Degrees(Walk[Degree]):
+    calls = CALLS | CUSTOM_RULES
 
-    def read(atoms: Sequence[Atom]) -> list[Degree]:
-        constant = Degree.CONSTANT
-        return [constant if isinstance(a, Literal) else known.get(a, constant) for a in atoms]
+    def constant(self, atom: Atom, value: object) -> Degree:
+        return Degree.CONSTANT
 
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, of_equation(eqn, read(eqn.invars)), strict=True))
-    return read(jaxpr.outvars)
+    def equation(self, eqn: JaxprEqn, operands: list[Degree]) -> Sequence[Degree]:
+        if not any(operands):
+            return [Degree.CONSTANT] * len(eqn.outvars)
+        return super().equation(eqn, operands)
 
+    def primitive(self, eqn: JaxprEqn, operands: list[Degree]) -> list[Degree]:
+        if eqn.primitive.name in _PASSED_ON:
+            return operands[: len(eqn.outvars)]
+        return [max(operands) if _stays_affine(eqn, operands) else Degree.OTHER] * len(eqn.outvars)
 
-def of_equation(eqn: JaxprEqn, operands: list[Degree]) -> list[Degree]:
-    name, count = eqn.primitive.name, len(eqn.outvars)
-    if not any(operands):
-        return [Degree.CONSTANT] * count
-    if name in CALLS | CUSTOM_RULES:
-        return of_program(body_of(eqn), operands)
-    if name in _PASSED_ON:
-        return operands[:count]
-    if name == "scan":
-        return _of_loop(body_of(eqn), operands, *scan_layout(eqn))
-    if name == "cond" and not operands[0]:
-        branches = [of_program(branch, operands[1:]) for branch in eqn.params["branches"]]
-        return [max(same) for same in zip(*branches, strict=True)]
-    if name == "while":
-        first, num_consts = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
-        carried = _of_loop(eqn.params["body_jaxpr"], operands[first:], num_consts, count)
-        test = of_program(eqn.params["cond_jaxpr"], operands[:first] + carried)
-        return [Degree.OTHER] * count if any(test) else carried
-    return [max(operands) if _stays_affine(eqn, operands) else Degree.OTHER] * count
+    def branch(
+        self, eqn: JaxprEqn, index: Degree, branches: Sequence[Program], operands: list[Degree]
+    ) -> list[Degree]:
+        if index:
+            return [Degree.OTHER] * len(eqn.outvars)
+        return list(map(highest, zip(*(self.program(b, operands) for b in branches), strict=True)))
+
+    def loop(self, eqn: JaxprEqn, loop: Loop[Degree]) -> list[Degree]:
+        carry, stacked = self.turn(loop, loop.carry, loop.rows)
+        if (grown := list(map(max, loop.carry, carry))) != loop.carry:
+            return self.loop(eqn, loop._replace(carry=grown))
+        if loop.test is not None and self.test(loop, grown):
+            return [Degree.OTHER] * len(grown)
+        return grown + stacked
 
 
 def _stays_affine(eqn: JaxprEqn, operands: list[Degree]) -> bool:
@@ -99,20 +98,10 @@ def _stays_affine(eqn: JaxprEqn, operands: list[Degree]) -> bool:
         return moving == 1
     if name == "scatter" and eqn.params.get("update_jaxpr") is not None:
         # `x.at[i].apply(fn)`. A plain `set` has no function, or one that returns the update.
-        inner = of_program(eqn.params["update_jaxpr"], operands[::2])
+        inner = Degrees().program(eqn.params["update_jaxpr"], operands[::2])
         return not operands[1] and inner[0] <= Degree.AFFINE
     if name == "integer_pow":
         return eqn.params["y"] == 1
     if name == "custom_linear_solve":
         return not any(operands[: sum(eqn.params["const_lengths"])])
     return moving == sum(map(bool, operands[_AFFINE_IN[name]]))
-
-
-def _of_loop(body: Program, operands: list[Degree], first: int, num_carried: int) -> list[Degree]:
-    operands, carried = list(operands), slice(first, first + num_carried)
-    while True:
-        outputs = of_program(body, operands)
-        grown = list(map(max, operands[carried], outputs))
-        if grown == operands[carried]:
-            return grown + outputs[num_carried:]
-        operands[carried] = grown

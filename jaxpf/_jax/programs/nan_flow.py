@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
-from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.programs import declarations, jaxprs
 from jaxpf._jax.programs.jaxprs import Atom, Program
-from jaxpf._jax.random import marked_draws
+from jaxpf._jax.programs.walk import Loop, Walk
 
 _CLEAN, _NAN, _MISREAD = map(np.float32, range(3))
 Marks = Float[Array, "..."]
@@ -29,12 +29,9 @@ _MOVES |= dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", 
 _MOVES |= dict.fromkeys(("slice", "split", "unstack", "dynamic_slice", "gather"), 1)
 _MOVES |= {"dynamic_update_slice": 2}
 _MIXES = ("cum", "dot_general", "sort", "conv_", "cholesky", "triangular_solve")
+_CASTS = frozenset({"convert_element_type", "broadcast_in_dim"})
 # The value of one operand that makes the other irrelevant.
 _ABSORBING = {"and": False, "or": True, "mul": 0}
-# JAX's functions that are defined on NaN, though they compare it.
-_NAN_AWARE = frozenset({"fmax", "fmin", "nan_to_num", "nanmedian", "nanquantile", "nanpercentile"})
-# Long functions of our own that give NaN for NaN, and so need not be read.
-_PASSES_ON = frozenset({"standard_gamma"})
 
 
 class _Value(NamedTuple):
@@ -52,57 +49,93 @@ def misread(
     An output is `None` if no value of `suspect` could make it so. Of `unknown`, only the shapes
     count.
     """
-    program, shapes = jax.make_jaxpr(fn, return_shape=True)(suspect, known, unknown)
+    with declarations.reading("nan"):
+        program, shapes = jax.make_jaxpr(fn, return_shape=True)(suspect, known, unknown)
     operands = [
         _Value(x, jnp.where(jnp.isnan(x), _NAN, _CLEAN) if _is_float(x) else None)
         for x in jax.tree.leaves(suspect)
     ]
     operands += map(_Value, jax.tree.leaves(known))
     operands += [_Value()] * len(jax.tree.leaves(unknown))
-    outputs = _read(program, operands)
+    outputs = _Flow().program(program, operands)
     flags = [out.marks == _MISREAD if out.may_be_misread else None for out in outputs]
     return jax.tree.unflatten(jax.tree.structure(shapes), flags)
 
 
-def _read(program: Program, operands: Sequence[_Value]) -> list[_Value]:
-    jaxpr = jaxprs.opened(program)
-    values = dict(zip(jaxpr.constvars, map(_Value, getattr(program, "consts", ())), strict=True))
-    values |= zip(jaxpr.invars, operands, strict=True)
+class _Flow(Walk[_Value]):
+    calls = jaxprs.CALLS | jaxprs.CUSTOM_RULES
 
-    def read(atoms: Sequence[Atom]) -> list[_Value]:
-        return [_Value(x.val) if isinstance(x, Literal) else values[x] for x in atoms]
+    def constant(self, atom: Atom, value: Array) -> _Value:
+        return _Value(value)
 
-    for eqn in jaxprs.upstream(jaxpr.eqns, jaxpr.outvars):
-        values |= zip(eqn.outvars, _equation(eqn, read(eqn.invars)), strict=True)
-    return read(jaxpr.outvars)
+    def equations(self, jaxpr: Program) -> list[JaxprEqn]:
+        """Those that matter. A sampler's own code does not."""
+        eqns = [e.replace(invars=e.invars[1:]) if _is_draw(e) else e for e in jaxpr.eqns]
+        return jaxprs.upstream(eqns, jaxpr.outvars)
+
+    def equation(self, eqn: JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
+        if _is_draw(eqn):
+            is_count = not _is_float(jaxprs.aval(eqn.outvars[0]))
+            return _plain(eqn, list(map(_without_nan, operands)) if is_count else operands)
+        if not _marks_among(operands):
+            return _plain(eqn, operands)
+        if _skips_nan(eqn):
+            return _plain(eqn, list(map(_without_nan, operands)))
+        return super().equation(eqn, operands)
+
+    def primitive(self, eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        name = eqn.primitive.name
+        if name == "select_n":
+            return [_select(eqn.outvars[0], operands[0], operands[1:])]
+        if name == "is_finite" or (name in ("eq", "ne") and eqn.invars[0] is eqn.invars[1]):
+            (found,), is_nan = _evaluate(eqn, operands), operands[0].marks == _NAN
+            found = (is_nan if name == "ne" else ~is_nan) if found is None else found
+            return [_without_nan(operands[0])._replace(known=found)]
+        return _plain(eqn, operands)
+
+    def branch(
+        self, eqn: JaxprEqn, index: _Value, branches: Sequence[Program], operands: list[_Value]
+    ) -> list[_Value]:
+        found = zip(eqn.outvars, *(self.program(b, operands) for b in branches), strict=True)
+        return [_select(out, index, cases) for out, *cases in found]
+
+    def loop(self, eqn: JaxprEqn, loop: Loop[_Value]) -> list[_Value]:
+        """Reads the body twice, with a carry of unknown value, so that a turn can feed the next."""
+        carry, stacked = [x._replace(known=None) for x in loop.carry], []
+        rows = [_worst_along(x, 0) for x in loop.rows]
+        for _ in range(2):
+            after, stacked = self.turn(loop, carry, rows)
+            turns = zip(eqn.outvars, carry, after, strict=False)
+            carry = [_select(out, _Value(), both) for out, *both in turns]
+        test = _Value() if loop.test is None else _worst_along(self.test(loop, carry), None)
+        pairs = zip(eqn.outvars, carry + stacked, strict=True)
+        return [_select(out, test, [x]) for out, x in pairs]
 
 
-def _equation(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-    primitive, name = eqn.primitive.name, jaxprs.name_of(eqn)
-    if all(x.marks is None for x in operands):
-        return list(map(_Value, _evaluate(eqn, operands)))
-    if name == marked_draws.DRAW or name in _NAN_AWARE:
-        # A draw with a NaN parameter reports that itself.
-        operands = list(map(_without_nan, operands))
-    elif name not in _PASSES_ON and (primitive in jaxprs.CALLS or "call_jaxpr" in eqn.params):
-        return _read(jaxprs.body_of(eqn), operands)
-    elif primitive == "cond":
-        branches = [_read(branch, operands[1:]) for branch in eqn.params["branches"]]
-        pairs = zip(eqn.outvars, zip(*branches, strict=True), strict=True)
-        return [_select(out, operands[0], cases) for out, cases in pairs]
-    elif primitive == "select_n":
-        return [_select(eqn.outvars[0], operands[0], operands[1:])]
-    elif primitive in ("scan", "while"):
-        return _loop(eqn, operands)
-    elif primitive == "is_finite" or (primitive in ("eq", "ne") and eqn.invars[0] is eqn.invars[1]):
-        (found,), is_nan = _evaluate(eqn, operands), operands[0].marks == _NAN
-        found = (is_nan if primitive == "ne" else ~is_nan) if found is None else found
-        return [_without_nan(operands[0])._replace(known=found)]
-    if all(x.marks is None for x in operands):
+def _plain(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    """An equation that is taken whole."""
+    if not _marks_among(operands):
         return list(map(_Value, _evaluate(eqn, operands)))
     outputs = zip(eqn.outvars, _evaluate(eqn, operands), _spread(eqn, operands), strict=True)
     is_suspect = any(x.may_be_misread for x in operands)
     return [_result(out, known, marks, is_suspect) for out, known, marks in outputs]
+
+
+def _is_draw(eqn: JaxprEqn) -> bool:
+    return eqn.primitive is declarations.DECLARATION
+
+
+def _skips_nan(eqn: JaxprEqn) -> bool:
+    """Whether this call does what `fmax` or `fmin` does, which compare a NaN on purpose."""
+    if eqn.primitive.name not in jaxprs.CALLS or len(eqn.invars) != 2:
+        return False
+    names = set(jaxprs.primitives_in(jaxprs.body_of(eqn))) - _CASTS - jaxprs.CALLS
+    return any(names == {order, "ne", "or", "select_n"} for order in ("gt", "lt"))
+
+
+def _worst_along(x: _Value, axis: int | None) -> _Value:
+    marks = None if x.marks is None else x.marks.max(axis, initial=_CLEAN)
+    return _Value(None, marks, x.may_be_misread)
 
 
 def _result(out: Atom, known: Array | None, marks: Marks, may_be_misread: bool) -> _Value:
@@ -115,7 +148,8 @@ def _result(out: Atom, known: Array | None, marks: Marks, may_be_misread: bool) 
 
 def _evaluate(eqn: JaxprEqn, operands: Sequence[_Value]) -> Sequence[Array | None]:
     known = [x.known for x in operands if x.known is not None]
-    if len(known) < len(operands) or eqn.effects or jaxprs.contains(eqn, "while"):
+    is_opaque = any(jaxprs.contains(eqn, name) for name in ("while", declarations.DECLARATION.name))
+    if len(known) < len(operands) or eqn.effects or is_opaque:
         return [None] * len(eqn.outvars)
     return jaxprs.bind(eqn, known)
 
@@ -164,31 +198,6 @@ def _select(out: Atom, which: _Value, cases: Sequence[_Value]) -> _Value:
         chosen = jnp.where(jnp.isnan(value), _worst(marks), chosen)
     chosen = _worst([chosen, *_marks_among([which])])
     return _Value(value, chosen, any(x.may_be_misread for x in (which, *cases)))
-
-
-def _loop(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-    """Reads the body twice, with a carry of unknown value, so that one turn can feed the next."""
-    is_scan = eqn.primitive.name == "scan"
-    if is_scan:
-        body, start, (first, size) = jaxprs.body_of(eqn), 0, jaxprs.scan_layout(eqn)
-    else:
-        body, start, size = eqn.params["body_jaxpr"], eqn.params["cond_nconsts"], len(eqn.outvars)
-        first = start + eqn.params["body_nconsts"]
-    carry = [x._replace(known=None) for x in operands[first : first + size]]
-    rows = [
-        _Value(None, None if x.marks is None else x.marks.max(0, initial=_CLEAN), x.may_be_misread)
-        for x in operands[first + size :]
-    ]
-    outputs = []
-    for _ in range(2):
-        outputs = _read(body, [*operands[start:first], *carry, *rows])
-        turns = zip(eqn.outvars, carry, outputs, strict=False)
-        carry = [_select(out, _Value(), both) for out, *both in turns]
-    test = _Value() if is_scan else _read(eqn.params["cond_jaxpr"], operands[:start] + carry)[0]
-    if test.marks is not None:
-        test = _Value(None, test.marks.max(), test.may_be_misread)
-    pairs = zip(eqn.outvars, carry + outputs[size:], strict=True)
-    return [_select(out, test._replace(known=None), [x]) for out, x in pairs]
 
 
 def _without_nan(x: _Value) -> _Value:

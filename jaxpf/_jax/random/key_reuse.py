@@ -18,6 +18,7 @@ from jax.extend.core.primitives import closed_call_p
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
+from jaxpf._jax.random import prng
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,7 +47,7 @@ def check(draw: Callable[[PRNGKeyArray], PyTree]) -> None:
     """Inside an exempt function: raises if the check is wanted, and `draw` uses a key twice."""
     if _IS_WANTED.get():
         with jax.debug_key_reuse(True):
-            jax.jit(lambda key: draw(key)).trace(jax.random.key(0, impl="threefry2x32"))
+            jax.jit(lambda key: draw(key)).trace(prng.any_key())
 
 
 def _as_one_operation(fn: Callable[[], T]) -> T:

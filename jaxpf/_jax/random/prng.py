@@ -141,6 +141,11 @@ def standard_key(key_data: KeyData) -> PRNGKeyArray:
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
+def any_key() -> PRNGKeyArray:
+    """For a draw that is only traced, to learn of its code or its shape."""
+    return jax.random.key(0, impl="threefry2x32")
+
+
 def as_key(key: PRNGKeyArray | None) -> PRNGKeyArray:
     """Checks that this is one key, of either kind, and returns it as a typed key."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())

@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs import jaxprs
-from jaxpf._jax.speed import threads
+from jaxpf._jax.speed import switch, threads
 
 T = TypeVar("T")
 
@@ -94,7 +94,7 @@ def in_chunks(fn: Callable[..., T], chunk: int, *args: PyTree) -> T:
 
     Every leaf of `args` is an array.
     """
-    if not is_local():
+    if not (is_local() and switch.is_on("chunks")):
         return fn(*args)
     staged = stage(fn, *args)
     if staged is None:
@@ -111,7 +111,7 @@ def in_chunks(fn: Callable[..., T], chunk: int, *args: PyTree) -> T:
 
 def serial(fn: Callable[..., T]) -> Callable[..., T]:
     """Gives a scalar loop, which nobody differentiates, a `vmap` that keeps it scalar."""
-    return _looping(fn, 1)
+    return _looping(fn, 1) if switch.is_on("serial") else fn
 
 
 def tied(out: T, args: PyTree) -> T:

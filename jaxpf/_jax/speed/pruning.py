@@ -18,12 +18,15 @@ from jaxtyping import Array, PyTree
 
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs.jaxprs import Program, aval, live, opened, traced, tracing
+from jaxpf._jax.speed import switch
 
 T = TypeVar("T")
 
 
 def pruned(fn: Callable[..., T], *args: PyTree) -> T:
     """`fn(*args)`, with the same derivatives. Every leaf of `args` is an array."""
+    if not switch.is_on("pruning"):
+        return fn(*args)
     program, consts, shapes = traced(fn, *args)
     call = _whole if program.effects else _CALL.bind
     outputs = call(*consts, *jax.tree.leaves(args), jaxpr=program)

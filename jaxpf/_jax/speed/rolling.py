@@ -9,11 +9,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
+from jaxpf._jax.speed import switch
+
 T = TypeVar("T")
 
 
 def roll(tree: T, shift: Int[Array, ""]) -> T:
     """Moves the leading axis round by `0 <= shift <= n` places."""
+    if not switch.is_on("rolling"):
+        return jax.tree.map(lambda x: _rolled(x, shift), tree)
     return jax.tree.map(lambda x: _ROLL.bind(x, shift), tree)
 
 

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.speed import switch
 
 T = TypeVar("T")
 
@@ -46,7 +47,7 @@ def each(fn: Callable[[PyTree], T], rows: PyTree) -> list[T]:
         seconds = time.perf_counter() - started
     rest, size = range(len(results), count), _num_threads()
     is_worthwhile = min(size, len(rest)) > 1 and seconds > _WORTHWHILE_SECONDS
-    if is_worthwhile and not may_stall(fn, trees.index(rows, 0)):
+    if is_worthwhile and switch.is_on("threads") and not may_stall(fn, trees.index(rows, 0)):
         return results + _together(call, rest, size)
     return results + list(map(call, rest))
 

@@ -1,17 +1,15 @@
-"""Runs flat code for all particles at once, as `vmap` does, with rules of its own for loops."""
+"""Runs flat code for all particles at once, as `vmap` does, and hands its loops to a rule."""
 
-import functools
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 from jax import lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs.jaxprs import (
     Atom,
@@ -19,23 +17,22 @@ from jaxpf._jax.programs.jaxprs import (
     Values,
     bind,
     bound,
-    contains,
     downstream,
     evaluate,
     free_variables,
     is_among,
-    is_plain_cond,
     opened,
-    reached_in_loop,
     read,
     reads_any,
     upstream,
     variables,
 )
 from jaxpf._jax.vectorise import fusing
-from jaxpf._jax.vectorise.scans import Scan
 from jaxpf._jax.vectorise.sharing import keep, summed_plainly
 from jaxpf._jax.vectorise.unusable import Usable
+
+Rule = Callable[["Batch", JaxprEqn, list[Array], list[bool], list[bool]], list[Array]]
+"""A loop's outputs, given its operands, which of those vary, and which outputs are read."""
 
 
 class Batch(NamedTuple):
@@ -43,6 +40,8 @@ class Batch(NamedTuple):
 
     size: int
     reverse: bool
+    rule_for: Callable[[JaxprEqn, set[Atom]], Rule | None]
+    """Given an equation and all that varies. `None` leaves the equation to `vmap`."""
     kept: Collection[Atom] = ()
     fuses: bool = False
     usable: Usable = None
@@ -72,25 +71,13 @@ class Batch(NamedTuple):
         own = [eqn for eqn in eqns if reads_any(eqn, varying)]
         batch = self._replace(fuses=fusing.pays(own, self.size))
         needed = {*variables(wanted), *(v for eqn in eqns for v in variables(eqn.invars))}
-        groups = [
-            list(group)
-            for _, group in itertools.groupby(
-                eqns, lambda e: id(e) if _has_loop(e, varying) else None
-            )
-        ]
+        by_rule = itertools.groupby(eqns, lambda e: self.rule_for(e, varying) and id(e))
+        groups = [list(group) for _, group in by_rule]
         for i, group in enumerate(groups):
-            eqn = group[0]
-            if _has_loop(eqn, varying):
-                operands, varies = (
-                    read(values, eqn.invars),
-                    [is_among(v, varying) for v in eqn.invars],
-                )
-                if eqn.primitive.name == "while":
-                    outputs = self._while(eqn, operands, varies, [v in needed for v in eqn.outvars])
-                elif eqn.primitive.name == "scan":
-                    outputs = Scan(self, eqn, varies).run(operands)
-                else:
-                    outputs = self._cond(eqn, operands, varies)
+            if rule := self.rule_for(eqn := group[0], varying):
+                varies = [is_among(v, varying) for v in eqn.invars]
+                is_read = [v in needed for v in eqn.outvars]
+                outputs = rule(self, eqn, read(values, eqn.invars), varies, is_read)
                 values.update(zip(eqn.outvars, outputs, strict=True))
             else:
                 later = {*variables(wanted), *free_variables([*itertools.chain(*groups[i + 1 :])])}
@@ -140,61 +127,3 @@ class Batch(NamedTuple):
         found = jax.vmap(one, axis_size=self.size)(*members) if own else []
         passed = {v: x for v, x in zip(batch, members, strict=True) if v in varying}
         return values | passed | dict(zip(outputs, found, strict=True))
-
-    def _cond(self, eqn: JaxprEqn, operands: list[Array], varies: list[bool]) -> list[Array]:
-        branches = [
-            functools.partial(self.program, b, operands[1:], varies[1:])
-            for b in eqn.params["branches"]
-        ]
-        return lax.switch(operands[0], branches)
-
-    def _while(
-        self, eqn: JaxprEqn, operands: list[Array], varies: list[bool], is_read: list[bool]
-    ) -> list[Array]:
-        """Runs until all particles are done, as `vmap` does, but with one count of rounds for all.
-
-        A rejection sampler then derives one key in each round, and not one for each particle.
-        """
-        test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
-        first, second = eqn.params["cond_nconsts"], len(operands) - len(is_read)
-        jaxpr = opened(body)
-        carried = jaxpr.invars[second - first :]
-        seeds = [
-            *itertools.compress(jaxpr.invars, varies[first:]),
-            *itertools.compress(carried, is_read),
-        ]
-        varying = reached_in_loop(jaxpr.eqns, dict(zip(carried, jaxpr.outvars, strict=True)), seeds)
-        is_own = [v in varying for v in carried]
-
-        def goes_on(carry: list[Array]) -> Bool[Array, " n"]:
-            return self.program(test, operands[:first] + carry, varies[:first] + is_own)[0]
-
-        def advance(both: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-            old, is_going = both
-            values = self.run(
-                jaxpr.eqns, bound(body, operands[first:second] + old), varying, jaxpr.outvars
-            )
-            new = [
-                trees.where(is_going, self.batched(values, varying, [v])[0], x)
-                if own
-                else read(values, [v])[0]
-                for v, x, own in zip(jaxpr.outvars, old, is_own, strict=True)
-            ]
-            return new, is_going & goes_on(new)
-
-        starts = zip(operands[second:], varies[second:], is_own, strict=True)
-        start = [
-            lax.broadcast(x, (self.size,)) if own and not given else x for x, given, own in starts
-        ]
-        return lax.while_loop(lambda both: both[1].any(), advance, (start, goes_on(start)))[0]
-
-
-def _has_loop(eqn: JaxprEqn, varying: set[Atom]) -> bool:
-    """Whether this is a scan, a `while` that draws, or a shared branch around a scan."""
-    if not reads_any(eqn, varying):
-        return False
-    if is_plain_cond(eqn):
-        return not is_among(eqn.invars[0], varying) and contains(eqn, "scan")
-    if eqn.primitive.name == "while":
-        return contains(eqn, "xor")
-    return eqn.primitive.name == "scan" and eqn.params["length"] > 0

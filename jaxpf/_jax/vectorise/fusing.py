@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import primitives
 from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.speed import switch
 
 # Such a kernel cannot write in place, which matters once its arrays outgrow the cache.
 _MAX_SIZE = 2**14
@@ -28,7 +29,7 @@ _MOST_FOR_ONE_THREAD, _BALLAST = 96 * 2**10, 256 * 2**10
 
 
 def pays(eqns: Sequence[JaxprEqn], size: int) -> bool:
-    if size > _MAX_SIZE or len(eqns) > _MAX_EQUATIONS:
+    if not switch.is_on("fusing") or size > _MAX_SIZE or len(eqns) > _MAX_EQUATIONS:
         return False
     names = [each.primitive.name for eqn in eqns for each in jaxprs.with_inner(eqn)]
     return len(names) <= _MAX_EQUATIONS and {"scan", "while", "cond"}.isdisjoint(names)
@@ -55,7 +56,7 @@ def bind_for_backward_pass(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
     """
     primitive = _WITHOUT_DIVISION.get(eqn.primitive.name)
     dtype = jaxprs.aval(eqn.outvars[0]).dtype if primitive else bool
-    if primitive is None or not jnp.issubdtype(dtype, jnp.floating):
+    if primitive is None or not switch.is_on("division") or not jnp.issubdtype(dtype, jnp.floating):
         return jaxprs.bind(eqn, operands)
     return [primitive.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in operands)))]
 
@@ -88,7 +89,7 @@ def _zero(dtype: np.dtype, num_bytes: int) -> Float[Array, ""]:
     XLA shares out a kernel with more operations than bytes, even one that takes two microseconds.
     It counts the whole of an array as read, if that is reshaped before an entry is taken.
     """
-    if num_bytes > _MOST_FOR_ONE_THREAD:
+    if num_bytes > _MOST_FOR_ONE_THREAD or not switch.is_on("ballast"):
         return jnp.zeros((), dtype)
     ballast = np.zeros(_BALLAST // dtype.itemsize, dtype)
     ballast[-1] = 1  # Or it would be no array at all.

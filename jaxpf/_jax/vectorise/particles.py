@@ -25,7 +25,8 @@ from jaxpf._jax.programs.jaxprs import (
     variables,
 )
 from jaxpf._jax.random import prng
-from jaxpf._jax.vectorise import columns, fusing
+from jaxpf._jax.speed import switch
+from jaxpf._jax.vectorise import columns, fusing, loops
 from jaxpf._jax.vectorise.batch import Batch
 from jaxpf._jax.vectorise.scalars import as_scalars, is_key
 from jaxpf._jax.vectorise.simplify import Simplifier, Unreadable
@@ -45,19 +46,22 @@ def over_particles(
             The outputs of the others may be anything. If no particle is usable, so may the
             derivatives of what `fn` closes over.
     """
-    given = columns.split((*args, *noise))
+    given = (*args, *noise)
+    given = columns.split(given) if switch.is_on("columns") else columns.joined(given)
     leaves = jax.tree.leaves(given)
 
     def one(*own: PyTree) -> T:
         return jax.tree.map(as_scalars, fn(*columns.joined(own)))
 
-    if usable is None and not (columns.has_any(given) or any(map(is_key, leaves))):
-        return jax.vmap(one)(*given)
+    may_gain = usable is not None or columns.has_any(given) or any(map(is_key, leaves))
+    if not (may_gain and switch.is_on("simplifying")):
+        return jax.vmap(one)(*with_stand_ins(usable, given))
     program, consts, shapes = traced(one, *trees.index(given, 0))
     program, first_noise = live(program), len(jax.tree.leaves(given[: len(args)]))
     try:
         outputs = _rewritten(usable, program, consts, leaves, first_noise)
-    except Unreadable:
+    except Exception:
+        # The model's code has been traced already, so whatever failed is the rewrite's own affair.
         leaves = with_stand_ins(usable, leaves)
         outputs = jax.vmap(lambda *xs: jax.core.eval_jaxpr(program, [], *consts, *xs))(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -72,7 +76,7 @@ def _rewritten(
     others = [*consts, *leaves[:first_noise], *(v.aval for v in program.outvars)]
     if any(map(prng.is_particle_key, others)):
         raise Unreadable
-    batch = Batch(len(leaves[0]), reverse=usable is not None)
+    batch = Batch(len(leaves[0]), reverse=usable is not None, rule_for=loops.rule_for)
     keys = [x for x in leaves if prng.is_particle_key(x)]
     numbers = prng.particle_numbers(keys[0]) if keys else jnp.zeros(batch.size, np.uint32)
     program, consts = _without_shared_work(program, consts)

@@ -22,6 +22,7 @@ from jaxpf._jax.programs.jaxprs import (
     read,
     variables,
 )
+from jaxpf._jax.speed import switch
 
 Repeats = dict[tuple[Atom, ...], list[JaxprEqn]]
 """Like calls, by their outputs."""
@@ -31,7 +32,7 @@ def among(eqns: Sequence[JaxprEqn], varying: Collection[Atom]) -> Repeats:
     """The calls that read the same values of a particle, and end in plain integers."""
     operands = {v for eqn in eqns for v in variables(eqn.invars)}
     groups = collections.defaultdict(list)
-    for eqn in eqns:
+    for eqn in eqns if switch.is_on("repeats") else ():
         out, *others = eqn.outvars
         if eqn.primitive.name not in CALLS or others or out in operands or out not in varying:
             continue

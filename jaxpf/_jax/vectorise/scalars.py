@@ -18,6 +18,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax.programs.jaxprs import aval
+from jaxpf._jax.speed import switch
 
 _MAX_SIZE = 16
 _ELEMENTWISE = frozenset(
@@ -111,6 +112,10 @@ Value: TypeAlias = Array | Scalars
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
+    return is_short(shape) and switch.is_on("columns")
+
+
+def is_short(shape: tuple[int, ...]) -> bool:
     return bool(shape) and 0 < math.prod(shape) <= _MAX_SIZE
 
 
@@ -137,7 +142,7 @@ def apply(
     is_split = name in ("broadcast_in_dim", "concatenate", "stack") or any(
         isinstance(x, Scalars) for x in operands
     )
-    if is_split and name == "dot_general" and _is_short_product(eqn):
+    if is_split and switch.is_on("columns") and name == "dot_general" and _is_short_product(eqn):
         return [_product(eqn, *operands)]
     if is_split and all(is_small(shape) or not shape for shape in shapes):
         if name in _REARRANGEMENTS:

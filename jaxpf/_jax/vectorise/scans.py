@@ -9,7 +9,6 @@ import collections
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -31,16 +30,14 @@ from jaxpf._jax.programs.jaxprs import (
     reached_in_loop,
     read,
     reads_any,
-    scan_layout,
-    scan_options,
     upstream,
     variables,
 )
+from jaxpf._jax.programs.walk import loop_of
+from jaxpf._jax.speed import switch
 from jaxpf._jax.vectorise import fusing, repeats
+from jaxpf._jax.vectorise.batch import Batch
 from jaxpf._jax.vectorise.sharing import shared_values
-
-if TYPE_CHECKING:
-    from jaxpf._jax.vectorise.batch import Batch
 
 Arrays = list[Array]
 
@@ -66,13 +63,11 @@ _COSTLY = CALLS | {
 class Scan:
     """One `scan`, whose operands vary among the particles as `varies` says."""
 
-    def __init__(self, batch: "Batch", eqn: JaxprEqn, varies: list[bool]) -> None:
-        self.batch, self.program, self.options = batch, body_of(eqn), scan_options(eqn)
-        body, (first, num_carried) = opened(self.program), scan_layout(eqn)
-        self.carried, self.rows = (
-            body.invars[first:][:num_carried],
-            body.invars[first + num_carried :],
-        )
+    def __init__(self, batch: Batch, eqn: JaxprEqn, varies: list[bool]) -> None:
+        body = opened(body_of(eqn))
+        loop = loop_of(eqn, body.invars)
+        self.batch, self.program, self.options = batch, loop.body, loop.options
+        self.carried, self.rows = loop.carry, loop.rows
         self.successor = dict(zip(self.carried, body.outvars, strict=False))
         self.given = set(itertools.compress(body.invars, varies))
         # A carry that is small and the same for all, such as a counter or a key, is known ahead.
@@ -80,7 +75,7 @@ class Scan:
         self.varying = reached_in_loop(body.eqns, self.successor, [*self.given, *large])
         self.state = [v for v in self.carried if v in self.varying]
         self.known = [v for v in self.carried if v not in self.varying]
-        self.outputs = [*(self.successor[v] for v in self.state), *body.outvars[num_carried:]]
+        self.outputs = [*(self.successor[v] for v in self.state), *body.outvars[len(loop.carry) :]]
 
         moving = downstream(body.eqns, [*self.carried, *self.rows])
         self.once = [eqn for eqn in body.eqns if not reads_any(eqn, moving)]
@@ -160,7 +155,7 @@ class Scan:
 
     def _substeps(self, constants: Values, state: Arrays, rows: Values, length: int) -> PyTree:
         block = _largest_divisor(length, self.most_ahead)
-        if block == 1:
+        if block == 1 or not switch.is_on("hoisting"):
             return self._loop(self.each, constants, state, rows, length)
         if block < length:
             return self._blocks(constants, state, rows, length, block)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs.jaxprs import Atom, aval, variables
+from jaxpf._jax.speed import switch
 from jaxpf._jax.vectorise import fusing
 
 # A value is worth storing if it takes this many operations. A power takes as many by itself.
@@ -46,11 +47,15 @@ def shared_values(eqns: Sequence[JaxprEqn], outputs: Sequence[Atom]) -> set[Atom
 
 def keep(x: Float[Array, "..."], fuses: bool = False) -> Float[Array, "..."]:
     """`computed_once`, and so for its tangent and its cotangent too."""
+    if not switch.is_on("sharing"):
+        return x
     return _KEEP.bind(x, here=trees.computed_once, back=trees.computed_once, fuses=fuses)
 
 
 def summed_plainly(x: Float[Array, "..."], fuses: bool) -> Float[Array, "..."]:
     """`x`, a broadcast, with `before_sum` for its cotangent."""
+    if not switch.is_on("sharing"):
+        return x
     return _KEEP.bind(x, here=_unchanged, back=trees.before_sum, fuses=fuses)
 
 

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
-from jaxtyping import Array, ArrayLike, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, UInt32
 
 from jaxpf._jax.numerics import special
 from jaxpf._jax.programs.jaxprs import (
@@ -21,14 +20,12 @@ from jaxpf._jax.programs.jaxprs import (
     aval,
     bind,
     body_of,
-    bound,
     is_plain_cond,
     opened,
-    read,
-    scan_layout,
-    scan_options,
 )
+from jaxpf._jax.programs.walk import Loop, Replay
 from jaxpf._jax.random import prng
+from jaxpf._jax.speed import switch
 from jaxpf._jax.vectorise import scalars
 from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars, is_small
 
@@ -40,39 +37,40 @@ class Unreadable(Exception):
     """The code must be left to `vmap`, as when a key comes out of a call that cannot be opened."""
 
 
-class Simplifier:
+class Simplifier(Replay[Value]):
     def __init__(self, number: UInt32[Array, ""], reverse: bool) -> None:
         self.number, self.reverse = number, reverse
+
+    def array(self, value: Value) -> Array:
+        return as_array(value)
+
+    def carried(self, value: Value) -> Value:
+        return as_scalars(value)
 
     def whole(self, program: Program, operands: Sequence[Value]) -> list[Array]:
         return list(map(as_array, self.program(program, operands)))
 
-    def program(self, program: Program, operands: Sequence[Value]) -> list[Value]:
-        jaxpr, values = opened(program), bound(program, operands)
-        for eqn in jaxpr.eqns:
-            outputs = self.equation(eqn, read(values, eqn.invars))
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return read(values, jaxpr.outvars)
-
     def equation(self, eqn: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
-        name, has_keys = eqn.primitive.name, any(prng.is_particle_key(aval(v)) for v in eqn.invars)
-        if name in CALLS and (has_keys or len(opened(body_of(eqn)).eqns) <= _MAX_INLINED):
-            return self.program(body_of(eqn), operands)
-        if name == "scan":
-            return self.scan(eqn, operands)
-        if is_plain_cond(eqn):
-            return self.cond(eqn, operands)
-        if name == "while" and has_keys:
-            return self.while_loop(eqn, list(map(as_array, operands)))
+        name = eqn.primitive.name
+        if name in CALLS:
+            is_opened = _reads_keys(eqn) or len(opened(body_of(eqn)).eqns) <= _MAX_INLINED
+        else:
+            is_opened = (
+                name == "scan" or is_plain_cond(eqn) or (name == "while" and _reads_keys(eqn))
+            )
+        return super().equation(eqn, operands) if is_opened else self.primitive(eqn, operands)
+
+    def loop(self, eqn: JaxprEqn, loop: Loop[Value]) -> Sequence[Value]:
+        return super().loop(eqn, loop._replace(rows=list(map(as_array, loop.rows))))
+
+    def primitive(self, eqn: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
+        name, has_keys = eqn.primitive.name, _reads_keys(eqn)
         if name == "random_bits" and has_keys and not aval(eqn.invars[0]).shape:
             return [self.bits(operands[0], eqn.params["bit_width"], eqn.params["shape"])]
         if has_keys or any(prng.is_particle_key(aval(v)) for v in eqn.outvars):
             return self.with_keys(eqn, list(map(as_array, operands)))
-        if (
-            self.reverse
-            and name == "dot_general"
-            and not all(is_small(aval(v).shape) for v in eqn.invars)
-        ):
+        is_product = name == "dot_general"
+        if self.reverse and is_product and not all(is_small(aval(v).shape) for v in eqn.invars):
             # Written out, each entry of a matrix would need a sum of its own over the particles.
             return bind(eqn, list(map(as_array, operands)))
         return scalars.apply(eqn, operands, functools.partial(_bind_quickly, eqn))
@@ -96,43 +94,15 @@ class Simplifier:
             raise Unreadable
         return bind(eqn, operands)
 
-    def scan(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
-        num_consts, num_carried = scan_layout(eqn)
-        consts, rest = operands[:num_consts], operands[num_consts:]
 
-        def body(carry: PyTree, xs: list[Array]) -> tuple[PyTree, list[Array]]:
-            outputs = self.program(body_of(eqn), [*consts, *carry, *xs])
-            return list(map(as_scalars, outputs[:num_carried])), list(
-                map(as_array, outputs[num_carried:])
-            )
-
-        carry, xs = (
-            list(map(as_scalars, rest[:num_carried])),
-            list(map(as_array, rest[num_carried:])),
-        )
-        carry, ys = lax.scan(body, carry, xs, **scan_options(eqn))
-        return [*carry, *ys]
-
-    def cond(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
-        def branch(program: Program) -> list[Value]:
-            return list(map(as_scalars, self.program(program, operands[1:])))
-
-        return lax.switch(
-            as_array(operands[0]), [functools.partial(branch, b) for b in eqn.params["branches"]]
-        )
-
-    def while_loop(self, eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-        first = eqn.params["cond_nconsts"]
-        second = first + eqn.params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: self.whole(eqn.params["cond_jaxpr"], operands[:first] + carry)[0],
-            lambda carry: self.whole(eqn.params["body_jaxpr"], operands[first:second] + carry),
-            operands[second:],
-        )
+def _reads_keys(eqn: JaxprEqn) -> bool:
+    return any(prng.is_particle_key(aval(v)) for v in eqn.invars)
 
 
 def _bind_quickly(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
     substitute = special.SUBSTITUTES.get(eqn.primitive.name)
+    if substitute and not switch.is_on({"pow": "power"}.get(eqn.primitive.name, "erf_inv")):
+        substitute = None
     # XLA has better forms of its own for the usual constant exponents.
     exponent = eqn.invars[1] if eqn.primitive.name == "pow" else None
     is_usual = isinstance(exponent, Literal) and np.isin(exponent.val, (-1, 0.5, 2, 3)).all()

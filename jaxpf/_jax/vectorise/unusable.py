@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Int
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs.jaxprs import Program, aval, downstream, opened, reads_any, variables
+from jaxpf._jax.speed import switch
 
 T = TypeVar("T")
 Usable = Bool[Array, " n"] | None
@@ -30,7 +31,7 @@ def can_mask(program: Program, varies: Sequence[bool]) -> bool:
     """Whether the particles' code is straight, and all that they share is scalars."""
     jaxpr = opened(program)
     varying = downstream(jaxpr.eqns, itertools.compress(jaxpr.invars, varies))
-    return not any(
+    return switch.is_on("masks") and not any(
         any(jaxprs_in_params(eqn.params))
         or any(aval(v).shape for v in variables(eqn.invars) if v not in varying)
         for eqn in jaxpr.eqns

@@ -35,7 +35,8 @@ def standard_gamma(
     large = jnp.broadcast_to(large, shape)
     draw = _MOVING_WITH.bind(large, _rejection_sample(key, lax.stop_gradient(large)))
     log_uniform = _log_uniform(jax.random.fold_in(key, 0), draw)
-    return jnp.where(valid, jnp.where(is_small, draw * jnp.exp(log_uniform / small), draw), jnp.nan)
+    draw = jnp.where(is_small, draw * jnp.exp(log_uniform / small), draw)
+    return declarations.opaque(jnp.where(valid, draw, jnp.nan), concentration)
 
 
 def _words(key: PRNGKeyArray, shape: tuple[int, ...], like: Array) -> UInt[Array, "..."]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxpf._jax.random import marked_draws, prng
 from jaxpf._jax.random.marked_draws import Score
 from jaxpf._jax.random.prng import KeyData
-from jaxpf._jax.vectorise.scalars import Scalars, Value, is_small
+from jaxpf._jax.vectorise.scalars import Scalars, Value, is_short
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import as_value
 from jaxpf.distributions._reading.kinds import Distribution
@@ -36,6 +36,6 @@ def from_noise(part: Distribution, noise: Array, *, scored: bool) -> tuple[PyTre
 
 
 def _normals(shape: tuple[int, ...], key_data: KeyData, size: int, t: Int[Array, ""]) -> Value:
-    if not is_small(shape):
+    if not is_short(shape):
         return prng.normals(key_data, (size, *shape), t)
     return Scalars(tuple(prng.normal_columns(key_data, math.prod(shape), size, t)), shape)

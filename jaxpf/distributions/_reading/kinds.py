@@ -9,6 +9,8 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PyTree
 from numpyro.distributions import constraints
 
+from jaxpf._jax.random import prng
+
 Distribution: TypeAlias = Any
 """One of NumPyro's, or a user's own object with `sample` or `log_prob`."""
 
@@ -46,7 +48,7 @@ def is_discrete(d: Distribution) -> bool:
 def shape_of(d: Distribution) -> PyTree:
     """The shapes and dtypes of a draw, or `None` for a distribution that cannot be sampled."""
     try:
-        return jax.eval_shape(lambda: d.sample(jax.random.key(0, impl="threefry2x32")))
+        return jax.eval_shape(lambda: d.sample(prng.any_key()))
     except (AttributeError, NotImplementedError):
         return None
 

@@ -41,7 +41,10 @@ def _explain(model: StateSpaceModel, row: Series, t: int, value: float) -> None:
             "the model gave NaN or an infinite density. Look for a negative scale or rate, a "
             "singular covariance, an overflow, or a NaN input"
         )
-    _errors.warn(f"The filter failed at step {t}, so the log-likelihood is {value}: {cause}.")
+    _errors.warn(
+        f"The filter failed at step {t}, so the log-likelihood is {value}: {cause}.",
+        _errors.OutcomeWarning,
+    )
 
 
 def _impossible_count(model: StateSpaceModel, row: Series) -> str | None:

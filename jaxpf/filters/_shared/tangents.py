@@ -24,6 +24,7 @@ from jaxpf import _errors
 from jaxpf._differentiation import Plan
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.vectorise import columns
 from jaxpf._model import parameters
 from jaxpf._model.series import Series, is_missing
@@ -116,7 +117,8 @@ def _stepper(
         try:
             return columns.joined(scan.one_step("forward", plan, pf, moved, row, state))
         except TypeError as error:
-            if "forward-mode" in str(error):
+            plain = jax.make_jaxpr(lambda: scan.one_step("value", Plan(), pf, model, row, state))()
+            if "custom_vjp_call" in jaxprs.primitives_in(plain):
                 error.add_note(_ONLY_REVERSE)
             raise
 

@@ -74,7 +74,7 @@ class Loop:
             except KeyboardInterrupt:
                 self.is_interrupted = True
                 message = f"{name} was interrupted after {_step(state)} steps, and keeps those."
-                _errors.warn(message)
+                _errors.warn(message, _errors.OutcomeWarning)
         return state
 
     def map(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

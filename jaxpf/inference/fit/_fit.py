@@ -216,4 +216,4 @@ def _warn(result: FitResult, objective: Objective, evaluation: Evaluation) -> No
         message += f" The filter fails on the datasets {failed.tolist()}."
         for i in failed[:1]:
             failures.report(*objective.dataset(result.model, i), values[i], failed_at[i])
-    _errors.warn(message)
+    _errors.warn(message, _errors.OutcomeWarning)

@@ -126,3 +126,7 @@ class FitResult(eqx.Module):
             f"{summary_table.table(self.model, self._names, columns, rows)}\n"
             f"{count} of {len(values)} starts end within {_AGREEMENT:g} of the best, which is:\n\n"
         )
+
+
+def was_interrupted(result: FitResult) -> bool:
+    return int(result._verdict) == Verdict.INTERRUPTED  # noqa: SLF001

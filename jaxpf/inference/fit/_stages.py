@@ -69,7 +69,7 @@ class Fit:
             while (findings := self._finish()) and (attempt := self._next_attempt(findings)):
                 self.attempt = attempt
         except KeyboardInterrupt:
-            _errors.warn("fit was interrupted, and keeps its work so far.")
+            _errors.warn("fit was interrupted, and keeps its work so far.", _errors.OutcomeWarning)
             findings = None
         if self.loop.is_eager and self.search.step > 0:
             self._save(force=True)

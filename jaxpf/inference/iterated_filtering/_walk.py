@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.random import prng
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.parameters import Declaration
 from jaxpf._model.series import Series, last_observed
@@ -106,15 +107,14 @@ def read_after_start(model: StateSpaceModel, series: Series) -> set[str]:
     """The parameters that `transition` or `observation` may read."""
     floats, rest = eqx.partition(model, eqx.is_inexact_array)
 
-    def one_step(floats: PyTree, key: PRNGKeyArray) -> PyTree:
+    def one_step(floats: PyTree) -> PyTree:
         own, tick = eqx.combine(floats, rest), Tick.first(model, series)
         particle = conditionals.example_particle(model, tick.step)
-        moved = conditionals.prior(own, particle.as_parent(), tick.step).draw(key)
+        moved = conditionals.prior(own, particle.as_parent(), tick.step).draw(prng.any_key())
         law = conditionals.observation(own, particle, tick.step)
         return moved, law.observed_log_density(tick.y, marginalise=False)
 
-    jaxpr = jaxprs.opened(jax.make_jaxpr(one_step)(floats, jax.random.key(0, impl="threefry2x32")))
-    needed = jaxprs.free_variables(jaxprs.upstream(jaxpr.eqns, jaxpr.outvars))
-    read = {*needed, *jaxprs.variables(jaxpr.outvars)}
-    pairs = zip(parameters.declared(model), jaxpr.invars[:-1], strict=True)
-    return {d.name for (d, _), variable in pairs if variable in read}
+    pairs = zip(
+        parameters.declared(model), jax.tree.leaves(jaxprs.is_read(one_step, floats)), strict=True
+    )
+    return {d.name for (d, _), is_read in pairs if is_read}

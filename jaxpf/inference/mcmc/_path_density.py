@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
-from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxpf._jax import trees
+from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.random import prng
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
 from jaxpf._model.series import Series, last_observed
@@ -41,12 +42,11 @@ def check_densities(model: StateSpaceModel, series: Series, names: tuple[str, ..
 
     def draws(floats: PyTree) -> PyTree:
         law = conditionals.prior(eqx.combine(floats, rest), None, step)
-        return [part.sample(_any_key()) for part in simulated(law).values()]
+        return [part.sample(prng.any_key()) for part in simulated(law).values()]
 
     if not (labels := list(inspect(lambda: conditionals.prior(model, None, step), simulated))):
         return
-    program = jax.make_jaxpr(draws)(floats).jaxpr
-    is_read = dce_jaxpr(program, [True] * len(program.outvars))[1]
+    is_read = jax.tree.leaves(jaxprs.is_read(draws, floats))
     for (d, _), reads in zip(parameters.declared(model), is_read, strict=True):
         if reads and d.name in names:
             raise ValueError(
@@ -61,7 +61,8 @@ def particles_along(model: StateSpaceModel, series: Series, path: Path) -> Parti
     if any(map(_is_certain, law.parts)):
         pairs = zip(law.parts, law.split(trees.index(path, 0)), strict=True)
         first = [
-            jnp.asarray(p.sample(_any_key()), x.dtype) if _is_certain(p) else x for p, x in pairs
+            jnp.asarray(p.sample(prng.any_key()), x.dtype) if _is_certain(p) else x
+            for p, x in pairs
         ]
         path = trees.put(path, 0, law.join(first))
     if not (memory := model.state_memory):
@@ -94,7 +95,3 @@ def log_terms(model: StateSpaceModel, series: Series, path: Path) -> Float[Array
 
 def _is_certain(part: Distribution) -> bool:
     return isinstance(core(part), nd.Delta)
-
-
-def _any_key() -> PRNGKeyArray:
-    return jax.random.key(0, impl="threefry2x32")

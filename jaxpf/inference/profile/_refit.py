@@ -12,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxpf import _errors
 from jaxpf._data.tables import Raw
 from jaxpf._model import parameters
 from jaxpf._model.parameters import Declaration
@@ -19,15 +20,13 @@ from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
-from jaxpf.inference.fit._result import FitResult
+from jaxpf.inference.fit._result import FitResult, was_interrupted
 from jaxpf.inference.profile._axis import Axis
 from jaxpf.inference.profile._pinned import Anchor, Pinned
 from jaxpf.inference.profile._target import Target
 
 # With a wider spread between runs, the log of their mean is biased down by more than about 0.5.
 _MAX_SPREAD = 2.0
-# The warnings that a profile sums up in one of its own.
-_OF_ONE_FIT = re.compile(r"fit:|The filter failed|(?!profile)\w+ was interrupted")
 
 
 class Point(NamedTuple):
@@ -140,11 +139,12 @@ class Refitter:
         if isinstance(starts := options.get("starts"), Sequence):
             size = self.likelihood.num_datasets
             options["starts"] = [fix(panel.spread(each, size)) for each in starts]
-        fitted = fit(fix(start), self.ys, pf, key=key, progress=False, **options)
+        with warnings.catch_warnings():
+            # The profile sums these up in a warning of its own.
+            warnings.simplefilter("ignore", _errors.OutcomeWarning)
+            fitted = fit(fix(start), self.ys, pf, key=key, progress=False, **options)
         # `fit` has caught the Ctrl-C that was meant for the whole profile.
-        if self.loop.is_eager and any(
-            each.verdict.startswith("Interrupted") for each in (fitted, *fitted.starts)
-        ):
+        if self.loop.is_eager and any(map(was_interrupted, (fitted, *fitted.starts))):
             raise KeyboardInterrupt
         return fitted
 
@@ -169,7 +169,7 @@ class Refitter:
 
 @contextlib.contextmanager
 def each_warning_once() -> Iterator[None]:
-    """Drops the warnings of single fits, and repeats of any other that differ only in numbers."""
+    """Every fit would repeat a warning about the model or the data, with other numbers in it."""
     caught: list[warnings.WarningMessage] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -177,5 +177,4 @@ def each_warning_once() -> Iterator[None]:
             yield
     finally:
         for w in {re.sub(r"[-\d.]+", "", str(w.message)): w for w in caught}.values():
-            if not _OF_ONE_FIT.match(str(w.message)):
-                warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
+            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)

@@ -1,0 +1,46 @@
+"""The switch for all that exists only for speed."""
+
+import contextlib
+import os
+
+import jax
+
+REWRITES = frozenset(
+    {
+        "simplifying",
+        "columns",
+        "hoisting",
+        "fusing",
+        "sharing",
+        "repeats",
+        "masks",
+        "power",
+        "erf_inv",
+    }
+    | {"rolling", "pruning", "chunks", "serial", "threads", "barriers", "ballast", "division"}
+)
+
+# `jit` keys its cache on this, so code that was compiled one way is never reused for the other.
+_disabled = jax.make_user_context(
+    REWRITES if os.environ.get("JAXPF_DISABLE_REWRITES", "0") not in ("", "0") else frozenset()
+)
+
+
+def disable_rewrites(disable: bool = True) -> contextlib.AbstractContextManager[None]:
+    """A `with` block in which models run through plain `jax.vmap`, with no tricks for speed.
+
+    The same key gives the same draws either way, so answers differ only by rounding. If they differ
+    by more, the plain one is right. The environment variable `JAXPF_DISABLE_REWRITES=1` does the
+    same for a whole process.
+    """
+    return _disabled(REWRITES if disable else frozenset())
+
+
+def without(*names: str) -> contextlib.AbstractContextManager[None]:
+    """Turns off just these, to time them."""
+    return _disabled(frozenset(names))
+
+
+def is_on(name: str) -> bool:
+    assert name in REWRITES, name
+    return name not in _disabled.value
