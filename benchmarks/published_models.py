@@ -154,7 +154,7 @@ class Plain(jaxpf.StateSpaceModel):
     def initial(self, step):
         first = jax.tree.map(lambda c: c[0], step.input["covariates"])
         x = self.equations.start(SimpleNamespace(covariates=first))
-        return self.transition(jax.tree.map(jnp.asarray, x), step)
+        return jaxpf.transition_from(self, x, step)
 
     def transition(self, x, step):
         def substep(x, row):
@@ -179,7 +179,7 @@ class PlainVector(Plain):
     def initial(self, step):
         first = jax.tree.map(lambda c: c[0], step.input["covariates"])
         x = self.equations.start(SimpleNamespace(covariates=first))
-        return self.transition(jnp.array([x[name] for name in self.names]), step)
+        return jaxpf.transition_from(self, jnp.array([x[name] for name in self.names]), step)
 
     def transition(self, x, step):
         def substep(i, carry):

@@ -48,7 +48,7 @@ class Epidemic(jaxpf.StateSpaceModel):
         return dist.Binomial(count, probability).sample(key)
 
     def initial(self, step):
-        return self.transition((jnp.array(99_800), jnp.array(200), None), step)
+        return jaxpf.transition_from(self, (99_800, 200, 0), step)
 
     def transition(self, x, step):
         def substep(x, key):

@@ -17,6 +17,7 @@ from jaxpf._data.padding import pad
 from jaxpf._data.timeline import Timeline
 from jaxpf._jax.speed.batching import use_all_cores
 from jaxpf._jax.speed.switch import disable_rewrites
+from jaxpf._model.early_start import transition_from
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.parameters import constrain, parameter, unconstrain
 from jaxpf._model.state_space import StateSpaceModel, Step
@@ -25,12 +26,13 @@ from jaxpf._prediction.diagnose import diagnose
 from jaxpf._prediction.forecast import forecast
 from jaxpf._prediction.simulate import simulate
 from jaxpf._prediction.smooth import smooth
+from jaxpf.filters._shared.interface import AbstractFilter
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.gaussian._ensemble import EnsembleKalmanFilter
 from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter, KalmanFilter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.particle._quasi_monte_carlo import QuasiMonteCarloFilter
-from jaxpf.filters.particle._rao_blackwellised import RaoBlackwellisedFilter
+from jaxpf.filters.rao_blackwellised._filter import RaoBlackwellisedFilter
 from jaxpf.inference.fit._fit import fit
 from jaxpf.inference.gradient_check._check import check_gradient
 from jaxpf.inference.importance._sample import importance_sample
@@ -41,6 +43,7 @@ from jaxpf.inference.profile._profile import profile
 from jaxpf.inference.smc2._smc2 import smc2
 
 __all__ = [
+    "AbstractFilter",
     "ContinuousTimeModel",
     "EnsembleKalmanFilter",
     "ExtendedKalmanFilter",
@@ -80,6 +83,7 @@ __all__ = [
     "smc2",
     "smooth",
     "smoothing",
+    "transition_from",
     "unconstrain",
     "use_all_cores",
 ]

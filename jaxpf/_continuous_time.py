@@ -8,25 +8,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as nd
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._data.timeline import Moment, Timeline
 from jaxpf._jax import trees
-from jaxpf._model.conditionals import ask
+from jaxpf._model.early_start import transition_from
 from jaxpf._model.state_space import (
     State,
     StateSpaceModel,
     Step,
-    blank_memory,
     check_same_state,
     model_name,
-    with_past,
 )
 from jaxpf.distributions import Simulator
-from jaxpf.distributions._reading.factorised import Law, as_value
-from jaxpf.distributions._reading.kinds import is_distribution
+from jaxpf.distributions._reading.factorised import as_value
 
 
 class Substep(Moment):
@@ -67,26 +63,14 @@ class ContinuousTimeModel(StateSpaceModel):
     def initial(self, step: Step) -> Simulator:
         line = self._timeline(step)
         first = self.start(_substep(line, trees.index(line.substeps, 0), step))
-        parts = jax.tree.map(
-            lambda x: x if is_distribution(x) else nd.Delta(jnp.asarray(x)),
-            first,
-            is_leaf=is_distribution,
-        )
-
-        def simulate(key: PRNGKeyArray) -> State:
-            start_key, key = jax.random.split(key)
-            x = Law(parts, f"{model_name(self)}.start").draw(start_key)
-            past = blank_memory(x, self.state_memory)
-            return ask(self, "transition", x, with_past(step, past)).draw(key)
-
-        return Simulator(simulate)
+        return transition_from(self, first, step)
 
     def transition(self, x: State, step: Step) -> Simulator:
         line = self._timeline(step)
 
         def one(x: State, row: PyTree) -> State:
             moment, key = row
-            new = as_value(self.substep(x, _substep(line, moment, step), key))
+            new = as_value(self.substep(trees.copied(x), _substep(line, moment, step), key))
             check_same_state(self, x, new, ("start", "substep"))
             return new
 
@@ -133,7 +117,7 @@ class ContinuousTimeModel(StateSpaceModel):
 
 
 def _substep(line: Timeline, moment: Moment, step: Step) -> Substep:
-    return Substep(moment.elapsed, moment.covariates, line.origin, line.dt, step)
+    return trees.copied(Substep(moment.elapsed, moment.covariates, line.origin, line.dt, step))
 
 
 def _scan_while(

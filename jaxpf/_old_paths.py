@@ -29,8 +29,8 @@ _MOVED = {
     "filters._state": "filters._shared.state",
     "filters._sampling": "filters._shared.sampling",
     "filters._particle": "filters.particle._particle_filter",
-    "filters._rao_blackwellised": "filters.particle._rao_blackwellised",
-    "filters._collapsed": "filters.particle._collapsed_model",
+    "filters._rao_blackwellised": "filters.rao_blackwellised._filter",
+    "filters._collapsed": "filters.rao_blackwellised._collapsed_model",
     "filters._kalman": "filters.gaussian._kalman",
     "filters._ensemble": "filters.gaussian._ensemble",
     "inference._fit": "inference.fit._fit",
@@ -49,10 +49,31 @@ _MOVED = {
     "_model.tables": "_data.tables",
     "_model.timeline": "_data.timeline",
     "_differentiation.gauges": "_differentiation.noise_statistics",
+    "filters.particle._collapsed_model": "filters.rao_blackwellised._collapsed_model",
+    "filters.particle._rao_blackwellised": "filters.rao_blackwellised._filter",
     "smoothing._kalman": "filters.gaussian._kalman_smoother",
-    "smoothing._rao_blackwellised": "filters.particle._mixture_smoother",
+    "smoothing._rao_blackwellised": "filters.rao_blackwellised._smoother",
     "smoothing._smooth": "_prediction.smooth",
 }
+# Classes that have left their modules, or changed their names.
+_SPLIT_OFF = {
+    "_model.frozen.Held": "_model.frozen.Frozen",
+    "_model.frozen.HeldBits": "_model.frozen.Frozen",
+    "filters._shared.sampling.ParticleResult": "filters._shared.results.ParticleResult",
+    "filters.gaussian._kalman.KalmanResult": "filters._shared.results.KalmanResult",
+    "filters.rao_blackwellised._filter.MixtureSample": (
+        "filters.rao_blackwellised._mixture.MixtureSample"
+    ),
+    "filters.rao_blackwellised._filter._Mixture": ("filters.rao_blackwellised._mixture.Mixture"),
+    "filters.rao_blackwellised._filter._MixtureResult": (
+        "filters.rao_blackwellised._mixture.MixtureResult"
+    ),
+}
+
+for old, new in _SPLIT_OFF.items():
+    (source, was), (home, name) = old.rsplit(".", 1), new.rsplit(".", 1)
+    moved = getattr(importlib.import_module(f"jaxpf.{home}"), name)
+    setattr(importlib.import_module(f"jaxpf.{source}"), was, moved)
 
 for old, new in _MOVED.items():
     sys.modules[f"jaxpf.{old}"] = importlib.import_module(f"jaxpf.{new}")

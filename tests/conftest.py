@@ -1,5 +1,8 @@
 import gc
+import itertools
 import os
+import signal
+import time
 from pathlib import Path
 
 import jax
@@ -14,16 +17,46 @@ QUICK = ["--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=fa
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK if jax.__version_info__ < (0, 11) else QUICK[:1]))
 gc.set_threshold(200_000, 30, 100)
 
+# Compiled code is kept between runs, outside the checkout. The variables reach subprocesses too.
+HOME = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
+CACHE = Path(os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(HOME / "jaxpf-tests")))
+CACHE_DAYS = 14
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+# Linux allows a process 65,530.
+MAPS, MOST_MAPS, NUM_TESTS = Path("/proc/self/maps"), 30_000, itertools.count(1)
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True, scope="module")
+def pytest_sessionstart(session):
+    if not hasattr(session.config, "workerinput"):
+        for entry in CACHE.glob("*-cache"):
+            if time.time() - entry.stat().st_mtime > CACHE_DAYS * 86_400:
+                entry.unlink(missing_ok=True)
+
+
+@pytest.fixture(autouse=True)
 def _release_compiled_code():
-    """Thousands of executables would exhaust the process's memory maps."""
+    """Tests share what is compiled, until its many mappings would exhaust the process's."""
     yield
-    jax.clear_caches()
+    if MAPS.exists():
+        is_full = MAPS.read_bytes().count(b"\n") > MOST_MAPS
+    else:
+        is_full = next(NUM_TESTS) % 50 == 0
+    if is_full:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _hear_ctrl_c():
+    """A shell starts a job in the background with SIGINT ignored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -1,5 +1,7 @@
 """Small models that several tests share."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +37,23 @@ class SimulatedM(M):
         return dist.Simulator(lambda key: self.a * x + self.q * jax.random.normal(key))
 
 
+_VARIANTS = {}
+
+
 def variant(base=M, **methods):
-    """A model like `base`, with some methods replaced."""
-    return type("Variant", (base,), methods)()
+    """A model like `base`, with some methods replaced. The same code gives the same class."""
+    identity = base, *((name, _identity(x)) for name, x in sorted(methods.items()))
+    if identity not in _VARIANTS:
+        _VARIANTS[identity] = type("Variant", (base,), methods)
+    return _VARIANTS[identity]()
+
+
+def _identity(method):
+    """Equal for two runs of one `lambda`, if they close over the same objects."""
+    if not isinstance(method, types.FunctionType):
+        return method
+    cells = [cell.cell_contents for cell in method.__closure__ or ()]
+    return id(method.__code__), *map(id, [*cells, *(method.__defaults__ or ())])
 
 
 class SecondOrder(M):

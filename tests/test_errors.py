@@ -47,8 +47,11 @@ def test_a_refused_gradient_names_the_model_and_its_parameter():
         coin = dist.Simulator(lambda key: (jax.random.uniform(key) < self.a).astype(float))
         return {"coin": coin, "level": dist.Normal()}
 
-    model = variant(initial=initial, observation=lambda self, x, step: dist.Normal(sum(x.values())))
-    type(model).transition = lambda self, x, step: initial(self, step)
+    model = variant(
+        initial=initial,
+        transition=lambda self, x, step: initial(self, step),
+        observation=lambda self, x, step: dist.Normal(sum(x.values())),
+    )
     pf = jaxpf.RaoBlackwellisedFilter(20, linear="level")
     with pytest.raises(ValueError, match="gradient of Variant in `a`"):
         jax.grad(pf.log_likelihood)(model, YS, key=KEY)

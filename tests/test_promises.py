@@ -20,8 +20,7 @@ import jaxpf
 from jaxpf import distributions as dist
 from jaxpf._prediction.diagnose import Diagnostics
 from jaxpf._prediction.forecast import Forecast
-from jaxpf.filters._shared.sampling import ParticleResult
-from jaxpf.filters.gaussian._kalman import KalmanResult
+from jaxpf.filters._shared.results import KalmanResult, ParticleResult
 from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.importance._sample import ImportanceResult
 from jaxpf.inference.iterated_filtering._if2 import IteratedFilteringResult

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._data import arrays, columns, missing_inputs, observation_law, rounding
@@ -16,18 +16,31 @@ from jaxpf._jax import trees
 from jaxpf._jax.random import key_reuse
 from jaxpf._model import conditionals
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import StateSpaceModel, Step
-from jaxpf._model.tick import Tick
+from jaxpf._model.state_space import StateSpaceModel, Step, first_step
 
 
-def series_for(model: StateSpaceModel, ys: Raw, inputs: Raw, axes: int) -> Series:
-    """A whole series, or with `axes=2` a batch of them."""
+def series_for(
+    model: StateSpaceModel,
+    ys: Raw,
+    inputs: Raw,
+    axes: int,
+    earlier: Headers | None = None,
+    first: Int[ArrayLike, ""] = 0,
+) -> Series:
+    """A whole series, or with `axes=2` a batch of them.
+
+    Args:
+        earlier, first: the headers of any data that it follows, and the time of its first row.
+    """
     series = arrays.as_series(ys, inputs, axes)
+    if earlier is not None:
+        own = arrays.headers_of(ys, inputs, axes)
+        series = Series(*map(columns.matched, series, own, earlier, ("ys", "inputs")))
     series = _without_lone_columns(model, series, arrays.headers_of(ys, None, axes).ys, axes)
     _check_digits(model, ys, series, axes)
     key_reuse.check(functools.partial(_two_states, model, series, axes))
     if arrays.may_hold_nan(inputs):
-        return missing_inputs.checked_series(model, series, axes)
+        return missing_inputs.checked_series(model, series, axes, first)
     return series
 
 
@@ -61,7 +74,7 @@ def row_for(
 
 def _two_states(model: StateSpaceModel, series: Series, axes: int, key: PRNGKeyArray) -> PyTree:
     """Runs all the code of the model's that a filter draws with."""
-    step = Tick.first(model, trees.index(series, (0,) * axes + (None,))).step
+    step = first_step(model, trees.index(series, (0,) * axes + (None,)))
     first_key, key = jax.random.split(key)
     first = conditionals.child(model, None, conditionals.prior(model, None, step).draw(first_key))
     return conditionals.prior(model, first.as_parent(), step).draw(key)

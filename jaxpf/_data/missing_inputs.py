@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxpf import _errors
 from jaxpf._data import observation_law
@@ -27,9 +27,13 @@ from jaxpf.distributions._reading.kinds import Distribution, is_numpyro, shape_o
 Flags = Bool[Array, " time"]
 
 
-def checked_series(model: StateSpaceModel, series: Series, axes: int) -> Series:
+def checked_series(
+    model: StateSpaceModel, series: Series, axes: int, first: Int[ArrayLike, ""]
+) -> Series:
     """Warns of a misread input. Where nothing can warn, makes the run fail at that step."""
-    flags = (_in_series if axes == 1 else _in_batch)(*autodiff.stop_gradient((model, series)))
+    flags = (_in_series if axes == 1 else _in_batch)(
+        *autodiff.stop_gradient((model, series)), first
+    )
     return _failing(model, series, _unless_reported(model, flags, "inputs"))
 
 
@@ -81,15 +85,15 @@ def _failing(model: StateSpaceModel, series: Series, flags: Flags | None) -> Ser
 
 
 @eqx.filter_jit
-def _in_batch(model: StateSpaceModel, batch: Series) -> Flags | None:
-    return jax.vmap(lambda series: _in_series(model, series))(batch)
+def _in_batch(model: StateSpaceModel, batch: Series, first: Int[ArrayLike, ""]) -> Flags | None:
+    return jax.vmap(lambda series: _in_series(model, series, first))(batch)
 
 
 @eqx.filter_jit
-def _in_series(model: StateSpaceModel, series: Series) -> Flags | None:
+def _in_series(model: StateSpaceModel, series: Series, first: Int[ArrayLike, ""]) -> Flags | None:
     times = jnp.arange(trees.length(series))
     past = blank_memory(trees.index(series.ys, 0), model.observation_memory)
-    flags = _in_steps(model, Step(times, series.inputs), past, series.ys)
+    flags = _in_steps(model, Step(times + jnp.asarray(first, int), series.inputs), past, series.ys)
     return None if flags is None else flags & (times <= last_observed(series.ys))
 
 

@@ -11,8 +11,7 @@ from jaxtyping import PyTree
 from jaxpf._jax import trees
 from jaxpf._model import conditionals
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.tick import Tick
+from jaxpf._model.state_space import StateSpaceModel, first_step
 from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.distributions._reading.kinds import Distribution, is_discrete, is_numpyro, shape_of
 
@@ -21,7 +20,7 @@ T = TypeVar("T")
 
 def ask(model: StateSpaceModel, row: Series, question: Callable[[Law], T]) -> T:
     def observation() -> Law:
-        step = Tick.first(model, trees.index(row, None)).step
+        step = first_step(model, trees.index(row, None))
         return conditionals.observation(model, conditionals.example_particle(model, step), step)
 
     return inspect(observation, question)

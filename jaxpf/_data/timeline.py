@@ -1,6 +1,5 @@
 """The times of a model in continuous time, cut into substeps, with the covariates at each."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -139,9 +138,7 @@ def alike(timelines: Sequence[Timeline]) -> list[Timeline]:
             "substeps": trees.index(line.substeps, np.s_[:, columns]),
             "origin": line.origin if has_time else None,
         }
-        new = copy.copy(line)
-        vars(new).update(changes)
-        return new
+        return trees.replaced(line, **changes)
 
     return list(map(relaid, timelines))
 

@@ -18,7 +18,6 @@ from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import declarations
 from jaxpf._jax.speed import batching
-from jaxpf._jax.speed.pruning import pruned
 
 T = TypeVar("T")
 Mode = Literal["value", "forward", "reverse"]
@@ -79,9 +78,7 @@ def differentiable(
             twin = functools.partial(_without_branches, functools.partial(call, "reverse"))
             both = _push_forward(lambda m: twin(eqx.combine(m, fixed)), moving, directions)
             return batching.tied(both, primals)
-        out, gradient = batched(
-            functools.partial(pruned, functools.partial(_gradient, call)), moving, fixed
-        )
+        out, gradient = batched(functools.partial(_gradient, call), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
         slope = sum(jax.tree.leaves(products), jnp.zeros((), float))
         return batching.tied((out, (slope, np.zeros((), jax.dtypes.float0))), primals)

@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxpf._differentiation import lost_noise, retrace
 from jaxpf._differentiation.backward_pass import Outcome, replayed_scan
 from jaxpf._differentiation.custom_jvp import Mode
-from jaxpf._differentiation.plan import Plan
+from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._differentiation.window import Window, forgetting
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Moved, Parents, Particle
+from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Moved, Parents
 from jaxpf._model.state_space import State, StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.distributions import Simulator
@@ -91,14 +91,27 @@ class Derivatives(NamedTuple):
         kept = autodiff.derivative_of(self.plan.estimator.inherited(log_weights))
         return lax.stop_gradient(log_weights) + kept
 
-    def first_window(self, particles: Particle) -> Window | None:
-        return None if self.plan.lag is None else Window.first(self.plan, particles)
+    def with_window(self, cloud: Cloud) -> Cloud:
+        """A cloud from an early start or an earlier run, ready for this one."""
+        if self.plan.lag is None or cloud.window is not None:
+            return cloud
+        window = Window.first(self.plan, cloud.particles, is_held=False)
+        return dataclasses.replace(cloud, window=window)
 
     def forgetting(self, cloud: Cloud) -> Cloud:
         """The normalised cloud, without the old terms of its gradient if they are due to go."""
         if self.plan.lag is None or cloud.window.mark is None:
             return cloud
         return forgetting(cloud, self.plan.lag)
+
+    def by_densities(
+        self, model: StateSpaceModel, parents: Parents, noise: list[Array], cloud: Cloud, tick: Tick
+    ) -> Cloud:
+        """Children with no derivatives, given those of their densities, however they were moved."""
+        moved = cloud.particles, cloud.raw_log_weights
+        args = model, parents, noise, tick
+        moved = retrace.with_derivatives(self.plan, self.mode == "reverse", moved, None, *args)
+        return dataclasses.replace(Cloud.of(*moved), ess=cloud.ess)
 
     def through(
         self,
@@ -120,7 +133,9 @@ class Derivatives(NamedTuple):
         if self.known is None:
             moved = lost_noise.checked(self.plan, model, parents, moved, tick)
         if parents.window is None:
-            window = self.first_window(moved[0])
+            is_held = set(self.plan.initial) == {Treatment.HELD}
+            has_window = self.plan.lag is not None
+            window = Window.first(self.plan, moved[0], is_held=is_held) if has_window else None
         else:
             read = functools.partial(parents.window.read, self.plan, model, parents, moved, tick)
             window = (self.known[0].window if self.known else read()).marked(self.plan, parents)

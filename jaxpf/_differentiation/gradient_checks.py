@@ -8,7 +8,7 @@ import jax
 from jaxtyping import ArrayLike, Bool
 
 from jaxpf import _errors
-from jaxpf._differentiation.jumps import EVERYTHING, INPUTS, PROPOSAL, YS
+from jaxpf._differentiation.jumps import EVERYTHING, FILTER, INPUTS, YS
 from jaxpf._jax import continuity
 from jaxpf._jax.continuity import Analysis, Break
 from jaxpf._jax.derivatives.watching import History
@@ -61,13 +61,13 @@ class GradientChecks:
     @property
     def is_usable(self) -> bool:
         refused = sources_of(self.planned, is_certain=True) | self.refusals.keys()
-        return not refused - {PROPOSAL, YS, INPUTS}
+        return not refused - {FILTER, YS, INPUTS}
 
     @functools.cached_property
     def fragile(self) -> frozenset[str]:
         """The parameters whose gradient is right only while the noise is there."""
         found = sources_of(self.noiseless, is_certain=True) - sources_of(self.planned)
-        return found - {PROPOSAL, YS, INPUTS, EVERYTHING}
+        return found - {FILTER, YS, INPUTS, EVERYTHING}
 
     def judge(self, history: History) -> Flags:
         if not history:
@@ -83,7 +83,7 @@ class GradientChecks:
         return Flags(not is_kinked, bool(self.fragile & frozenset().union(*history)))
 
     def describe(self, found: Break, source: str, order: int) -> str:
-        name = source if source in (PROPOSAL, YS, INPUTS, EVERYTHING) else f"`{source}`"
+        name = source if source in (FILTER, YS, INPUTS, EVERYTHING) else f"`{source}`"
         fault = continuity.explained("This filter", found, f"of {self.model} in {name}", order)
         if order == 2:
             return f"{fault} {_FOR_A_KINK} To go ahead, pass gradient=Windowed(check=False)."

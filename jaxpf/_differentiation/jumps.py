@@ -16,10 +16,11 @@ from jaxpf._jax.programs.declarations import declare
 from jaxpf._jax.random import prng
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
-from jaxpf._model.state_space import StateSpaceModel, Step, Wrapper
+from jaxpf._model.state_space import StateSpaceModel, Step, Wrapper, unwrapped
 from jaxpf._model.tick import Tick
+from jaxpf._smc.particle import propagate
 from jaxpf.distributions._reading import density, gaussian
-from jaxpf.distributions._reading.factorised import as_value
+from jaxpf.distributions._reading.factorised import Law, as_value
 from jaxpf.distributions._reading.kinds import (
     Distribution,
     core,
@@ -29,10 +30,9 @@ from jaxpf.distributions._reading.kinds import (
     is_whole,
     support_edges,
 )
-from jaxpf.proposals._interface import source
 
 # The sources that are not a parameter of the model.
-PROPOSAL, YS, INPUTS = "the proposal", "the observations", "the inputs"
+FILTER, YS, INPUTS = "the filter's own parameters", "the observations", "the inputs"
 EVERYTHING = "a value that the model closes over"
 
 
@@ -60,10 +60,13 @@ def read(
 
 
 def source_name(model: StateSpaceModel, d: parameters.Declaration) -> str:
-    if not isinstance(model, Wrapper):
-        return d.name
-    # It holds the user's model, and the observation.
-    return d.name.removeprefix("model.") if d.name.startswith("model.") else YS
+    """A wrapper holds the user's model, and besides it a potential or the observation."""
+    name = d.name
+    while isinstance(model, Wrapper):
+        if not name.startswith("model."):
+            return FILTER if name.startswith("log_potential") else YS
+        model, name = model.model, name.removeprefix("model.")
+    return name
 
 
 def has_slope_in_state(model: StateSpaceModel, tick: Tick, particle: Particle) -> bool:
@@ -121,22 +124,27 @@ def _visit(
     key: PRNGKeyArray,
 ) -> tuple[Particle, list[PyTree]]:
     """A particle, and all that its weight depends on."""
-    user = model.model if isinstance(model, Wrapper) else model
-    place = definition_of(user.initial if parent is None else user.transition)
-    prior, origins = conditionals.prior(model, parent, tick.step), source(model, parent, tick).parts
-    pieces, terms, keys = [], [], jax.random.split(key, len(holds))
-    for part, origin, is_held, own in zip(prior.parts, origins, holds, keys, strict=True):
-        value = as_value(origin.sample(own))
-        if is_held:
+    user, terms = unwrapped(model), []
+    start = definition_of(user.initial if parent is None else user.transition)
+
+    def declared(i: int, prior: Law, source: Law, key: PRNGKeyArray) -> tuple[PyTree, Array]:
+        part, origin = prior.parts[i], source.parts[i]
+        value = as_value(origin.sample(key))
+        if holds[i]:
             value = declare("held" if is_discrete(part) else "continuous", value)
         elif (
             is_reparameterised(origin) and is_library(origin) and type(core(origin)) is not nd.Delta
         ):
-            value = declare("smooth", value, (origin, own))
-        if is_held or tick.proposal is not None:
-            terms.append(_density(part, value, place, origin))
-        pieces.append(value)
-    particle = conditionals.child(model, parent, prior.join(pieces))
+            value = declare("smooth", value, (origin, key))
+        if holds[i] or tick.proposal is not None:
+            terms.append(_density(part, value, start, origin))
+        return value, jnp.zeros((), float)
+
+    keys, rules = (
+        list(jax.random.split(key, len(holds))),
+        dict.fromkeys(range(len(holds)), declared),
+    )
+    particle, _ = propagate(model, parent, tick._replace(steering=None), keys, rules)
     law, place = (
         conditionals.observation(model, particle, tick.step),
         definition_of(user.observation),
@@ -171,7 +179,7 @@ def _sources(model: StateSpaceModel, tick: Tick) -> list[Labels]:
 
     step = tick.step
     step = Step(step.t, named(INPUTS, step.input), None, named(YS, step.past_observations))
-    tick = tick._replace(y=named(YS, tick.y), step=step, proposal=named(PROPOSAL, tick.proposal))
+    tick = tick._replace(y=named(YS, tick.y), step=step, proposal=named(FILTER, tick.proposal))
     marked = jax.tree.leaves((parameters.map_declared(declared, model), tick))
     return [
         x if isinstance(x, frozenset) else frozenset()

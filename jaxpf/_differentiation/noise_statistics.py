@@ -91,8 +91,9 @@ def read_noise(
     tick: Tick,
     sample: Sample,
     may_follow: Bool[ArrayLike, ""],
+    count: Int[Array, ""],
 ) -> dict[int, Noise]:
-    """The same parts of the transition, one step on."""
+    """The same parts of the transition, with the statistics of their step number `count`."""
     model, step = autodiff.stop_gradient((model, tick.step))
     is_blank = is_missing(tick.y)
     pace = jnp.where(is_blank, 0, sample.pace())
@@ -110,7 +111,7 @@ def read_noise(
         before, after, added = sample.variance(old), sample.variance(new), sample.mean(size**2)
         growth = jnp.where(before > 0, jnp.clip((after - added) / before, 0, 2), 1)
         sharpness = jnp.where(added > 0, pace * added / jnp.maximum(after, added), 0)
-        growth, sharpness = running_mean(noises[i][:2], (growth, sharpness), step.t)
+        growth, sharpness = running_mean(noises[i][:2], (growth, sharpness), count)
         # A shift of the mean adds up along the path for as many steps as the state remembers it.
         longest = jnp.maximum(step.t.astype(float), _LONGEST_MEMORY)
         memory = 1 / jnp.maximum(1 - jnp.sqrt(growth), 1 / longest)

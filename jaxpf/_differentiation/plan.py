@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
+from jaxtyping import ArrayLike, Int
 
 from jaxpf._differentiation import jumps
 from jaxpf._differentiation.gradient_checks import Flags, GradientChecks, sources_of
@@ -56,6 +57,7 @@ _UNTRAINABLE = (
     "The likelihood does not depend on the proposal, so with states held fixed its gradient there "
     "is zero. To train a proposal, climb the filter's own estimate, with gradient=Pathwise(0)."
 )
+_WITHOUT_GRADIENT = " iterated_filtering and pmmh need no gradient."
 
 Holds = tuple[tuple[bool, ...], tuple[bool, ...]]
 Read = Callable[[Holds], Analysis]
@@ -72,6 +74,8 @@ class Plan:
     followable: dict[int, tuple[int, ...]] = dataclasses.field(default_factory=dict)
     """The shapes of the transition's held parts whose paths may be followed, by their numbers."""
     flags: Flags = dataclasses.field(default_factory=Flags)
+    start: Int[ArrayLike, ""] = 0
+    """The time from which the window has been gathering its statistics."""
     tilt: Callable[[Move, State], Move] | None = None
     """Given the children's states, adds further derivatives to a move's log-densities."""
 
@@ -95,11 +99,11 @@ class Plan:
         if self.estimator is None:
             return self, pf, model, series
         groups = {d.name: leaf for d, leaf in parameters.declared(model)}
-        groups |= {jumps.PROPOSAL: pf, jumps.YS: series.ys, jumps.INPUTS: series.inputs}
+        groups |= {jumps.FILTER: pf, jumps.YS: series.ys, jumps.INPUTS: series.inputs}
         groups, flags = watch(groups, self.checks.judge)
         return (
             dataclasses.replace(self, flags=Flags(*flags)),
-            groups[jumps.PROPOSAL],
+            groups[jumps.FILTER],
             parameters.map_declared(lambda d, _: groups[d.name], model),
             Series(groups[jumps.YS], groups[jumps.INPUTS]),
         )
@@ -156,6 +160,21 @@ def choose_plan(
     return dataclasses.replace(plan, followable=followable, checks=checks)
 
 
+def plan_after_moves(model: StateSpaceModel, tick: Tick, *, check: bool) -> Plan:
+    """Fisher's identity along the genealogy, which needs no derivative of a Metropolis move."""
+    plan = choose_plan(model, tick, Marginal(1, check=check), whole_paths=True)
+    labels = [label for _, names in _describe(model, tick.step) for label in names]
+    treatments = zip(labels, plan.initial + plan.transition, strict=True)
+    if not (paths := [label for label, treatment in treatments if treatment is Treatment.PATH]):
+        return plan
+    refusal = (
+        f"A filter with a `rejuvenation` has a gradient only by the densities of the states, and "
+        f"{paths[0]} has none, or a support that moves. Leave `rejuvenation` out."
+        f"{_WITHOUT_GRADIENT}"
+    )
+    return dataclasses.replace(plan, checks=GradientChecks(refusals={jumps.EVERYTHING: refusal}))
+
+
 def _named_plan(
     model: StateSpaceModel, tick: Tick, estimator: AbstractGradient, whole_paths: bool, read: Read
 ) -> Plan:
@@ -169,6 +188,7 @@ def _named_plan(
     missing = [n for n, kind in zip(labels[1], kinds[1], strict=True) if kind is _Kind.NO_DENSITY]
     cause = f"{missing[0]} has no density" if missing else "the model has state_memory"
     remedy = "Leave `gradient` out to get a consistent one, or use Marginal(1) or Pathwise()."
+    remedy += _WITHOUT_GRADIENT
     refusals = {jumps.EVERYTHING: f"{estimator} compares parents, but {cause}. {remedy}"}
     plan = _plan(model, tick, Marginal(1, check=False), candidates[0], read)
     return dataclasses.replace(plan, checks=GradientChecks(refusals=refusals))
@@ -197,7 +217,7 @@ def _plan(
         {"planned": read(holds), "noiseless": read((first, later))} if estimator.check else {}
     )
     is_untrainable = tick.proposal is not None and all(holds[1])
-    refusals = {jumps.PROPOSAL: _UNTRAINABLE} if is_untrainable else {}
+    refusals = {jumps.FILTER: _UNTRAINABLE} if is_untrainable else {}
     return Plan(
         estimator,
         initial,

@@ -18,18 +18,17 @@ from jaxpf._differentiation.window import Window
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
-from jaxpf._jax.vectorise import Usable, keep, over_particles
+from jaxpf._jax.vectorise import Usable, over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import State, StateSpaceModel, Step
 from jaxpf._model.tick import GRADIENT_STREAM, Tick
-from jaxpf.distributions._reading import density, draws, gaussian, location_scale
+from jaxpf._smc.particle import propagate
+from jaxpf.distributions._reading import gaussian, location_scale
 from jaxpf.distributions._reading.density import log_density, observed_log_density
-from jaxpf.distributions._reading.factorised import total
+from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.gradients import Move
-from jaxpf.proposals._interface import source
-from jaxpf.proposals._steering import steered
 
 # A log-weight this far below the best has no weight, and may have an infinite derivative.
 _NEGLIGIBLE = 1e15
@@ -107,8 +106,6 @@ def _attach(
     weighted = predicted + conditionals.log_likelihoods(
         model, retraced, tick.y, tick.step, usable=usable
     )
-    # Every term of the backward pass starts from this cotangent.
-    weighted = keep(weighted) if reverse else weighted
 
     def attach(value: Array, twin: Array) -> Array:
         if not eqx.is_inexact_array(value):
@@ -130,37 +127,26 @@ def _retrace(
     *noise: Array,
 ) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
     """One particle, its log-density as far as that is differentiated, and if it has one parent."""
-    prior, origin = conditionals.prior(model, parent, tick.step), source(model, parent, tick)
-    pieces, is_singular = prior.structure.flatten_up_to(state), jnp.array(False)
-    normals, log_ratio = steered(model, parent, tick, noise)
-    pairs = zip(treatments, prior.parts, strict=True)
-    if not any(t is Treatment.PATH and gaussian.is_gaussian(part) for t, part in pairs):
-        # Held states need no path, and their density must not take in the proposal's.
-        normals, log_ratio = autodiff.stop_gradient(normals), jnp.zeros((), float)
-    terms = [log_ratio]
-    for i, treatment in enumerate(treatments):
-        part = prior.parts[i]
-        if treatment is Treatment.PATH:
-            pieces[i], score = draws.from_noise(origin.parts[i], normals[i], scored=True)
-            terms.append(score)
-            if tick.proposal is not None:
-                terms.append(density.log_ratio(part, origin.parts[i], pieces[i]))
-            continue
-        held, zero = pieces[i], None
-        if treatment is Treatment.HELD_OR_PATH and tick.proposal is None:
+    is_singular = [jnp.array(False), *(flags.any() for flags in followed.values())]
+
+    def hold(i: int, law: Law, _: Law, normals: Array) -> tuple[Array, Array]:
+        part, zero = law.parts[i], None
+        held = piece = law.structure.flatten_up_to(state)[i]
+        if treatments[i] is Treatment.HELD_OR_PATH and tick.proposal is None:
             part, zero = gaussian.split_singular(part, held.shape)
         if i in followed:
-            part, pieces[i] = location_scale.followed(part, held, followed[i])
-            is_singular |= followed[i].any()
+            part, piece = location_scale.followed(part, held, followed[i])
         if zero is None:
-            terms.append(log_density(part, held) * _nan_if_lost(part, held, followed.get(i, False)))
-        else:
-            terms.append(
-                observed_log_density(part, jnp.where(zero, jnp.nan, held), marginalise=False)
-            )
-            pieces[i] = jnp.where(zero, gaussian.from_noise(prior.parts[i], normals[i]), pieces[i])
-            is_singular |= zero.any()
-    return conditionals.child(model, parent, prior.join(pieces)), total(terms), is_singular
+            return piece, log_density(part, held) * _nan_if_lost(part, held, followed.get(i, False))
+        is_singular.append(zero.any())
+        term = observed_log_density(part, jnp.where(zero, jnp.nan, held), marginalise=False)
+        return jnp.where(zero, gaussian.from_noise(law.parts[i], normals), piece), term
+
+    held = [i for i, treatment in enumerate(treatments) if treatment is not Treatment.PATH]
+    child, log_weight = propagate(
+        model, parent, tick, noise, dict.fromkeys(held, hold), scored=True
+    )
+    return child, log_weight, functools.reduce(jnp.logical_or, is_singular)
 
 
 def _nan_if_lost(part: Distribution, held: Array, is_followed: Bool[ArrayLike, "..."]) -> ArrayLike:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpf._differentiation import noise_statistics
-from jaxpf._differentiation.plan import Plan, Treatment
+from jaxpf._differentiation.plan import Plan
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._model.linear_gaussian import product
@@ -48,12 +48,13 @@ class Window(NamedTuple):
     """For how long no state has been given a derivative."""
 
     @classmethod
-    def first(cls, plan: Plan, particles: Particle) -> "Window":
+    def first(cls, plan: Plan, particles: Particle, *, is_held: bool) -> "Window":
+        """`is_held` says that the particles are known to have no derivatives."""
         size = trees.length(particles)
         entries = sum(x.size for x in jax.tree.leaves(particles)) // size
         fits = entries <= min(_MOST_ENTRIES, size // _PARTICLES_FOR_AN_ENTRY)
         forgets = fits and (entries > 1 or not plan.mixes_parents)
-        zero, is_held = jnp.zeros((), float), set(plan.initial) == {Treatment.HELD}
+        zero = jnp.zeros((), float)
         noises = {i: noise_statistics.Noise.blank(shape) for i, shape in plan.followable.items()}
         mark = jnp.zeros(size, float) if forgets else None
         return cls(mark, zero, noises, jnp.int32(2**30 if is_held else 0))
@@ -64,7 +65,7 @@ class Window(NamedTuple):
         """With the gauges of one more step."""
         sample = noise_statistics.Sample.of(parents, moved)
         noises = self.noises and noise_statistics.read_noise(
-            self.noises, model, tick, sample, plan.flags.may_follow
+            self.noises, model, tick, sample, plan.flags.may_follow, tick.step.t - plan.start
         )
         follows = _any([noise.is_followed for noise in noises.values()])
         new = self._replace(noises=noises, steps_held=jnp.where(follows, 0, self.steps_held + 1))

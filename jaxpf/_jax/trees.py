@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -30,6 +31,13 @@ def is_staged() -> bool:
 def copied(tree: T) -> T:
     """The same arrays in new containers, for a user's code that may edit a dict in place."""
     return jax.tree.map(lambda leaf: leaf, tree)
+
+
+def replaced(module: T, **changes: object) -> T:
+    """Like `dataclasses.replace`, for a user's subclass that may have an `__init__` of its own."""
+    new = copy.copy(module)
+    vars(new).update(changes)
+    return new
 
 
 def length(tree: PyTree) -> int:

@@ -1,9 +1,12 @@
 """The model's laws for one particle at one step. Every call of a user's model is made here."""
 
 import functools
+import traceback
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as nd
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -22,9 +25,12 @@ from jaxpf._model.state_space import (
     model_name,
     with_past,
 )
+from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import density
 from jaxpf.distributions._reading.factorised import Law
-from jaxpf.distributions._reading.kinds import unmasked
+from jaxpf.distributions._reading.kinds import Distribution, unmasked
+
+_SINGULAR = "For a singular covariance, use jaxpf.distributions.MultivariateNormal."
 
 
 def prior(model: StateSpaceModel, parent: Particle | None, step: Step) -> Law:
@@ -85,18 +91,37 @@ def example_particle(model: StateSpaceModel, step: Step) -> Particle:
 
 def ask(model: StateSpaceModel, method: str, *args: State | Step) -> Law:
     name = f"{model_name(model)}.{method}"
-    try:
-        returned = getattr(model, method)(*args)
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        if not isinstance(model, Wrapper):
-            error.add_note(_what_was_given(name, *args[::-1]))
-        if "invalid covariance_matrix" in str(error):
-            error.add_note("For a singular covariance, use jaxpf.distributions.MultivariateNormal.")
-        raise
-    law = Law(returned, name)
+
+    def call() -> Law:
+        try:
+            returned = getattr(model, method)(*trees.copied(args))
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            if not isinstance(model, Wrapper):
+                error.add_note(_what_was_given(name, *args[::-1]))
+            if _is_from_numpyros_normal(error):
+                error.add_note(_SINGULAR)
+            raise
+        return Law(returned, name)
+
+    law = call()
+    law.parts = [_repeatable(part, lambda i=i: call().parts[i]) for i, part in enumerate(law.parts)]
     if method != "observation":
         law.parts = list(map(unmasked, law.parts))
     return law
+
+
+def _repeatable(part: Distribution, again: Callable[[], Distribution]) -> Distribution:
+    """A simulator may edit in place what it closes over, so each draw gets a new one."""
+    if type(part) is not Simulator:
+        return part
+    unused = [part]
+    return Simulator(lambda key: (unused.pop() if unused else again()).sample(key))
+
+
+def _is_from_numpyros_normal(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    made = (frame.f_locals.get("self") for frame, _ in frames if frame.f_code.co_name == "__init__")
+    return any(type(x) is nd.MultivariateNormal for x in made)
 
 
 def _what_was_given(name: str, step: Step, *state: State) -> str:

@@ -14,7 +14,8 @@ from numpyro.distributions import biject_to, constraints
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._model import frozen
+from jaxpf._model import frozen_files  # noqa: F401
+from jaxpf._model.frozen import Frozen, is_frozen
 
 M = TypeVar("M")
 
@@ -59,11 +60,15 @@ def unconstrain(model: M) -> M:
     """Maps each parameter onto the whole real line, for an optimiser. `constrain` undoes it.
 
     The result has the model's type, but is not a model to filter with. Each frozen parameter is
-    wrapped, so that it comes back unchanged whatever an optimiser does.
+    wrapped, so that it comes back unchanged whatever an optimiser does. It still reads, saves and
+    loads as an array. To stack trees whose frozen values differ, `vmap` this over stacked models.
     """
     check(model)
     return map_declared(
-        lambda d, leaf: frozen.hold(leaf) if d.frozen else biject_to(d.constraint).inv(leaf), model
+        lambda d, leaf: (
+            Frozen.of(leaf, d.constraint) if d.frozen else biject_to(d.constraint).inv(leaf)
+        ),
+        model,
     )
 
 
@@ -71,11 +76,11 @@ def constrain(free: M) -> M:
     """Maps the output of `unconstrain` back to a model, with parameters on their natural scale."""
 
     def natural(path: jax.tree_util.KeyPath, x: PyTree) -> PyTree:
-        if frozen.is_held(x):
-            return x.release()
+        if is_frozen(x):
+            return x.natural()
         return biject_to(_declaration(free, path).constraint)(x) if eqx.is_inexact_array(x) else x
 
-    return jax.tree.map_with_path(natural, free, is_leaf=frozen.is_held)
+    return jax.tree.map_with_path(natural, free, is_leaf=is_frozen)
 
 
 def map_declared(fn: Callable[[Declaration, Array], PyTree], model: M) -> M:
@@ -159,8 +164,8 @@ def _declaration(model: PyTree, path: jax.tree_util.KeyPath) -> Declaration:
         if isinstance(key, jax.tree_util.GetAttrKey) and dataclasses.is_dataclass(node):
             field = next((f for f in dataclasses.fields(node) if f.name == key.name), None)
             if field is not None and _METADATA_KEY in field.metadata:
-                constraint, is_frozen = field.metadata[_METADATA_KEY]
-                frozen = frozen or is_frozen
+                constraint, is_declared_frozen = field.metadata[_METADATA_KEY]
+                frozen = frozen or is_declared_frozen
         node = _child(node, key)
     return Declaration(jax.tree_util.keystr(path).removeprefix("."), constraint, frozen)
 

@@ -8,13 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import over_particles
 from jaxpf._model.state_space import State, remember
-from jaxpf._model.weighted_sample import WeightedSample
+from jaxpf._model.weighted_sample import WeightedSample, effective_size, replacements
 
 LogWeights = Float[Array, " n"]
 Ancestors = Int[Array, " n"]
@@ -51,11 +51,18 @@ class Parents(NamedTuple):
         log_size = jnp.asarray(math.log(size), float)
         return cls(particles, jnp.zeros(size, float), log_size, lax.iota(np.int32, size))
 
+    @classmethod
+    def picked(cls, particles: PyTree, ancestors: Ancestors) -> "Parents":
+        """Equally weighted copies of these ancestors."""
+        offspring = cls.equal(trees.take(particles, ancestors), len(ancestors))
+        return offspring._replace(ancestors=ancestors)
+
 
 class Cloud(eqx.Module):
     """Weighted particles. The log-weights are kept as computed, which saves a pass over them."""
 
-    particles: Particle
+    particles: PyTree
+    """In a filter, a batch of `Particle`."""
     raw_log_weights: LogWeights
     top: Float[Array, ""]
     total: Float[Array, ""]
@@ -76,10 +83,9 @@ class Cloud(eqx.Module):
         top = jnp.max(lax.stop_gradient(log_weights)) if known is None else known.top
         top = jnp.where(top == -jnp.inf, 0, top)
         weights = trees.before_sum(jnp.exp(log_weights - top))
-        total, squares = jnp.sum(weights), jnp.sum(weights * weights)
+        total = jnp.sum(weights)
         total = total if known is None else autodiff.with_derivatives_of(total, known.total)
-        ess = total * total / jnp.where(total == 0, 1, squares)
-        return cls(particles, log_weights, top, total, ess, window)
+        return cls(particles, log_weights, top, total, effective_size(weights), window)
 
     @property
     def size(self) -> int:
@@ -105,11 +111,15 @@ class Cloud(eqx.Module):
         unmoved = lax.iota(np.int32, self.size)
         return Parents(self.particles, self.relative_log_weights(), self.log_total, unmoved)
 
-    def filtered(self) -> WeightedSample:
+    def log_weights(self) -> LogWeights:
+        """Normalised, unless all are `-inf`."""
         log_total = jnp.where(self.log_total == -jnp.inf, 0, self.log_total)
-        shifted = self.raw_log_weights - self.top[..., None]
-        return WeightedSample(self.particles.state, shifted - log_total[..., None])
+        return (self.raw_log_weights - self.top[..., None]) - log_total[..., None]
 
-    def weighted(self, key: PRNGKeyArray, size: int) -> tuple[Particle, Float[Array, " n"]]:
-        """Particles to simulate on from, with their log-weights. A Gaussian belief draws `size`."""
-        return self.particles, self.filtered().log_weights
+    def filtered(self) -> WeightedSample:
+        return WeightedSample(self.particles.state, self.log_weights())
+
+    def with_particles(self, particles: PyTree, log_weights: LogWeights | None = None) -> "Cloud":
+        """With other states, and perhaps other weights. Each particle keeps its past."""
+        states, log_weights = replacements(self.filtered(), particles, log_weights)
+        return Cloud.of(Particle(states, self.particles.past), log_weights)

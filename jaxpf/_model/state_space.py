@@ -78,9 +78,21 @@ class Wrapper(StateSpaceModel):
 
     model: StateSpaceModel
 
+    @property
+    def state_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.model.state_memory
+
+    @property
+    def observation_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.model.observation_memory
+
+
+def unwrapped(model: StateSpaceModel) -> StateSpaceModel:
+    return unwrapped(model.model) if isinstance(model, Wrapper) else model
+
 
 def model_name(model: StateSpaceModel) -> str:
-    return type(model.model if isinstance(model, Wrapper) else model).__name__
+    return type(unwrapped(model)).__name__
 
 
 def check_model(model: object) -> None:
@@ -106,6 +118,11 @@ def remember(past: T | None, value: T) -> T | None:
 def with_past(step: Step, past_states: PyTree) -> Step:
     """The step, as a particle with this past sees it."""
     return Step(step.t, step.input, past_states, step.past_observations)
+
+
+def first_step(model: StateSpaceModel, series: Series) -> Step:
+    y, input = trees.index(series, 0)
+    return Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))
 
 
 def all_steps(model: StateSpaceModel, series: Series) -> Step:

@@ -10,10 +10,10 @@ from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import Observation, StateSpaceModel, Step, blank_memory
+from jaxpf._model.state_space import Observation, StateSpaceModel, Step, first_step
 
 # The random streams of one step. Each part of the state has its own, from `FIRST_PART_STREAM` on.
-RESAMPLING_STREAM, GRADIENT_STREAM, DISPLAY_STREAM, FIRST_PART_STREAM = range(4)
+RESAMPLING_STREAM, GRADIENT_STREAM, SPARE_STREAM, FIRST_PART_STREAM = range(4)
 
 
 class Tick(NamedTuple):
@@ -29,8 +29,7 @@ class Tick(NamedTuple):
     @classmethod
     def first(cls, model: StateSpaceModel, series: Series) -> "Tick":
         """The start of a series, with no key, for a question about the model."""
-        y, input = trees.index(series, 0)
-        step = Step(jnp.zeros((), int), input, None, blank_memory(y, model.observation_memory))
+        y, step = trees.index(series.ys, 0), first_step(model, series)
         return cls(y, step, jnp.zeros(2, np.uint32), jnp.array(False))
 
     def guided_by(self, proposal: PyTree) -> "Tick":

@@ -1,5 +1,6 @@
 """The weighted sample, whoever made it."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -64,7 +65,7 @@ class WeightedSample(eqx.Module):
 
     def effective_size(self) -> Float[Array, "*time"]:
         """The effective sample size, `1 / Σ w²`."""
-        return 1 / jnp.sum(jnp.exp(2 * self._checked_weights()), axis=-1)
+        return effective_size(jnp.exp(self._checked_weights()))
 
     def draw(self, num_draws: int, *, key: PRNGKeyArray) -> PyTree:
         """Independent, equally weighted draws, with leaves `[..., num_draws, *shape]`.
@@ -86,6 +87,37 @@ def as_levels(q: Any) -> Array:
     if not trees.is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
         raise ValueError(f"A quantile's level must lie in [0, 1], but is {q}.")
     return jnp.asarray(q, float)
+
+
+def replacements(
+    old: WeightedSample, particles: PyTree, log_weights: ArrayLike | None
+) -> tuple[PyTree, Float[Array, " particles"]]:
+    """A user's particles and log-weights, checked to be like those that they are to replace."""
+
+    def cast(given: Any, like: Array) -> Array:
+        # Only a cast that loses nothing: a count must not take a fraction.
+        is_exact = eqx.is_inexact_array(like) or not eqx.is_inexact_array(jnp.asarray(given))
+        return jnp.asarray(given).astype(like.dtype) if is_exact else jnp.asarray(given)
+
+    def like(name: str, given: PyTree, own: PyTree) -> PyTree:
+        with contextlib.suppress(ValueError):
+            given = jax.tree.map(lambda x, new: cast(new, x), own, given)
+        if trees.describe(given) != trees.describe(own):
+            raise ValueError(
+                f"`{name}` must be like those that they replace, {trees.describe(own)}, but are "
+                f"{trees.describe(given)}."
+            )
+        return given
+
+    log_weights = old.log_weights if log_weights is None else log_weights
+    particles = like("particles", particles, old.particles)
+    return particles, like("log_weights", log_weights, old.log_weights)
+
+
+def effective_size(weights: Float[Array, "*time particles"]) -> Float[Array, "*time"]:
+    """`(Σ w)² / Σ w²`, and 0 if there is no weight."""
+    total, squares = jnp.sum(weights, axis=-1), jnp.sum(weights * weights, axis=-1)
+    return total * total / jnp.where(total == 0, 1, squares)
 
 
 def normalise(log_weights: Float[Array, "*time particles"]) -> Float[Array, "*time particles"]:

@@ -16,13 +16,20 @@ from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, all_steps
 from jaxpf._model.weighted_sample import WeightedSample, normalise
-from jaxpf._prediction.forecast import NUM_GAUSSIAN_DRAWS
 from jaxpf._prediction.simulate import draw_step
 from jaxpf.filters._shared import failures
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
-from jaxpf.filters._shared.sampling import AbstractSamplingFilter, check_history
+from jaxpf.filters._shared.beliefs import NUM_GAUSSIAN_DRAWS, Belief, weighted
+from jaxpf.filters._shared.interface import (
+    AbstractFilter,
+    check_filter,
+    checked,
+    checked_arguments,
+    nothing,
+    prepared,
+)
+from jaxpf.filters._shared.recursion import recursion_of
+from jaxpf.filters._shared.results import check_history
 from jaxpf.filters._shared.scan import trace
-from jaxpf.filters._shared.state import Belief
 
 _NUM_WORST = 5
 
@@ -92,7 +99,7 @@ def diagnose(
     _errors.check_count("num_runs", num_runs, 2)
     if not target_error > 0:
         raise ValueError(f"`target_error` must be positive, but is {target_error}.")
-    key, series = prepare(pf, model, ys, prng.as_key(key), inputs)
+    key, series = checked_arguments(pf, model, ys, prng.as_key(key), inputs)
     result, worst = _diagnose(pf, model, series, key, num_runs, target_error)
     failures.report(model, series, *worst)
     return result
@@ -108,20 +115,22 @@ def _diagnose(
     target: float,
 ) -> tuple[Diagnostics, tuple[Array, Array]]:
     model, series = autodiff.refuse_derivative((model, series), "diagnose has no gradient.")
-    if isinstance(pf, AbstractSamplingFilter):
-        check_history(pf, model, series, "Diagnose a part of the series.")
+    check_history(pf, model, series, "Diagnose a part of the series.")
     keys = jax.random.split(prng.derived_key(key), num_runs + 2)
 
     def run(key: PRNGKeyArray) -> PyTree:
-        out = trace(pf, model, series, key, lambda belief, _: getattr(belief, "ess", None))
-        return out.state.log_likelihood, out.state.failed_at, out.increments, out.records
+        with checked(series):
+            out = pf.run(model, series.ys, key=key, inputs=series.inputs, summary=nothing)
+        ess = getattr(out, "ess", None)
+        return out.log_likelihood, out.failed_at, out.log_likelihood_increments, ess
 
     values, failed_at, increments, ess = lax.map(run, keys[2:] if pf.is_random else keys[2:4])
     error = jnp.std(values, ddof=1)
     # The variance of the log-likelihood falls like 1 / N.
     wanted = jnp.ceil(getattr(pf, "num_particles", 0) * (error / target) ** 2)
     wanted = jnp.clip(wanted, int(pf.is_random), 2e9)
-    beliefs = trace(pf, model, series, keys[0], lambda belief, _: belief).records
+    recursion = recursion_of(prepared(pf, model, series, keys[0]))
+    beliefs = trace(recursion, model, series, keys[0], lambda belief, _: belief).records
     result = Diagnostics(
         jax.nn.logsumexp(values) - math.log(len(values)),
         error,
@@ -142,9 +151,11 @@ def _predictive_checks(
     def check(belief: Belief, step: Step, y: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         belief_key, draw_key, tie_key = jax.random.split(key, 3)
         previous, log_weights = (
-            (None, jnp.zeros(size, float)) if belief is None else belief.weighted(belief_key, size)
+            (None, jnp.zeros(size, float))
+            if belief is None
+            else weighted(model, belief, belief_key, size)
         )
-        keys = jax.random.split(draw_key, size)
+        keys = jax.random.split(draw_key, len(log_weights))
         drawn = jax.vmap(lambda p, key: draw_step(model, p, step, key).y)(previous, keys)
         predicted = WeightedSample(jax.tree.map(trees.as_float, drawn), normalise(log_weights))
         y, leaves = jax.tree.map(trees.as_float, y), jax.tree.structure(y)

@@ -9,7 +9,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _differentiation, _errors
 from jaxpf._data import arrays, columns, missing_inputs, time_index
-from jaxpf._differentiation import Derivatives, Plan
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import jaxprs
@@ -24,14 +23,11 @@ from jaxpf._model.weighted_sample import WeightedSample, normalise
 from jaxpf._prediction.simulate import continue_from, remedy_for_draws
 from jaxpf.distributions._reading.factorised import inspect
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro, shape_of
-from jaxpf.filters._shared import failures, stream
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, key_for, prepare
-from jaxpf.filters._shared.scan import final_state
-from jaxpf.filters._shared.state import FilterState, belief_of, next_tick
-from jaxpf.filters.gaussian._kalman import AbstractKalmanFilter, GaussianBelief
-
-# How many draws stand for a Gaussian belief, where only simulation can go on from it.
-NUM_GAUSSIAN_DRAWS = 10_000
+from jaxpf.filters._shared import beliefs, stream
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, check_state, nothing
+from jaxpf.filters._shared.results import max_bytes_of
+from jaxpf.filters._shared.state import FilterState, next_tick
+from jaxpf.filters.gaussian._belief import GaussianBelief
 
 
 class Forecast(eqx.Module):
@@ -69,19 +65,18 @@ def forecast(
     check_model(model)
     _errors.check_count("horizon", horizon)
     future = _future(future_inputs, ys, inputs, horizon)
-    is_exact = isinstance(pf, AbstractKalmanFilter) and not model.observation_memory
-    key = key_for(pf, key) if is_exact else prng.as_key(key)
     if isinstance(ys, FilterState):
         if inputs is not None:
             raise ValueError("A filter state has seen its inputs. Pass only `future_inputs`.")
-        pf.check_state(ys)
+        check_state(pf, ys)
         state = stream.plain(ys)
     else:
-        key, series = prepare(pf, model, ys, key, inputs)
-        state = final_state(pf, model, series, key)
-        failures.report(model, series, state.log_likelihood, state.failed_at)
+        state = stream.plain(pf.run(model, ys, key=key, inputs=inputs, summary=nothing).state)
     steps = Step(state.t.astype(int) + 1 + jnp.arange(horizon), future)
-    result = _exact(pf, model, state, steps) if is_exact else _sampled(pf, model, state, steps, key)
+    if isinstance(state.belief, GaussianBelief) and not model.observation_memory:
+        result = _exact(pf, model, state, steps)
+    else:
+        result = _sampled(model, state, steps, prng.as_key(key), max_bytes_of(pf))
     if arrays.may_hold_nan(future_inputs):
         past = stream.next_step(state).past_observations
         is_misread = missing_inputs.unreported(model, steps, past, "future_inputs")
@@ -130,27 +125,31 @@ def _exact(pf: AbstractFilter, model: StateSpaceModel, state: FilterState, steps
         law = conditionals.observation(model, belief.mean, step)
         like = law.join(list(map(shape_of, law.parts)))
         missing = jax.tree.map(lambda y: jnp.full(y.shape, jnp.nan, float), like)
-        tick = next_tick(state, Series(missing, None))._replace(step=step)
-        belief, _, linear = pf.advance(model, belief, tick, Derivatives("value", Plan()))
-        mean, covariance = linear_gaussian.predict(linear.predicted, linear.observation)
+        belief, *_ = pf.update(model, belief, missing, step, prng.any_key())
+        unflatten = unflattener(belief.mean)
+        observation = linear_gaussian.linearise(
+            lambda x: conditionals.observation(model, unflatten(x), step), belief.gaussian.mean
+        )
+        mean, covariance = linear_gaussian.predict(belief.gaussian, observation)
         y = unflattener(like)(mean)
         return belief, Forecast(belief.filtered(), GaussianLaw(y, covariance))
 
-    return trees.nan_unless(state.failed_at < 0, lax.scan(body, belief_of(state), steps)[1])
+    return trees.nan_unless(state.failed_at < 0, lax.scan(body, state.belief, steps)[1])
 
 
 @eqx.filter_jit
 def _sampled(
-    pf: AbstractFilter, model: StateSpaceModel, state: FilterState, steps: Step, key: PRNGKeyArray
+    model: StateSpaceModel, state: FilterState, steps: Step, key: PRNGKeyArray, limit: float
 ) -> Forecast:
     # Folding keeps these draws apart from the filter's, which had the same key.
     key = jax.random.fold_in(prng.derived_key(key), 1)
     belief_key, path_key = jax.random.split(key)
-    particles, log_weights = belief_of(state).weighted(belief_key, NUM_GAUSSIAN_DRAWS)
+    particles, log_weights = beliefs.weighted(
+        model, state.belief, belief_key, beliefs.NUM_GAUSSIAN_DRAWS
+    )
     model, size = parameters.without_frozen_derivatives(model), len(log_weights)
     first, horizon = next_tick(state, Series(None, None)).step, len(steps.t)
     what = f"Forecasting {size:,} paths for {horizon:,} steps"
-    limit = getattr(pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
     remedy = "Use fewer particles, or a shorter horizon."
     _errors.check_size(what, horizon * trees.num_bytes((particles, log_weights)), limit, remedy)
 

@@ -5,11 +5,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
-from jaxpf._jax.speed.rolling import roll
 from jaxpf.gradients._interface import AbstractGradient, Move
 
 _MAX_UNROLLED = 4
@@ -49,7 +48,7 @@ class Marginal(AbstractGradient):
             return own
 
         def other(shift: Int[Array, ""]) -> Float[Array, " n"]:
-            parents, log_weights = roll((move.parents, move.log_weights), shift)
+            parents, log_weights = _rolled((move.parents, move.log_weights), shift)
             return log_weights + move.log_density_from(parents)
 
         if len(shifts) == 1:
@@ -76,6 +75,17 @@ class Marginal(AbstractGradient):
         key = prng.particle_keys(jax.random.key_data(key), 1)[0]
         bits = jax.random.bits(key, (self.num_parents - 1,), jnp.uint32)
         return (bits % size).astype(jnp.int32)
+
+
+def _rolled(tree: PyTree, shift: Int[Array, ""]) -> PyTree:
+    """Moves the leading axis round by `0 <= shift <= n` places."""
+
+    def rolled(x: Array) -> Array:
+        # XLA would join two vectors inside the kernel that reads them, one number at a time.
+        doubled = jnp.concatenate([x[None], x[None]], axis=1)
+        return lax.dynamic_slice_in_dim(doubled, shift, len(x), 1, allow_negative_indices=False)[0]
+
+    return jax.tree.map(rolled, tree)
 
 
 def _mixed(own: Float[Array, " n"], other: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -5,8 +5,10 @@ import abc
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from jaxpf._jax import trees
 from jaxpf._model import conditionals
 from jaxpf._model.particles import Particle
+from jaxpf._model.potential import without_potential
 from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step, with_past
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading.factorised import Law
@@ -42,8 +44,9 @@ def source(model: StateSpaceModel, parent: Particle | None, tick: Tick) -> Law:
     """The law that a particle is drawn from."""
     if (proposal := tick.proposal) is None:
         return conditionals.prior(model, parent, tick.step)
-    name = type(proposal).__name__
+    name, model = type(proposal).__name__, without_potential(model)
+    parent, y, step = trees.copied((parent, tick.y, tick.step))
     if parent is None:
-        return Law(proposal.initial(model, tick.y, tick.step), f"{name}.initial")
-    step = with_past(tick.step, parent.past)
-    return Law(proposal.transition(model, parent.state, tick.y, step), f"{name}.transition")
+        return Law(proposal.initial(model, y, step), f"{name}.initial")
+    step = with_past(step, parent.past)
+    return Law(proposal.transition(model, parent.state, y, step), f"{name}.transition")

@@ -20,6 +20,7 @@ from jaxpf._jax.numerics import small_matrices, square_roots
 from jaxpf._model import conditionals
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Particle
+from jaxpf._model.potential import without_potential
 from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._multivariate_normal import MultivariateNormal
@@ -162,7 +163,8 @@ def steered(
             f"{type(steering).__name__} needs a Normal or a MultivariateNormal in {law.name}. "
             "Leave `proposal` out, or write your own."
         )
-    guide = steering.guide(pose(model, parent, law, noise, tick.y, tick.step)).or_prior()
+    problem = pose(without_potential(model), parent, law, noise, tick.y, tick.step)
+    guide = steering.guide(problem).or_prior()
     if share := steering.share_of_prior:
         normals = jnp.where(coin < NormalDist().inv_cdf(share), normals, guide.draw(normals))
         log_ratio = jnp.logaddexp(

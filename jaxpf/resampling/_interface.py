@@ -48,7 +48,3 @@ class AbstractTransportResampler(eqx.Module):
         self, key: PRNGKeyArray, points: Float[Array, "n d"], log_weights: LogWeights
     ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """New points, and their log-weights, which are 0 in value. The old ones are normalised."""
-
-
-def has_own_derivative(resampler: AbstractResampler | AbstractTransportResampler) -> bool:
-    return isinstance(resampler, AbstractTransportResampler) or resampler.has_own_derivative

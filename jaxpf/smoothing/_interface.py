@@ -35,8 +35,9 @@ class History(NamedTuple):
         """`ancestors`, or an error if there are none."""
         if self.ancestors is None:
             raise ValueError(
-                "This resampler makes new particles, so there are no ancestors to trace. Use "
-                "BackwardSampling(exact=True), or a resampler that picks indices."
+                "There are no ancestors to trace: the resampler makes new particles, or the "
+                "filter's `update` gives none. Use BackwardSampling(exact=True), a resampler that "
+                "picks indices, or a filter with a method `smooth` of its own."
             )
         return self.ancestors
 

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, random
-from scipy import special as exact
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf._jax.numerics import special
 from jaxpf._jax.random import prng
-from jaxpf._jax.vectorise import columns, fusing, over_particles, scans
+from jaxpf._jax.vectorise import columns, fusing, over_particles, power, scans
 from tests import checks
 from tests.checks import KEY
 from tests.models import YS, variant
@@ -101,9 +99,14 @@ def key_into_other_code(a, x, key):
     return counted(a, x, key) + opaque(key) + jax.vmap(random.normal)(random.split(key))
 
 
+def rejection_under_vmap(a, x, key):
+    noises = jax.vmap(dist.Gamma(3.0 * a).sample)(random.split(key, 3))
+    return noises.sum() + jax.vmap(functools.partial(rejection, a, x))(random.split(key, 2))
+
+
 WRITINGS = [
     *(keys_as_rows, key_in_the_carry, counted, vector, noise_drawn_first, nested, counts),
-    *(rejection, key_through_other_code, key_into_other_code),
+    *(rejection, rejection_under_vmap, key_through_other_code, key_into_other_code),
 ]
 
 
@@ -136,23 +139,14 @@ def test_each_writing_keeps_its_draws_and_its_gradient(simulate):
     checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
 
 
-def test_the_counts_of_a_substep_share_one_copy_of_the_generator():
-    def with_draws(size):
-        def substep(x, key):
-            return x + sum(dist.Poisson(x / 9).sample(k) for k in random.split(key, size)), None
+def test_several_counts_in_a_substep():
+    def substep(x, key):
+        return x + sum(dist.Poisson(x / 9).sample(k) for k in random.split(key, 4)), None
 
-        return lambda a, x, key: lax.scan(substep, 9, random.split(key, 3))[0] * a * x
+    def simulate(a, x, key):
+        return lax.scan(substep, 9, random.split(key, 3))[0] * a * x
 
-    def copies(size):
-        one, keys = (
-            functools.partial(with_draws(size), 1.0),
-            prng.particle_keys(np.uint32([1, 2]), 50),
-        )
-        run = jax.jit(lambda xs, keys: over_particles(one, xs, noise=[keys]))
-        return run.lower(jnp.ones(50), keys).as_text().count("call @_bits")
-
-    assert copies(1) == copies(4) == 1
-    checks.assert_same(*both_ways(with_draws(4), reverse=True), 2e-4)
+    checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
 
 
 @pytest.mark.parametrize("simulate", [keys_as_rows, key_in_the_carry])
@@ -251,31 +245,30 @@ def test_unusable_particles_spoil_no_derivative(name):
 
 def test_the_quick_logarithm_over_all_of_float32():
     x = np.float32([*np.geomspace(1.2e-38, 3.4e38, 10**5), *np.linspace(0.5, 2, 10**5), np.inf])
-    found = jax.jit(special._LOG_SIZE.bind)(x)
+    found = jax.jit(power._LOG_SIZE.bind)(x)
     np.testing.assert_allclose(found, np.log(x.astype(float)), rtol=2.4e-7)
 
 
 def test_the_power_at_every_kind_of_argument():
-    x = np.float32([0, -0.0, 1, -1, 1e-12, 0.3, 7, -2, 3e6, np.inf, np.nan])[:, None]
-    a = np.float32([0, 1, 2, 3, 4, 0.5, 0.976, 2.5, -1, -0.3, np.nan])[None]
-    x, a = (np.where(np.signbit(v) & (v == 0), 0, v) for v in np.broadcast_arrays(x, a))
-    power = jax.jit(special.SUBSTITUTES["pow"].bind)
+    x = np.float32([0, -0.0, 1, -1, 1e-12, 0.3, 7, -2, 3e6, np.inf, -np.inf, np.nan])[:, None]
+    a = np.float32([0, 1, 2, 3, 4, 0.5, 0.976, 2.5, -1, -2, -3, -0.3, np.nan])[None]
+    x, a = np.broadcast_arrays(x, a)
+    quick = jax.jit(power.POWER.bind)
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(power(x, a), np.power(x, a), rtol=5e-6, atol=1e-37)
-    whole = np.float32(np.arange(200))
-    np.testing.assert_array_equal(power(whole, np.full_like(whole, 3)), whole**3)
+        found, expected = np.asarray(quick(x, a)), np.vectorize(np.float_power)(x, a)
+    np.testing.assert_allclose(found, expected, rtol=5e-6, atol=1e-37)
+    is_number = ~np.isnan(expected)
+    np.testing.assert_array_equal(np.signbit(found[is_number]), np.signbit(expected[is_number]))
+    bases, exponents = np.mgrid[-200:200, :32].astype(float)
+    is_held = np.abs(bases**exponents) <= 2**24
+    found = quick(np.float32(bases), np.float32(exponents))
+    np.testing.assert_array_equal(found[is_held], (bases**exponents)[is_held])
 
     x, a = (v[[0, 2, 5, 6, 8], :-1] for v in (x, a))
     slopes = [
-        jax.jit(jax.grad(lambda x, a, f=f: f(x, a).sum(), (0, 1)))(x, a) for f in (power, lax.pow)
+        jax.jit(jax.grad(lambda x, a, f=f: f(x, a).sum(), (0, 1)))(x, a) for f in (quick, lax.pow)
     ]
     is_finite = np.isfinite(slopes[1])
     np.testing.assert_allclose(
         np.array(slopes[0])[is_finite], np.array(slopes[1])[is_finite], rtol=1e-5
     )
-
-
-def test_the_inverse_error_function():
-    u = np.float32([-1, 0, 1, 1.5, 1 - 2**-24, 1e-20, *np.linspace(-0.999, 0.999, 999)])
-    found = jax.jit(special.SUBSTITUTES["erf_inv"].bind)(u)
-    np.testing.assert_allclose(found, exact.erfinv(u.astype(float)), rtol=1e-6)

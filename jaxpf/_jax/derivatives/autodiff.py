@@ -31,7 +31,7 @@ def derivative_of(value: Array) -> Array:
     Unlike `value - stop_gradient(value)`, it is never NaN, and when nobody differentiates the
     compiler drops all that went into `value`.
     """
-    return DERIVATIVE_OF.bind(value)
+    return _DERIVATIVE_OF.bind(value)
 
 
 def with_derivatives_of(twin: T, tree: T) -> T:
@@ -54,5 +54,5 @@ def _raise(*arrays: Array, message: str) -> NoReturn:
     raise _errors.Refusal(message)
 
 
-DERIVATIVE_OF = primitives.elementwise("derivative_of", jnp.zeros_like, lambda dx, *_: dx)
+_DERIVATIVE_OF = primitives.elementwise("derivative_of", jnp.zeros_like, lambda dx, *_: dx)
 _REFUSE = primitives.elementwise("refuse_derivative", lambda x, message: x, _raise)

@@ -5,19 +5,10 @@ import os
 
 import jax
 
+# By the names that the manual's table gives them.
 REWRITES = frozenset(
-    {
-        "simplifying",
-        "columns",
-        "hoisting",
-        "fusing",
-        "sharing",
-        "repeats",
-        "masks",
-        "power",
-        "erf_inv",
-    }
-    | {"rolling", "pruning", "chunks", "serial", "threads", "barriers", "ballast", "division"}
+    {"simplifying", "columns", "hoisting", "fusing", "masks", "power"}
+    | {"barriers", "chunks", "serial", "threads"}
 )
 
 # `jit` keys its cache on this, so code that was compiled one way is never reused for the other.

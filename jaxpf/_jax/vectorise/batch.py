@@ -1,7 +1,7 @@
 """Runs flat code for all particles at once, as `vmap` does, and hands its loops to a rule."""
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,6 @@ from jaxpf._jax.programs.jaxprs import (
     Atom,
     Program,
     Values,
-    bind,
     bound,
     downstream,
     evaluate,
@@ -28,7 +27,6 @@ from jaxpf._jax.programs.jaxprs import (
     variables,
 )
 from jaxpf._jax.vectorise import fusing
-from jaxpf._jax.vectorise.sharing import keep, summed_plainly
 from jaxpf._jax.vectorise.unusable import Usable
 
 Rule = Callable[["Batch", JaxprEqn, list[Array], list[bool], list[bool]], list[Array]]
@@ -42,7 +40,6 @@ class Batch(NamedTuple):
     reverse: bool
     rule_for: Callable[[JaxprEqn, set[Atom]], Rule | None]
     """Given an equation and all that varies. `None` leaves the equation to `vmap`."""
-    kept: Collection[Atom] = ()
     fuses: bool = False
     usable: Usable = None
     """The particles whose cotangents count, if the rest are to be masked."""
@@ -97,7 +94,7 @@ class Batch(NamedTuple):
             )
         )
         return {
-            v: summed_plainly(lax.broadcast(values[v], (self.size,)), self.fuses)
+            v: lax.broadcast(values[v], (self.size,))
             for v in free_variables(simple)
             if self.reverse and v in shared and not v.aval.shape and eqx.is_inexact_array(values[v])
         }
@@ -111,18 +108,14 @@ class Batch(NamedTuple):
             own, values, varying
         )
         outputs = [v for eqn in own for v in eqn.outvars if v in wanted]
-        members, apply = list(batch.values()), bind
+        members = list(batch.values())
         if self.reverse and self.fuses:
-            members, apply = fusing.with_fused_cotangents(members), fusing.bind_for_backward_pass
+            members = fusing.with_fused_cotangents(members)
         if self.usable is not None:
             members = autodiff.differentiate_if(self.usable, members)
 
         def one(*members: Array) -> list[Array]:
-            found = values | dict(zip(batch, members, strict=True))
-            for eqn in own:
-                pairs = zip(eqn.outvars, apply(eqn, read(found, eqn.invars)), strict=True)
-                found.update((v, keep(x, self.fuses) if v in self.kept else x) for v, x in pairs)
-            return read(found, outputs)
+            return read(evaluate(own, values | dict(zip(batch, members, strict=True))), outputs)
 
         found = jax.vmap(one, axis_size=self.size)(*members) if own else []
         passed = {v: x for v, x in zip(batch, members, strict=True) if v in varying}

@@ -16,7 +16,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
-from jaxpf._jax.derivatives import primitives
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.speed import switch
 
@@ -49,18 +48,6 @@ def with_fused_cotangents(arrays: Sequence[Array]) -> list[Array]:
     return _bind(arrays, here=False)
 
 
-def bind_for_backward_pass(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-    """The equation's outputs, with a derivative that does not divide a cotangent.
-
-    A division would get a kernel of its own, and a copy of all the work before it.
-    """
-    primitive = _WITHOUT_DIVISION.get(eqn.primitive.name)
-    dtype = jaxprs.aval(eqn.outvars[0]).dtype if primitive else bool
-    if primitive is None or not switch.is_on("division") or not jnp.issubdtype(dtype, jnp.floating):
-        return jaxprs.bind(eqn, operands)
-    return [primitive.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in operands)))]
-
-
 def _bind(arrays: Sequence[Any], here: bool) -> list[Any]:
     def is_float(x: Any) -> bool:
         return not isinstance(x, ad.Zero) and jnp.issubdtype(jnp.result_type(x), jnp.floating)
@@ -89,7 +76,7 @@ def _zero(dtype: np.dtype, num_bytes: int) -> Float[Array, ""]:
     XLA shares out a kernel with more operations than bytes, even one that takes two microseconds.
     It counts the whole of an array as read, if that is reshaped before an entry is taken.
     """
-    if num_bytes > _MOST_FOR_ONE_THREAD or not switch.is_on("ballast"):
+    if num_bytes > _MOST_FOR_ONE_THREAD:
         return jnp.zeros((), dtype)
     ballast = np.zeros(_BALLAST // dtype.itemsize, dtype)
     ballast[-1] = 1  # Or it would be no array at all.
@@ -121,25 +108,3 @@ mlir.register_lowering(_FUSE, mlir.lower_fun(_on_cpu), "cpu")
 ad.primitive_jvps[_FUSE] = _jvp
 ad.primitive_transposes[_FUSE] = lambda cotangents, *_, here: _bind(cotangents, not here)
 batching.fancy_primitive_batchers[_FUSE] = lambda _, xs, axes, here: (_bind(xs, here), axes)
-
-
-def _if_larger(dx: Array, x: Array, other: Array) -> Array:
-    """JAX's own rule, which shares a tie equally."""
-    wins, ties = x > other, x == other
-    half, whole, none = (lax.full(wins.shape, share, x.dtype) for share in (0.5, 1, 0))
-    return dx * lax.select(wins, whole, lax.select(ties, half, none))
-
-
-_OF_MAX = lambda dx, _, x, y: _if_larger(dx, x, y), lambda dy, _, x, y: _if_larger(dy, y, x)
-_OF_MIN = lambda dx, _, x, y: _if_larger(dx, y, x), lambda dy, _, x, y: _if_larger(dy, x, y)
-_WITHOUT_DIVISION = {
-    "max": primitives.elementwise("max", lax.max, *_OF_MAX),
-    "min": primitives.elementwise("min", lax.min, *_OF_MIN),
-    "log": primitives.elementwise("log", lax.log, lambda dx, out, x: dx * (1 / x)),
-    "div": primitives.elementwise(
-        "div",
-        lax.div,
-        lambda dx, out, x, y: dx * (1 / y),
-        lambda dy, out, x, y: dy * (-out * (1 / y)),
-    ),
-}

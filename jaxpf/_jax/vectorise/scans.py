@@ -35,9 +35,8 @@ from jaxpf._jax.programs.jaxprs import (
 )
 from jaxpf._jax.programs.walk import loop_of
 from jaxpf._jax.speed import switch
-from jaxpf._jax.vectorise import fusing, repeats
+from jaxpf._jax.vectorise import fusing
 from jaxpf._jax.vectorise.batch import Batch
-from jaxpf._jax.vectorise.sharing import shared_values
 
 Arrays = list[Array]
 
@@ -54,7 +53,6 @@ _COSTLY = CALLS | {
     "sin",
     "cos",
     "erf_inv",
-    "jaxpf_erf_inv",
     "jaxpf_power",
     "jaxpf_count",
 }
@@ -160,25 +158,18 @@ class Scan:
         if block < length:
             return self._blocks(constants, state, rows, length, block)
 
-        groups = repeats.among(self.ahead, self.varying)
-        single = [v for v in self.handed if not any(v in names for names in groups)]
-        wanted = [*single, *(v for like in groups.values() for eqn in like for v in eqn.invars)]
-
         def prepare(*row: Array) -> Arrays:
-            values = self.batch.run(self.ahead, constants | _named(rows, row), self.varying, wanted)
-            stacked = [repeats.together(like, values, self.varying) for like in groups.values()]
-            return [*read(values, single), *stacked]
+            given = constants | _named(rows, row)
+            return read(self.batch.run(self.ahead, given, self.varying, self.handed), self.handed)
 
         handed = jax.vmap(prepare, axis_size=length)(*rows.values())
-        return self._loop(self.inside, constants, state, _named([*single, *groups], handed), length)
+        return self._loop(self.inside, constants, state, _named(self.handed, handed), length)
 
     def _loop(
         self, eqns: list[JaxprEqn], constants: Values, state: Arrays, rows: Values, length: int
     ) -> PyTree:
         own = [eqn for eqn in eqns if reads_any(eqn, self.varying)]
-        batch = self.batch._replace(
-            kept=shared_values(own, self.outputs), fuses=fusing.pays(own, self.batch.size)
-        )
+        batch = self.batch._replace(fuses=fusing.pays(own, self.batch.size))
         wide = batch.widened(eqns, constants, self.varying)
         varying, wanted = self.varying | wide.keys(), [*self.outputs, *wide]
         fixed = autodiff.stop_gradient(read(constants, list(wide)))
@@ -188,7 +179,7 @@ class Scan:
             # and their cotangents add up within the kernel of the backward pass.
             state, slopes = carry
             given = [*state, *autodiff.with_derivatives_of(slopes, fixed), *row]
-            values = constants | repeats.apart(_named([*self.state, *wide, *rows], given))
+            values = constants | _named([*self.state, *wide, *rows], given)
             values = batch.run(eqns, values, varying, wanted)
             found = batch.batched(values, varying, self.outputs)
             found = fusing.fused(found) if batch.fuses else found

@@ -13,7 +13,6 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, UInt32
 
-from jaxpf._jax.numerics import special
 from jaxpf._jax.programs.jaxprs import (
     CALLS,
     Program,
@@ -27,6 +26,7 @@ from jaxpf._jax.programs.walk import Loop, Replay
 from jaxpf._jax.random import prng
 from jaxpf._jax.speed import switch
 from jaxpf._jax.vectorise import scalars
+from jaxpf._jax.vectorise.power import POWER
 from jaxpf._jax.vectorise.scalars import Value, as_array, as_scalars, is_small
 
 # A longer function, such as a count's sampler, stays a call, and so is traced only once.
@@ -100,12 +100,11 @@ def _reads_keys(eqn: JaxprEqn) -> bool:
 
 
 def _bind_quickly(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-    substitute = special.SUBSTITUTES.get(eqn.primitive.name)
-    if substitute and not switch.is_on({"pow": "power"}.get(eqn.primitive.name, "erf_inv")):
-        substitute = None
-    # XLA has better forms of its own for the usual constant exponents.
-    exponent = eqn.invars[1] if eqn.primitive.name == "pow" else None
-    is_usual = isinstance(exponent, Literal) and np.isin(exponent.val, (-1, 0.5, 2, 3)).all()
-    if substitute is None or is_usual or any(aval(v).dtype != np.float32 for v in eqn.invars):
+    is_power = eqn.primitive.name == "pow" and switch.is_on("power")
+    if not is_power or any(aval(v).dtype != np.float32 for v in eqn.invars):
         return bind(eqn, operands)
-    return [substitute.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, np.float32) for x in operands)))]
+    # XLA has better forms of its own for the usual constant exponents.
+    exponent = eqn.invars[1]
+    if isinstance(exponent, Literal) and np.isin(exponent.val, (-1, 0.5, 2, 3)).all():
+        return bind(eqn, operands)
+    return [POWER.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, np.float32) for x in operands)))]

@@ -1,6 +1,6 @@
 """What a model's method returns: a pytree of distributions, its parts, for a pytree value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TypeVar
 
 import jax
@@ -60,14 +60,16 @@ class Law:
         self.require("log_prob")
         return total(list(map(density.log_density, self.parts, self.split(value))))
 
-    def log_ratio(self, origin: "Law", value: PyTree) -> Float[Array, ""]:
-        """The log-weight of a value that was drawn from `origin` instead."""
-        if not any(map(is_circular, self.parts)):
+    def log_ratio(
+        self, origin: "Law", value: PyTree, without: Collection[int] = ()
+    ) -> Float[Array, ""]:
+        """The log-weight of a value that was drawn from `origin` instead, but for some parts."""
+        if not without and not any(map(is_circular, self.parts)):
             return self.log_density(value) - origin.log_density(value)
         self.require("log_prob")
         origin.require("log_prob")
-        triples = zip(self.parts, origin.parts, origin.split(value), strict=True)
-        return total([density.log_ratio(*triple) for triple in triples])
+        triples = enumerate(zip(self.parts, origin.parts, origin.split(value), strict=True))
+        return total([density.log_ratio(*triple) for i, triple in triples if i not in without])
 
     def observed_log_density(self, y: PyTree, *, marginalise: bool) -> Float[Array, ""]:
         self.require("log_prob")

@@ -16,10 +16,18 @@ from jaxpf.filters._shared.state import FilterState
 
 
 def report(
-    model: StateSpaceModel, series: Series, value: Float[Array, ""], failed_at: Int[Array, ""]
+    model: StateSpaceModel,
+    series: Series,
+    value: Float[Array, ""],
+    failed_at: Int[Array, ""],
+    earlier: FilterState | None = None,
 ) -> None:
-    if not trees.is_traced((value, failed_at)) and (t := int(failed_at)) >= 0:
-        _explain(model, trees.index(series, t), t, float(value))
+    """`earlier` is the state that the run went on from. A failure of its own has been reported."""
+    if trees.is_traced((value, failed_at)):
+        return
+    first = 0 if earlier is None else int(earlier.t) + 1
+    if (t := int(failed_at)) >= first:
+        _explain(model, trees.index(series, t - first), t, float(value))
 
 
 def report_step(model: StateSpaceModel, row: Series, state: FilterState) -> None:

@@ -1,34 +1,86 @@
-"""The methods that all filters share."""
+"""What a filter is: one method to write, and the methods that every verb calls."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._data import intake
 from jaxpf._data.tables import Raw
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import StateSpaceModel, check_model
+from jaxpf._model.state_space import Observation, StateSpaceModel, Step, all_steps, check_model
 from jaxpf._model.tick import Tick
-from jaxpf.filters._shared import failures, scan, stream, tangents
-from jaxpf.filters._shared.state import Belief, FilterState, belief_of, tangents_of
+from jaxpf.filters._shared import (
+    beliefs,
+    failures,
+    particle_smoother,
+    results,
+    scan,
+    stream,
+    tangents,
+)
+from jaxpf.filters._shared.beliefs import Belief
+from jaxpf.filters._shared.recursion import Smoother, recursion_of
+from jaxpf.filters._shared.state import FilterState, tangents_of, with_key
 from jaxpf.filters._shared.summands import Summand
+from jaxpf.gradients import AbstractGradient
+from jaxpf.smoothing import AbstractSmoother
 
 Key = PRNGKeyArray | None
 Summary = Callable[[PyTree], PyTree] | None
 
+# The filter gets the key itself. What goes before it and after it gets these folds of the key.
+_SMOOTHING_FOLD, _PREPARING_FOLD = 1, 2
+_CHECKED: contextvars.ContextVar[Series | None] = contextvars.ContextVar("checked", default=None)
 
-class AbstractFilter(scan.Recursion):
-    """A filter holds settings and no data. Every verb takes any filter that makes sense."""
 
-    _belief_type: ClassVar[type]
-    _result_type: ClassVar[type]
+class AbstractFilter(eqx.Module):
+    """A filter holds settings and no data. Subclass it and write `update`, and every verb takes it.
+
+    The verbs use only the methods below, and three attributes. Set `is_random = False` if the
+    filter needs no key. `fit` and `smc2` may raise a field `num_particles`, if there is one, and a
+    field `max_bytes` bounds what a verb stores.
+    """
+
     is_random: ClassVar[bool] = True
+
+    def update(
+        self, model: StateSpaceModel, belief: Any, y: Observation, step: Step, key: PRNGKeyArray
+    ) -> tuple[Any, Float[Array, ""], PyTree]:
+        """Takes in one observation, which is NaN where it is missing. JAX differentiates this.
+
+        Args:
+            belief: what the last call returned, or `None` at the first step.
+            key: a new one at each step.
+
+        Returns:
+            The new belief, `log p(y | earlier ys)`, and any `info` for a smoother, or `None`. A
+            belief is a `WeightedSample`, a `GaussianLaw`, or a pytree whose method `filtered` gives
+            one. An `info` that holds an index for each particle is taken for their ancestors.
+        """
+        raise TypeError(
+            f"{type(self).__name__} lacks the method `update(model, belief, y, step, key)`, which "
+            "this call needs. See AbstractFilter.update."
+        )
+
+    def prepare(self, model: StateSpaceModel, ys: PyTree, steps: Step, key: PRNGKeyArray) -> Self:
+        """The filter to run on this series, for one that looks at all the data before it starts.
+
+        A filter that overrides this cannot go on from a state, and so does not serve `smc2`.
+
+        Args:
+            steps: with a leading axis of time.
+            key: independent of those that `update` gets.
+        """
+        return self
 
     @key_reuse.exempt
     def log_likelihood(
@@ -43,8 +95,9 @@ class AbstractFilter(scan.Recursion):
 
         If the filter fails, this is `-inf` or NaN, its gradient is 0, and a bare call warns.
         """
-        key, series = prepare(self, model, ys, key, inputs)
-        value, failed_at = scan.log_likelihood(self, model, series, key)
+        key, series = checked_arguments(self, model, ys, key, inputs)
+        recursion = recursion_of(prepared(self, model, series, key))
+        value, failed_at = scan.log_likelihood(recursion, model, series, key)
         failures.report(model, series, value, failed_at)
         return value
 
@@ -57,18 +110,27 @@ class AbstractFilter(scan.Recursion):
         key: Key = None,
         inputs: PyTree = None,
         summary: Summary = None,
+        state: FilterState | None = None,
     ) -> Any:
         """Filters the series, and keeps the law of the state at every step.
 
         Args:
             summary: keep only `summary(filtered)` for each step, as `result.summary`. For example,
                 `lambda filtered: filtered.mean()`.
+            state: go on from this, with `ys` the observations that follow it. It carries the key,
+                which `key` would replace.
         """
-        key, series = prepare(self, model, ys, key, inputs)
-        result = self._run(model, series, key, summary)
-        failures.report(model, series, result.log_likelihood, result.failed_at)
-        state = stream.after_series(result.state, ys, inputs)
-        return result if state is result.state else dataclasses.replace(result, state=state)
+        if state is None:
+            key, series = checked_arguments(self, model, ys, key, inputs)
+            result = _run(prepared(self, model, series, key), model, series, key, summary)
+        else:
+            start = _resumable(self, state, key)
+            check_model(model)
+            series = intake.series_for(model, ys, inputs, 1, stream.headers_of(state), state.t + 1)
+            result = _run(self, model, series, start, summary)
+        failures.report(model, series, result.log_likelihood, result.failed_at, state)
+        last = stream.after_series(result.state, state, ys, inputs)
+        return result if last is result.state else dataclasses.replace(result, state=last)
 
     def init(
         self,
@@ -98,43 +160,47 @@ class AbstractFilter(scan.Recursion):
         self, model: StateSpaceModel, state: FilterState, y: PyTree, *, input: PyTree = None
     ) -> FilterState:
         """Filters the next observation. The state carries the key."""
-        self.check_state(state)
+        check_state(self, state)
         advance = scan.next_state if tangents_of(state) is None else tangents.next_state
         return self._online(advance, model, y, input, state)
 
-    def check_state(self, state: FilterState) -> None:
-        if not isinstance(state, FilterState):
-            raise TypeError(f"`state` must come from `init` or `step`, not be a {type(state)}.")
-        if not isinstance(belief_of(state), self._belief_type):
-            raise ValueError(f"This state was not made by a {type(self).__name__}.")
+    @key_reuse.exempt
+    def smooth(
+        self,
+        model: StateSpaceModel,
+        ys: PyTree,
+        *,
+        key: Key = None,
+        inputs: PyTree = None,
+        method: AbstractSmoother | None = None,
+    ) -> Any:
+        """What `jaxpf.smooth` calls. By default it chooses among the filter's particles.
 
-    def _check_run(self, model: StateSpaceModel, series: Series) -> None:
-        """Raises if a whole history would be too large."""
+        For a `GaussianLaw` those are 1,000 draws. With your own `update` it has no gradient.
+        """
+        if not isinstance(method, AbstractSmoother | None):
+            raise TypeError(f"`method` must be like jaxpf.smoothing.Genealogy(), not {method!r}.")
+        self._check_method(method)
+        key, series = checked_arguments(
+            self, model, ys, prng.as_key(key) if method else key, inputs
+        )
+        result = _smooth(prepared(self, model, series, key), model, series, key, method)
+        failures.report(model, series, result.log_likelihood, result.failed_at)
+        particle_smoother.report_lost_paths(result)
+        return result
 
-    @eqx.filter_jit
-    def _run(
-        self, model: StateSpaceModel, series: Series, key: PRNGKeyArray, summary: Summary
+    def _check_method(self, method: Smoother) -> None:
+        """Raises if this filter cannot smooth by that method."""
+
+    def _smoothed(
+        self,
+        model: StateSpaceModel,
+        series: Series,
+        key: PRNGKeyArray,
+        method: Smoother,
+        method_key: PRNGKeyArray,
     ) -> PyTree:
-        def record(belief: Belief, extra: PyTree) -> PyTree:
-            law = belief.filtered()
-            return getattr(belief, "ess", None), summary(law) if summary else law
-
-        if summary is None:
-            self._check_run(model, series)
-        state, increments, (ess, kept) = scan.trace(self, model, series, key, record)
-        plan = self.plan(model, Tick.first(model, series))
-        outcome = {
-            "log_likelihood": state.log_likelihood,
-            "log_likelihood_increments": increments,
-            "ess": ess,
-            "failed_at": state.failed_at,
-            "summary": kept if summary else None,
-            "state": state,
-            "gradient": plan.estimator if plan.is_usable else None,
-        }
-        found = outcome if summary else vars(kept) | outcome
-        names = [field.name for field in dataclasses.fields(self._result_type)]
-        return self._result_type(**{name: found.get(name) for name in names})
+        return particle_smoother.smoothed(self, model, series, key, method, method_key)
 
     @key_reuse.exempt
     def _online(
@@ -146,10 +212,13 @@ class AbstractFilter(scan.Recursion):
         state: FilterState | PRNGKeyArray,
     ) -> FilterState:
         check_model(model)
+        _check_online(self)
+        if (row := _already_checked(y, input)) is not None:
+            return advance(recursion_of(self), model, row, state)
         previous = state if isinstance(state, FilterState) else None
         step = previous and functools.partial(stream.next_step, previous)
         row, headers = intake.row_for(model, y, input, stream.headers_of(previous), step)
-        new = advance(self, model, row, stream.plain(previous) if previous else state)
+        new = advance(recursion_of(self), model, row, stream.plain(previous) if previous else state)
         failures.report_step(model, row, new)
         return stream.after_row(new, previous, headers, y, input)
 
@@ -159,14 +228,125 @@ def check_filter(pf: object) -> None:
         raise TypeError(f"`pf` must be a filter, such as jaxpf.ParticleFilter(1000), not {pf!r}.")
 
 
-def prepare(
+def check_state(pf: AbstractFilter, state: FilterState) -> None:
+    if not isinstance(state, FilterState):
+        raise TypeError(
+            f"`state` must come from `init`, `step` or a result's `state`, not be a {type(state)}."
+        )
+    recursion_of(pf).check_belief(state.belief)
+
+
+def checked_arguments(
     pf: AbstractFilter, model: StateSpaceModel, ys: Raw, key: Key, inputs: Raw, axes: int = 1
 ) -> tuple[PRNGKeyArray, Series]:
     """Checks and cleans what a user passed to a verb."""
     check_model(model)
-    series = intake.series_for(model, ys, inputs, axes)
+    series = _already_checked(ys, inputs) or intake.series_for(model, ys, inputs, axes)
     return key_for(pf, key), series
+
+
+@contextlib.contextmanager
+def checked(series: Series) -> Iterator[None]:
+    """Spares a filter's methods from checking again the very arrays that a verb has checked."""
+    token = _CHECKED.set(series)
+    try:
+        yield
+    finally:
+        _CHECKED.reset(token)
 
 
 def key_for(pf: AbstractFilter, key: Key) -> PRNGKeyArray:
     return jax.random.key(0) if key is None and not pf.is_random else prng.as_key(key)
+
+
+def prepared(
+    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+) -> AbstractFilter:
+    if type(pf).prepare is AbstractFilter.prepare:
+        return pf
+    own_key = jax.random.fold_in(prng.derived_key(key), _PREPARING_FOLD)
+    if not isinstance(
+        ready := pf.prepare(model, series.ys, all_steps(model, series), own_key), AbstractFilter
+    ):
+        raise TypeError(f"{type(pf).__name__}.prepare must return a filter, not {ready!r}.")
+    return ready
+
+
+def estimator_of(
+    pf: AbstractFilter, model: StateSpaceModel, series: Series
+) -> AbstractGradient | None:
+    """The one that differentiating this filter runs, if it is consistent."""
+    plan = recursion_of(pf).plan(model, Tick.first(model, series))
+    return plan.estimator if plan.is_usable else None
+
+
+def nothing(law: object) -> None:
+    """A `summary` for a run of which only the outcome is wanted."""
+
+
+def _already_checked(ys: Raw, inputs: Raw) -> Series | None:
+    series = _CHECKED.get()
+    return series if series is not None and series.ys is ys and series.inputs is inputs else None
+
+
+def _check_online(pf: AbstractFilter) -> None:
+    if type(pf).prepare is not AbstractFilter.prepare:
+        raise TypeError(
+            f"{type(pf).__name__}.prepare needs a whole series, so this filter lacks `init` and "
+            "`step`, and cannot go on from a state."
+        )
+
+
+def _resumable(pf: AbstractFilter, state: FilterState, key: Key) -> FilterState:
+    check_state(pf, state)
+    _check_online(pf)
+    if tangents_of(state) is not None:
+        raise ValueError("This state carries a score or a sum, which only `step` takes on.")
+    state = stream.plain(state)
+    return state if key is None else with_key(state, prng.mixed_key_data(key))
+
+
+@eqx.filter_jit
+def _run(
+    pf: AbstractFilter,
+    model: StateSpaceModel,
+    series: Series,
+    start: FilterState | PRNGKeyArray,
+    summary: Summary,
+) -> PyTree:
+    def record(belief: Belief, info: PyTree) -> PyTree:
+        law = beliefs.filtered(belief)
+        kept = (summary(law), None) if summary else (law, results.ancestors_in(info, law))
+        return beliefs.effective_size(belief), *kept
+
+    if summary is None:
+        remedy = "Use log_likelihood, or keep less with run(..., summary=lambda s: s.mean())."
+        results.check_history(pf, model, series, remedy)
+    state, increments, (ess, kept, ancestors) = scan.trace(
+        recursion_of(pf), model, series, start, record
+    )
+    value = state.log_likelihood
+    if isinstance(start, FilterState):
+        value = jnp.where(state.failed_at < 0, jnp.sum(increments), value)
+    outcome = {
+        "log_likelihood": value,
+        "log_likelihood_increments": increments,
+        "ess": ess,
+        "failed_at": state.failed_at,
+        "summary": kept if summary else None,
+        "state": state,
+        "gradient": estimator_of(pf, model, series),
+        "ancestors": ancestors,
+    }
+    if summary is None:
+        return results.result_of(type(kept), vars(kept) | outcome)
+    return results.result_of(type(jax.eval_shape(beliefs.filtered, state.belief)), outcome)
+
+
+@eqx.filter_jit
+def _smooth(
+    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray, method: Smoother
+) -> PyTree:
+    results.check_history(pf, model, series, "Use fewer particles, or smooth a part of the series.")
+    method_key = jax.random.fold_in(prng.derived_key(key), _SMOOTHING_FOLD)
+    return pf._smoothed(model, series, key, method, method_key)  # noqa: SLF001

@@ -1,56 +1,30 @@
 """The one scan, which takes any filter's recursion through a series."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives, Mode, Plan, differentiable
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
-from jaxpf._jax.vectorise import columns
 from jaxpf._model import parameters
-from jaxpf._model.particles import Cloud
 from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import state as states
-from jaxpf.filters._shared.state import Belief, FilterState, belief_of
+from jaxpf.filters._shared.beliefs import Belief
+from jaxpf.filters._shared.recursion import Recursion, Smoother, as_shown
+from jaxpf.filters._shared.state import FilterState
 
 # Enough particles to keep the cores busy, and few enough to stay in the cache.
 _PARTICLES_IN_CHUNK = 2**16
 _MIN_CHUNK = 4
 
-T = TypeVar("T")
 Recorder = Callable[[Belief, PyTree], PyTree] | None
-
-
-class Recursion(eqx.Module):
-    """What the package needs of a filter. Users are promised none of it."""
-
-    @abc.abstractmethod
-    def advance(
-        self, model: StateSpaceModel, belief: Belief, tick: Tick, derivatives: Derivatives
-    ) -> tuple[Belief, Float[Array, ""], PyTree]:
-        """One step: the new belief, the log-likelihood increment, and what a smoother may need.
-
-        `belief` is `None` at the first step, unless there is an early one.
-        """
-
-    def early_belief(
-        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
-    ) -> tuple[Belief, PyTree] | None:
-        """A belief from which the first step is like any other, and a blank extra output."""
-        return None
-
-    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
-        """How to differentiate this model. By default, by plain autodiff."""
-        return Plan()
 
 
 class Trace(NamedTuple):
@@ -65,24 +39,27 @@ class Trace(NamedTuple):
 def log_likelihood(
     pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """The log-likelihood and `failed_at`, for arguments that `prepare` has seen."""
-    args = (pf, model, series, prng.mixed_key_data(key), None)
+    """The log-likelihood and `failed_at`, for arguments that have been checked."""
+    args = (pf, model, series, prng.mixed_key_data(key), None, None)
     return differentiable(_series, args, is_scalar=True, chunk=chunk_size(pf))
 
 
 def trace(
-    pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray, record: Recorder
+    pf: Recursion,
+    model: StateSpaceModel,
+    series: Series,
+    start: FilterState | PRNGKeyArray,
+    record: Recorder,
+    smoother: Smoother = None,
 ) -> Trace:
-    """Runs the filter, and keeps `record(belief, extra)` for every step."""
-    args = (pf, model, series, prng.mixed_key_data(key), record)
+    """Runs the filter from a key or a state, and keeps `record(belief, extra)` for every step.
+
+    Args:
+        smoother: one whose derivatives are to be right, if they are taken.
+    """
+    origin = start if isinstance(start, FilterState) else prng.mixed_key_data(start)
+    args = (pf, model, series, origin, record, smoother)
     return differentiable(_series, args, is_scalar=False, chunk=chunk_size(pf))[0]
-
-
-@eqx.filter_jit
-def final_state(
-    pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray
-) -> FilterState:
-    return trace(pf, model, series, key, lambda belief, extra: None).state
 
 
 @eqx.filter_jit
@@ -110,14 +87,14 @@ def one_step(
 ) -> FilterState:
     plan, pf, model, row = plan.guard(pf, model, row)
     tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
-    if belief_of(state) is None:
+    if state.belief is None:
         state, _ = _early(pf, model, state, row, derivatives)
-    belief, increment, _ = pf.advance(model, belief_of(state), tick, derivatives)
+    belief, increment, _ = pf.advance(model, state.belief, tick, derivatives)
     state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
     return plan.guard_output(state)
 
 
-def chunk_size(pf: Recursion) -> int | None:
+def chunk_size(pf: object) -> int | None:
     """How many members of a batch to run at a time on a CPU, or `None` for all."""
     if not hasattr(pf, "resampler"):
         return None
@@ -130,13 +107,24 @@ def _series(
     pf: Recursion,
     model: StateSpaceModel,
     series: Series,
-    key_data: KeyData,
+    origin: FilterState | KeyData,
     record: Recorder,
+    smoother: Smoother,
 ) -> tuple[PyTree, Int[Array, ""]]:
     """The trace, or with nothing to record the log-likelihood, and `failed_at`."""
-    plan = Plan() if mode == "value" else pf.plan(model, Tick.first(model, series))
+    if isinstance(origin, FilterState):
+        start, ys = states.with_matching_memory(origin, series.ys, has_time=True)
+        series = series._replace(ys=ys)
+    else:
+        start = states.before_start(origin, trees.index(series.ys, 0), model.observation_memory)
+    plan = (
+        Plan() if mode == "value" else pf.plan(model, Tick.first(model, series), smoother=smoother)
+    )
     plan, pf, model, series = plan.guard(pf, model, series)
     last_seen = last_observed(series.ys)
+    if isinstance(origin, FilterState):
+        plan = dataclasses.replace(plan, start=origin.t.astype(int))
+        last_seen += origin.t.astype(int) + 1
 
     def step(
         derivatives: Derivatives,
@@ -145,11 +133,11 @@ def _series(
         row: Series,
         known: PyTree = None,
     ) -> tuple[FilterState, PyTree]:
-        (pf, model), belief = given, belief_of(state)
+        (pf, model), belief = given, state.belief
         tick = states.next_tick(state, row, state.t >= last_seen.astype(state.t.dtype))
         is_unused = tick.is_padding & (record is None or trees.any_nan((row.inputs, belief)))
         model, belief = derivatives.unless_padding((model, belief), is_unused)
-        derivatives = derivatives._replace(known=known and (belief_of(known[0]), known[1]))
+        derivatives = derivatives._replace(known=known and (known[0].belief, known[1]))
         new, increment, extra = pf.advance(model, belief, tick, derivatives)
         if belief is None:
             new, increment = _fail_if_invalid(model, (new, increment))
@@ -158,16 +146,15 @@ def _series(
     def keep(state: FilterState, extra: PyTree) -> PyTree:
         return record and (
             state.log_likelihood_increment,
-            record(_as_shown(belief_of(state)), extra),
+            record(as_shown(state.belief), extra),
         )
 
     derivatives, first_row = Derivatives(mode, plan), trees.index(series, 0)
-    start = states.before_start(key_data, first_row.ys, model.observation_memory)
     start, extra = _early(pf, model, start, first_row, derivatives)
-    is_early = belief_of(start) is not None
+    is_early = start.belief is not None and not isinstance(origin, FilterState)
     first = (start, extra) if is_early else step(derivatives, (pf, model), start, first_row)
     state, kept = derivatives.scan(step, (pf, model), keep, first, series, is_early=is_early)
-    out = state.log_likelihood if record is None else Trace(_as_shown(state), *kept)
+    out = state.log_likelihood if record is None else Trace(as_shown(state), *kept)
     return plan.guard_output(out), state.failed_at
 
 
@@ -177,26 +164,15 @@ def _single(
     tick = states.next_tick(state, row)
     plan = Plan() if mode == "value" else pf.plan(model, tick, is_online=True)
     state = one_step(mode, plan, pf, model, row, state)
-    return _as_shown(state), state.failed_at
-
-
-def _as_shown(tree: T) -> T:
-    """With whole vectors, and without what only a gradient carries."""
-
-    def is_cloud(node: object) -> bool:
-        return isinstance(node, Cloud)
-
-    def shown(node: PyTree) -> PyTree:
-        return dataclasses.replace(node, window=None) if is_cloud(node) else node
-
-    return columns.joined(jax.tree.map(shown, tree, is_leaf=is_cloud))
+    return as_shown(state), state.failed_at
 
 
 def _early(
     pf: Recursion, model: StateSpaceModel, start: FilterState, row: Series, derivatives: Derivatives
 ) -> tuple[FilterState, PyTree]:
-    found = pf.early_belief(model, states.next_tick(start, row), derivatives)
-    belief, extra = found or (None, None)
+    is_new = start.belief is None
+    found = is_new and pf.early_belief(model, states.next_tick(start, row), derivatives)
+    belief, extra = found or (start.belief, None)
     return states.with_belief(start, _fail_if_invalid(model, belief)), extra
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -16,9 +16,8 @@ from jaxpf._model import state_space
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import Step
 from jaxpf._model.tick import Tick
-
-Belief: TypeAlias = Any
-"""What a filter knows of the state. Each has its own class, with `filtered` and `weighted`."""
+from jaxpf.filters._shared import beliefs
+from jaxpf.filters._shared.beliefs import Belief
 
 # The leaves of a state that hold the increment, the total, and what rounding took from the total.
 SUMS = ("log_likelihood_increment", "_total", "_lost_digits")
@@ -52,7 +51,7 @@ class FilterState(eqx.Module):
     failed_at: Int[Array, ""]
     _total: Float[Array, ""]
     _lost_digits: Float[Array, ""]
-    _words: KeyData
+    _words: KeyData  # Pickles name these fields too.
     _past_observations: PyTree
     _belief: Belief
     _tangents: Tangents | None = eqx.field(default=None, kw_only=True)
@@ -65,7 +64,27 @@ class FilterState(eqx.Module):
     @property
     def filtered(self) -> Any:
         """The law of `xs[t]` given the data so far, with `mean`, `variance` and `quantile`."""
-        return self._belief.filtered()
+        return beliefs.filtered(self._belief)
+
+    @property
+    def belief(self) -> Any:
+        """What the filter's `update` last returned."""
+        return self._belief
+
+    def with_particles(self, particles: PyTree, log_weights: ArrayLike | None = None) -> Self:
+        """The same state with other particles, for `step`, `run` or `forecast` to go on from.
+
+        Args:
+            particles: shaped like `filtered.particles`. With memory, each keeps its own past.
+            log_weights: up to a constant. By default they stay. The log-likelihood so far does too.
+        """
+        if self._tangents is not None:
+            raise ValueError(
+                "This state carries a score or a sum, which would not follow the new particles. "
+                "Start without `score` and `summand`."
+            )
+        belief = beliefs.with_particles(self._belief, particles, log_weights)  # pyright: ignore[reportArgumentType]
+        return dataclasses.replace(self, _belief=belief)
 
     @property
     def score(self) -> Any:
@@ -91,12 +110,12 @@ def before_start(key_data: KeyData, y: PyTree, memory: int) -> FilterState:
     return FilterState(minus_one, zero, minus_one, zero, zero, key_data, past, None)
 
 
-def belief_of(state: FilterState) -> Belief:
-    return state._belief
-
-
 def with_belief(state: FilterState, belief: Belief) -> FilterState:
     return dataclasses.replace(state, _belief=belief)
+
+
+def with_key(state: FilterState, key_data: KeyData) -> FilterState:
+    return dataclasses.replace(state, _words=key_data)
 
 
 def tangents_of(state: FilterState) -> Tangents | None:
@@ -132,10 +151,12 @@ def after(
     return FilterState(t, increment, failed_at, total, lost, state._words, past, belief)
 
 
-def with_matching_memory(state: FilterState, y: PyTree) -> tuple[FilterState, PyTree]:
+def with_matching_memory(
+    state: FilterState, ys: PyTree, *, has_time: bool = False
+) -> tuple[FilterState, PyTree]:
     """Counts that arrive one by one may be integers, until one is missing and so a float."""
-    past = state._past_observations
+    past, y = state._past_observations, trees.index(ys, 0) if has_time else ys
     if past is None or trees.describe(trees.index(past, 0)) == trees.describe(y):
-        return state, y
-    past, y = jax.tree.map(trees.as_float, (past, y))
-    return eqx.tree_at(lambda s: s._past_observations, state, past), y
+        return state, ys
+    past, ys = jax.tree.map(trees.as_float, (past, ys))
+    return eqx.tree_at(lambda s: s._past_observations, state, past), ys

@@ -39,8 +39,11 @@ def next_step(state: FilterState) -> Step:
     return next_tick(state, Series(None, None)).step
 
 
-def after_series(state: FilterState, ys: Raw, inputs: Raw) -> FilterState:
-    return _labelled(state, arrays.headers_of(ys, inputs))
+def after_series(
+    state: FilterState, previous: FilterState | None, ys: Raw, inputs: Raw
+) -> FilterState:
+    both = zip(headers_of(previous), arrays.headers_of(ys, inputs), strict=True)
+    return _labelled(state, Headers(*(old or new for old, new in both)))
 
 
 def after_row(

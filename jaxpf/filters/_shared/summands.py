@@ -14,10 +14,10 @@ from jaxpf._model.particles import Particle
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step, with_past
 from jaxpf._model.tick import Tick
-from jaxpf.filters._shared.scan import Recursion
+from jaxpf.filters._shared.recursion import Recursion
 from jaxpf.filters._shared.state import FilterState, next_tick
 from jaxpf.gradients import Marginal, Move
-from jaxpf.resampling._interface import has_own_derivative
+from jaxpf.resampling._selection import has_own_derivative
 
 Summand = Callable[[State, State, Observation, Step], PyTree]
 """Given `xs[t-1]`, `xs[t]`, `ys[t]` and the step."""
@@ -61,15 +61,15 @@ def tilted(summand: Summand, tilts: PyTree, tick: Tick, move: Move, states: Stat
 
 
 def _term(summand: Summand, tick: Tick, parent: Particle, state: State) -> PyTree:
-    term = summand(parent.state, state, tick.y, with_past(tick.step, parent.past))
+    term = summand(*trees.copied((parent.state, state, tick.y, with_past(tick.step, parent.past))))
     return jax.tree.map(lambda x: trees.as_float(x).astype(float), term)
 
 
 def _check_filter(pf: PyTree) -> None:
     if not hasattr(pf, "gradient"):
         raise ValueError(
-            f"{type(pf).__name__} gives no smoothed sums. ParticleFilter takes the same model, and "
-            "`smooth` gives whole paths."
+            f"{type(getattr(pf, 'pf', pf)).__name__} gives no smoothed sums. ParticleFilter takes "
+            "the same model, and `smooth` gives whole paths."
         )
     if has_own_derivative(pf.resampler) or not isinstance(pf.gradient, Marginal | None):
         cause = pf.resampler if has_own_derivative(pf.resampler) else pf.gradient

@@ -31,6 +31,8 @@ from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import StateSpaceModel, model_name
 from jaxpf.filters._shared import scan, summands
 from jaxpf.filters._shared import state as states
+from jaxpf.filters._shared.recursion import Recursion
+from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.filters._shared.state import FilterState, Tangents
 from jaxpf.filters._shared.summands import Summand
 
@@ -58,7 +60,7 @@ Advance = Callable[[_Point, FilterState], FilterState]
 
 @eqx.filter_jit
 def first_state(
-    pf: scan.Recursion,
+    pf: Recursion,
     model: StateSpaceModel,
     row: Series,
     key: PRNGKeyArray,
@@ -80,7 +82,7 @@ def first_state(
     _errors.check_size(
         f"Carrying {len(ravel_pytree(point)[0]):,} derivatives of the filter",
         trees.num_bytes(slopes),
-        getattr(pf, "max_bytes", _errors.DEFAULT_MAX_BYTES),
+        max_bytes_of(pf),
         "Use fewer particles, or freeze some parameters.",
     )
     return _with_results(model, point, first, slopes, summand)
@@ -88,7 +90,7 @@ def first_state(
 
 @eqx.filter_jit
 def next_state(
-    pf: scan.Recursion, model: StateSpaceModel, row: Series, state: FilterState
+    pf: Recursion, model: StateSpaceModel, row: Series, state: FilterState
 ) -> FilterState:
     model, row, state = autodiff.refuse_derivative((model, row, state), _NO_DERIVATIVE)
     carried = states.tangents_of(state)
@@ -103,7 +105,7 @@ def next_state(
 
 
 def _stepper(
-    pf: scan.Recursion,
+    pf: Recursion,
     model: StateSpaceModel,
     row: Series,
     state: FilterState,
@@ -130,7 +132,7 @@ def _stepper(
         tilt = functools.partial(summands.tilted, summand, point.tilts, tick)
         new = step(dataclasses.replace(plan, tilt=tilt), point, state)
         # A missing observation's increment is set to 0, but its step still has a term.
-        unbooked = jnp.where(is_missing(row.ys), states.belief_of(new).log_total, 0)
+        unbooked = jnp.where(is_missing(row.ys), new.belief.log_total, 0)
         return states.with_added(new, autodiff.derivative_of(unbooked))
 
     return tilted_step

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, plain_plan
@@ -15,12 +15,17 @@ from jaxpf._jax.vectorise import columns
 from jaxpf._model import conditionals, linear_gaussian
 from jaxpf._model.linear_gaussian import flatten, product, unflattener
 from jaxpf._model.particles import Cloud, Moved, Parents, Particle
-from jaxpf._model.series import is_missing
+from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf.distributions._reading import gaussian
+from jaxpf.filters._shared import particle_smoother
+from jaxpf.filters._shared.recursion import Smoother, recursion_of
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
+from jaxpf.filters._shared.scan import trace
+from jaxpf.filters.gaussian import _ensemble_smoother
 from jaxpf.filters.particle._move import draw_noise, predict
+from jaxpf.smoothing import Genealogy
 
 
 class EnsembleKalmanFilter(AbstractSamplingFilter):
@@ -40,19 +45,19 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
 
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
-    ) -> tuple[Cloud, Float[Array, ""], None]:
+    ) -> tuple[Cloud, Float[Array, ""], Particle]:
         particles, faults = predicted(model, belief, tick, self.num_particles)
         if not all(map(eqx.is_inexact_array, jax.tree.leaves(particles))):
             raise ValueError(
                 f"EnsembleKalmanFilter shifts particles, and {type(model).__name__} has a discrete "
                 "state. Use ParticleFilter."
             )
-        particles, increment = self._update(model, particles, tick)
+        shifted, increment = self._shifted(model, particles, tick)
         increment = jnp.where(is_missing(tick.y), 0, increment)
         increment += jnp.where(tick.is_padding, 0, jnp.sum(faults))
-        return Cloud.of(particles, jnp.zeros(self.num_particles, float)), increment, None
+        return Cloud.of(shifted, jnp.zeros(self.num_particles, float)), increment, particles
 
-    def _update(
+    def _shifted(
         self, model: StateSpaceModel, particles: Particle, tick: Tick
     ) -> tuple[Particle, Float[Array, ""]]:
         def observe(particle: Particle) -> tuple[Array, Array, Array]:
@@ -83,8 +88,33 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
         residuals += product(errors, square_roots.root(noise).T)
         return jax.vmap(unflatten)(points + product(residuals, gain.T)), increment
 
-    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
+    def plan(
+        self,
+        model: StateSpaceModel,
+        tick: Tick,
+        *,
+        is_online: bool = False,
+        smoother: Smoother = None,
+    ) -> Plan:
         return plain_plan(model, tick)
+
+    def _check_method(self, method: Smoother) -> None:
+        remedy = "leave `method` out for each member's own path"
+        particle_smoother.refuse_method(self, method, Genealogy, remedy)
+
+    def _smoothed(
+        self,
+        model: StateSpaceModel,
+        series: Series,
+        key: PRNGKeyArray,
+        method: Smoother,
+        method_key: PRNGKeyArray,
+    ) -> PyTree:
+        state, _, (after, before) = trace(
+            recursion_of(self), model, series, key, lambda cloud, before: (cloud.particles, before)
+        )
+        paths = _ensemble_smoother.paths(after, before, series.ys)
+        return particle_smoother.equally_weighted(paths, state, Genealogy())
 
 
 def predicted(model: StateSpaceModel, belief: Cloud | None, tick: Tick, size: int) -> Moved:

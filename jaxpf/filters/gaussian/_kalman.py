@@ -2,27 +2,30 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives
+from jaxpf._jax import trees
 from jaxpf._jax.numerics import square_roots
-from jaxpf._jax.numerics.square_roots import Spread, product
+from jaxpf._jax.numerics.square_roots import Spread
 from jaxpf._model import conditionals, linear_gaussian
-from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.linear_gaussian import Affine, Gaussian, flatten, unflattener
 from jaxpf._model.particles import Particle
-from jaxpf._model.series import is_missing
+from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import StateSpaceModel, Step
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import is_discrete, shape_of
+from jaxpf.filters._shared import particle_smoother
 from jaxpf.filters._shared.interface import AbstractFilter
-from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters._shared.recursion import Recursion, Smoother, recursion_of
+from jaxpf.filters._shared.scan import trace
+from jaxpf.filters.gaussian import _kalman_smoother
+from jaxpf.filters.gaussian._belief import GaussianBelief, Linearisation
+from jaxpf.smoothing import BackwardSampling
 
 _REMEDY = (
     "KalmanFilter needs a linear Gaussian model. ParticleFilter handles any model, and "
@@ -30,52 +33,8 @@ _REMEDY = (
 )
 
 
-class KalmanResult(GaussianLaw):
-    """The filtered law at every step. The other attributes are those of `ParticleResult`."""
-
-    log_likelihood: Float[Array, ""]
-    log_likelihood_increments: Float[Array, " time"]
-    failed_at: Int[Array, ""]
-    summary: PyTree
-    state: FilterState
-
-
-class GaussianBelief(eqx.Module):
-    """The joint law of the state and, in a model with memory, the states before it."""
-
-    mean: Particle
-    covariance: Float[Array, "d d"]
-    """As `square_roots.pack` leaves it. Saved states fix this field's name and shape."""
-
-    @property
-    def gaussian(self) -> Gaussian:
-        return Gaussian(flatten(self.mean), square_roots.unpack(self.covariance))
-
-    def law_of_state(self, joint: Gaussian) -> GaussianLaw:
-        state = unflattener(self.mean)(joint.mean).state
-        return GaussianLaw(state, joint.spread.block(slice(len(flatten(state)))).covariance())
-
-    def filtered(self) -> GaussianLaw:
-        return self.law_of_state(self.gaussian)
-
-    def weighted(self, key: PRNGKeyArray, size: int) -> tuple[Particle, Float[Array, " n"]]:
-        mean, spread = self.gaussian
-        noise = jax.random.normal(key, (size, len(mean)), float)
-        drawn = mean[None] + product(noise, square_roots.narrowed(spread).factor.T)
-        return jax.vmap(unflattener(self.mean))(drawn), jnp.zeros(size, float)
-
-
-class Linearisation(NamedTuple):
-    """What a smoother needs of one step."""
-
-    predicted: Gaussian
-    transition_slope: Float[Array, "d d"]
-    observation: Affine
-
-
-class AbstractKalmanFilter(AbstractFilter):
+class AbstractKalmanFilter(Recursion, AbstractFilter):
     _belief_type = GaussianBelief
-    _result_type = KalmanResult
     is_random = False
 
     @abc.abstractmethod
@@ -101,6 +60,30 @@ class AbstractKalmanFilter(AbstractFilter):
         increment = jnp.where(is_missing(tick.y), 0, increment)
         increment = jnp.where(is_sound | tick.is_padding, increment, jnp.nan)
         return belief, increment, Linearisation(predicted, slope, observation)
+
+    def _check_method(self, method: Smoother) -> None:
+        remedy = "leave `method` out for the exact laws, or use BackwardSampling() for paths"
+        particle_smoother.refuse_method(self, method, BackwardSampling, remedy)
+
+    def _smoothed(
+        self,
+        model: StateSpaceModel,
+        series: Series,
+        key: PRNGKeyArray,
+        method: Smoother,
+        method_key: PRNGKeyArray,
+    ) -> PyTree:
+        state, _, (beliefs, steps) = trace(
+            recursion_of(self), model, series, key, lambda *both: both
+        )
+        if isinstance(method, BackwardSampling):
+            size = method.num_paths or particle_smoother.NUM_GAUSSIAN_PATHS
+            paths = _kalman_smoother.paths(beliefs, steps, series.ys, method_key, size)
+            return particle_smoother.equally_weighted(paths, state, method)
+        law = _kalman_smoother.marginals(beliefs, steps, series.ys)
+        law = trees.nan_unless(state.failed_at < 0, law)
+        outcome = state.log_likelihood, state.failed_at
+        return _kalman_smoother.KalmanSmoothingResult(law.location, law.covariance, *outcome)
 
     def _predict(
         self, model: StateSpaceModel, belief: GaussianBelief | None, step: Step

@@ -20,7 +20,7 @@ from jaxpf._model import linear_gaussian
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.linear_gaussian import Gaussian, flatten, unflattener
 from jaxpf._model.series import last_observed
-from jaxpf.filters.gaussian._kalman import GaussianBelief, Linearisation
+from jaxpf.filters.gaussian._belief import GaussianBelief, Linearisation
 
 
 class KalmanSmoothingResult(GaussianLaw):

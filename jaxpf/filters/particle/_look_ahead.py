@@ -11,6 +11,7 @@ from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import over_particles
 from jaxpf._model.particles import Cloud, LogWeights, Parents, Particle
+from jaxpf._model.potential import without_potential
 from jaxpf._model.state_space import StateSpaceModel, with_past
 from jaxpf._model.tick import Tick
 
@@ -22,12 +23,12 @@ class Favoured(NamedTuple):
     """Takes the favour out of the offspring's weights again."""
 
 
-def look_ahead(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> Favoured:
+def look_ahead(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> Favoured | None:
     guesses = (tick.proposal or tick.steering) and _guesses(
         *autodiff.stop_gradient((model, cloud, tick))
     )
     if guesses is None:
-        return Favoured(cloud, lambda parents: parents)
+        return None
     favoured = Cloud.of((cloud.particles, guesses), cloud.relative_log_weights() + guesses)
 
     def undo(drawn: Parents) -> Parents:
@@ -42,9 +43,8 @@ def look_ahead(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> Favoured:
 
 def _guesses(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> LogWeights | None:
     def guess(parent: Particle) -> Float[Array, ""] | None:
-        found = (tick.proposal or tick.steering).look_ahead(
-            model, parent.state, tick.y, with_past(tick.step, parent.past)
-        )
+        given = trees.copied((parent.state, tick.y, with_past(tick.step, parent.past)))
+        found = (tick.proposal or tick.steering).look_ahead(without_potential(model), *given)
         return None if found is None else jnp.sum(found).astype(float)
 
     guesses = lax.stop_gradient(over_particles(guess, cloud.particles))

@@ -1,8 +1,9 @@
-"""Predict and weight: each parent gets one child, which the observation then weights."""
+"""A state-space model at one observation, as a Feynman-Kac model."""
 
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jax import lax
@@ -11,55 +12,66 @@ from jaxtyping import Array, Float, PyTree
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
+from jaxpf._jax.speed import batching
 from jaxpf._jax.vectorise import columns, over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import FIRST_PART_STREAM, Tick
+from jaxpf._smc.core import FeynmanKac
+from jaxpf._smc.particle import propagate
 from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import draws
-from jaxpf.distributions._reading.factorised import Law, inspect, total
+from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.proposals._interface import source
-from jaxpf.proposals._steering import steered
+
+Noise = Callable[[StateSpaceModel, Parents, Tick], list[PyTree]]
 
 
-def predict_and_weight(
-    model: StateSpaceModel,
-    parents: Parents,
-    tick: Tick,
-    derivatives: Derivatives,
-    draw: Callable[[StateSpaceModel, Parents, Tick], list[PyTree]] | None = None,
-) -> tuple[Moved, PyTree]:
-    """The children, and what their gradient carries. `draw` stands in for `draw_noise`."""
+class Observed(FeynmanKac):
+    """It moves by the transition or a proposal, and weights by the observation's density."""
 
-    def using(tick: Tick) -> tuple[Moved, PyTree]:
-        noise = (draw or draw_noise)(model, parents, tick)
-        return derivatives.through(_move, model, parents, noise, tick)
+    model: StateSpaceModel
+    tick: Tick
+    derivatives: Derivatives
+    draw_noise: Noise
+    sharding: jax.NamedSharding | None = None
 
-    if tick.proposal is None:
-        return using(tick)
-    plain = tick._replace(proposal=None)
-    return lax.cond(trees.any_nan(tick.y), lambda: using(plain), lambda: using(tick))
+    def move(self, parents: Parents) -> tuple[Particle, LogWeights]:
+        noise = self.draw_noise(self.model, parents, self.tick)
+        particles, log_ratios = predict(self.model, parents, noise, self.tick)
+        return particles, jnp.where(self.tick.is_padding, 0, log_ratios)
 
+    def log_potential(self, particles: Particle) -> LogWeights:
+        return conditionals.log_likelihoods(self.model, particles, self.tick.y, self.tick.step)
 
-def _move(
-    model: StateSpaceModel, parents: Parents, noise: list[Array], tick: Tick
-) -> tuple[Particle, LogWeights]:
-    particles, log_ratios = predict(model, parents, noise, tick)
-    predicted = parents.log_weights + jnp.where(tick.is_padding, 0, log_ratios)
-    weighted = predicted + conditionals.log_likelihoods(model, particles, tick.y, tick.step)
-    # A particle without weight stays so, whatever the model now makes of it.
-    is_dead = (parents.log_weights == -jnp.inf) | (predicted == -jnp.inf)
-    return particles, jnp.where(is_dead, -jnp.inf, weighted)
+    def cloud(self, parents: Parents) -> Cloud:
+        using, tick = functools.partial(self._with_derivatives, parents), self.tick
+        if tick.proposal is None:
+            moved, window = using(tick)
+        else:
+            plain = tick._replace(proposal=None)
+            moved, window = lax.cond(
+                trees.any_nan(tick.y), lambda: using(plain), lambda: using(tick)
+            )
+        return self.derivatives.cloud(batching.spread(moved, self.sharding), window)
+
+    def _with_derivatives(self, parents: Parents, tick: Tick) -> tuple[Moved, PyTree]:
+        """The noise is drawn first, since a derivative along a path needs it again."""
+
+        def weighted(model: StateSpaceModel, parents: Parents, noise: PyTree, tick: Tick) -> Moved:
+            return Observed(model, tick, self.derivatives, lambda *_: noise).weighted(parents)
+
+        noise = self.draw_noise(self.model, parents, tick)
+        return self.derivatives.through(weighted, self.model, parents, noise, tick)
 
 
 def early_cloud(law: Simulator, size: int, tick: Tick, derivatives: Derivatives) -> Cloud:
-    """Equally weighted draws from a `lead_in`."""
+    """Equally weighted draws of the state before the first."""
     t = tick.step.t - 1
     keys = draws.supply_for(law)(prng.substream(tick.key_data, FIRST_PART_STREAM, t), size, t)
     states, log_weights = over_particles(functools.partial(derivatives.draw, law), noise=[keys])
-    particles = Particle(states, None)
-    return Cloud.of(particles, log_weights, derivatives.first_window(particles))
+    return derivatives.with_window(Cloud.of(Particle(states, None), log_weights))
 
 
 def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[PyTree]:
@@ -84,17 +96,7 @@ def predict(
     """The children, and the log-ratio of the prior to their source: NaN for a faulty draw."""
 
     def one(parent: Particle | None, *noise: Array) -> tuple[Particle, Float[Array, ""]]:
-        law, (own, log_ratio) = source(model, parent, tick), steered(model, parent, tick, noise)
-        pairs = zip(law.parts, own, strict=True)
-        pieces, faults = zip(
-            *(draws.from_noise(*pair, scored=False) for pair in pairs), strict=True
-        )
-        state = law.join(pieces)
-        child = conditionals.child(model, parent, state)
-        log_ratio += jnp.where(trees.any_nan(state), jnp.nan, total(faults))
-        if tick.proposal is not None:
-            prior = conditionals.prior(model, parent, tick.step)
-            log_ratio += prior.log_ratio(law, state)
-        return child, log_ratio
+        child, log_ratio = propagate(model, parent, tick, noise)
+        return child, log_ratio + jnp.where(trees.any_nan(child.state), jnp.nan, 0)
 
     return over_particles(one, parents.particles, noise=noise)

@@ -3,7 +3,6 @@
 import functools
 import numbers
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,23 +11,37 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf import _errors
-from jaxpf._differentiation import Derivatives, Plan, choose_plan
+from jaxpf._differentiation import Derivatives, Plan, choose_plan, plan_after_moves
 from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.speed import batching
-from jaxpf._model.lead_in import lead_in
+from jaxpf._jax.vectorise import columns
+from jaxpf._model.early_start import law_before_start
 from jaxpf._model.particles import Ancestors, Cloud, Parents
-from jaxpf._model.series import is_missing
-from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.potential import LogPotential, with_potential
+from jaxpf._model.series import Series, is_missing
+from jaxpf._model.state_space import State, StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
+from jaxpf._smc import core
+from jaxpf.filters._shared.recursion import Smoother, Update, is_built_in
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import chunk_size
-from jaxpf.filters.particle._look_ahead import look_ahead
-from jaxpf.filters.particle._move import draw_noise, early_cloud, predict_and_weight
-from jaxpf.filters.particle._resample import copied, pick_ancestors, transported
-from jaxpf.gradients import AbstractGradient, Pathwise
+from jaxpf.filters.particle import _rejuvenation
+from jaxpf.filters.particle._look_ahead import Favoured, look_ahead
+from jaxpf.filters.particle._move import Observed, draw_noise, early_cloud
+from jaxpf.filters.particle._rejuvenation import Rejuvenation
+from jaxpf.filters.particle._resample import copied, pick_ancestors, selected, transported
+from jaxpf.gradients import AbstractGradient, Marginal, Pathwise
 from jaxpf.proposals import AbstractProposal
-from jaxpf.resampling import AbstractResampler, AbstractTransportResampler, Systematic
-from jaxpf.resampling._interface import has_own_derivative
+from jaxpf.resampling import (
+    AbstractResampler,
+    AbstractSelection,
+    AbstractTransportResampler,
+    Systematic,
+)
+from jaxpf.resampling._selection import Resampler, has_own_derivative
+
+_PLAIN = Derivatives("value", Plan())
 
 
 class ParticleFilter(AbstractSamplingFilter):
@@ -44,20 +57,22 @@ class ParticleFilter(AbstractSamplingFilter):
             1 resamples at every step, and 0 never does.
         proposal: from `jaxpf.proposals`, or your own. `None` is the bootstrap filter.
         gradient: from `jaxpf.gradients`, or your own. `None` picks a consistent one.
+        log_potential: a function of `(model, x, y, step)`, which weights a particle in the place of
+            the observation's log-density. It is left out where `y` is missing.
+        rejuvenation: a function of `(key, x, target)`, which moves one particle after resampling
+            and keeps the law of its `MoveTarget`. The filter then resamples at the end of a step.
         sharding: a `NamedSharding` that spreads the particles over devices.
         max_bytes: a request for more than this is refused before it starts. It bounds a stored
             history, and the N × N table that an O(N²) method works through at each step.
     """
 
-    resampler: AbstractResampler | AbstractTransportResampler = eqx.field(
-        default=Systematic(), kw_only=True
-    )
+    resampler: Resampler = eqx.field(default=Systematic(), kw_only=True)
     ess_threshold: float = eqx.field(static=True, default=0.5, kw_only=True)
     proposal: AbstractProposal | None = eqx.field(default=None, kw_only=True)
     gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
     sharding: jax.sharding.NamedSharding | None = eqx.field(static=True, default=None, kw_only=True)
-
-    _needs_whole_paths: ClassVar[bool] = False
+    log_potential: LogPotential | None = eqx.field(default=None, kw_only=True)
+    rejuvenation: Rejuvenation | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         _errors.check_count("num_particles", self.num_particles)
@@ -67,7 +82,7 @@ class ParticleFilter(AbstractSamplingFilter):
                 f"{self.ess_threshold!r}."
             )
         for name, kind, example in (
-            ("resampler", AbstractResampler | AbstractTransportResampler, "resampling.Systematic"),
+            ("resampler", Resampler, "resampling.Systematic"),
             ("proposal", AbstractProposal | None, "proposals.LocallyOptimal"),
             ("gradient", AbstractGradient | None, "gradients.Marginal"),
         ):
@@ -80,6 +95,7 @@ class ParticleFilter(AbstractSamplingFilter):
                 f"{type(self.resampler).__name__} resampling has a derivative of its own, which "
                 f"{type(self.gradient).__name__} would undo. Leave `gradient` out."
             )
+        self._check_functions()
         num_pairs = self.num_particles * min(self.num_particles, self._partners)
         remedy = "Use fewer particles, or the default resampler and gradient, which are O(N)."
         if self._partners > 1:
@@ -87,45 +103,93 @@ class ParticleFilter(AbstractSamplingFilter):
 
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
-    ) -> tuple[Cloud, Float[Array, ""], Ancestors]:
-        tick = tick.guided_by(self.proposal)
-        parents = self._select(model, belief, tick, derivatives)
-        moved, window = predict_and_weight(model, parents, tick, derivatives, self._noise)
-        cloud = derivatives.cloud(batching.spread(moved, self.sharding), window)
-        increment = cloud.top + (cloud.log_total - parents.log_total)
+    ) -> Update:
+        filtered = self._resample_move if self.rejuvenation else self._filtered
+        cloud, increment, ancestors = filtered(
+            self.target(model), belief, tick.guided_by(self.proposal), derivatives
+        )
         is_blank = is_missing(tick.y) & ~jnp.isnan(increment)
-        return cloud, jnp.where(is_blank, 0, increment), parents.ancestors
+        return cloud, jnp.where(is_blank, 0, increment), self._lineage(ancestors)
 
     def early_belief(
         self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
-    ) -> tuple[Cloud, Ancestors] | None:
-        if self.proposal is not None or (law := lead_in(model, tick.step)) is None:
+    ) -> tuple[Cloud, Ancestors | None] | None:
+        if self.proposal or self.rejuvenation or not (law := law_before_start(model, tick.step)):
             return None
         cloud = early_cloud(law, self.num_particles, tick, derivatives)
-        return cloud, cloud.kept().ancestors
+        return cloud, self._lineage(cloud.kept().ancestors)
 
-    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
-        estimator = self.gradient or (Pathwise() if has_own_derivative(self.resampler) else None)
-        tick = tick.guided_by(self.proposal)
-        return choose_plan(
-            model, tick, estimator, whole_paths=self._needs_whole_paths, is_online=is_online
-        )
+    def plan(
+        self,
+        model: StateSpaceModel,
+        tick: Tick,
+        *,
+        is_online: bool = False,
+        smoother: Smoother = None,
+    ) -> Plan:
+        model, estimator = self.target(model), self.gradient
+        if self.rejuvenation:
+            return plan_after_moves(model, tick, check=estimator is None or estimator.check)
+        if has_own_derivative(self.resampler):
+            estimator = estimator or Pathwise()
+        elif smoother is not None:
+            estimator = smoother.gradient_for(estimator)
+        tick, whole_paths = tick.guided_by(self.proposal), smoother is not None
+        return choose_plan(model, tick, estimator, whole_paths=whole_paths, is_online=is_online)
+
+    def target(self, model: StateSpaceModel) -> StateSpaceModel:
+        return with_potential(model, self.log_potential)
+
+    def _filtered(
+        self, model: StateSpaceModel, cloud: Cloud | None, tick: Tick, derivatives: Derivatives
+    ) -> Update:
+        observed = Observed(model, tick, derivatives, self._noise, self.sharding)
+        select = functools.partial(self._select, model, tick, derivatives)
+        return core.step(observed, cloud, select)[:3]
+
+    def _resample_move(
+        self, model: StateSpaceModel, old: Cloud | None, tick: Tick, derivatives: Derivatives
+    ) -> Update:
+        if derivatives.mode != "value":
+            fixed: PyTree = autodiff.stop_gradient((self, model, old, tick))
+            values = functools.partial(ParticleFilter._resample_move, *fixed, _PLAIN)
+            return _rejuvenation.with_derivatives(values, model, old, tick, derivatives)
+        weighted = self._filtered(model, old, tick, _PLAIN)
+        is_due = self._is_due(weighted[0].ess, tick) & ~tick.is_padding
+
+        def select(tick: Tick, cloud: Cloud) -> Parents:
+            return self._resampled_if(is_due, cloud, None, tick, _PLAIN)
+
+        assert self.rejuvenation is not None
+        return _rejuvenation.moved(self.rejuvenation, model, old, weighted, tick, is_due, select)
 
     def _select(
-        self, model: StateSpaceModel, cloud: Cloud | None, tick: Tick, derivatives: Derivatives
+        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives, cloud: Cloud | None
     ) -> Parents:
-        """Resamples if too few particles carry the weight, and else keeps them all."""
         if cloud is None:
             return Parents.equal(None, self.num_particles)
-        cloud = derivatives.forgetting(derivatives.normalised(cloud.as_parents()))
+        cloud = derivatives.normalised(derivatives.with_window(cloud).as_parents())
+        cloud = derivatives.forgetting(cloud)
         favoured = look_ahead(model, cloud, tick)
-        is_due = self._is_due(favoured.cloud.ess) & (tick.step.t > 0)
+        if self.rejuvenation and favoured is None:
+            return cloud.kept()
+        is_due = self._is_due((favoured.cloud if favoured else cloud).ess, tick) & (tick.step.t > 0)
+        return self._resampled_if(is_due, cloud, favoured, tick, derivatives)
+
+    def _resampled_if(
+        self,
+        is_due: Bool[Array, ""],
+        cloud: Cloud,
+        favoured: Favoured | None,
+        tick: Tick,
+        derivatives: Derivatives,
+    ) -> Parents:
+        source, undo = favoured or (cloud, lambda parents: parents)
 
         def resample() -> Parents:
-            drawn = self._draw(derivatives.normalised(favoured.cloud), is_due, tick, derivatives)
-            return favoured.undo(
-                drawn._replace(log_weights=derivatives.inherited(drawn.log_weights))
-            )
+            own = derivatives.normalised(source)
+            drawn = self._draw(own, cloud.particles.state, is_due, tick, derivatives)
+            return undo(drawn._replace(log_weights=derivatives.inherited(drawn.log_weights)))
 
         keep = functools.partial(Cloud.kept, cloud)
         if self.ess_threshold == 1 and isinstance(self.resampler, AbstractResampler):
@@ -136,24 +200,56 @@ class ParticleFilter(AbstractSamplingFilter):
             parents = keep() if self.ess_threshold == 0 else lax.cond(is_due, resample, keep)
         return parents._replace(window=cloud.window)
 
-    def _is_due(self, ess: Float[Array, ""]) -> Bool[Array, ""]:
+    def _is_due(self, ess: Float[Array, ""], tick: Tick) -> Bool[Array, ""]:
         # A failed filter, whose ESS is 0 or NaN, keeps its weights, and so stays failed.
         limit = self.ess_threshold * self.num_particles if self.ess_threshold < 1 else jnp.inf
-        return (ess < limit) & (ess > 0)
+        is_due = (ess < limit) & (ess > 0)
+        # Priorities change the total weight, which a step without an observation does not book.
+        return (
+            is_due & ~is_missing(tick.y)
+            if isinstance(self.resampler, AbstractSelection)
+            else is_due
+        )
 
     def _draw(
-        self, cloud: Cloud, is_due: Bool[Array, ""], tick: Tick, derivatives: Derivatives
+        self,
+        cloud: Cloud,
+        states: State,
+        is_due: Bool[Array, ""],
+        tick: Tick,
+        derivatives: Derivatives,
     ) -> Parents:
-        key_data = tick.stream(RESAMPLING_STREAM)
+        resampler, key_data = self.resampler, tick.stream(RESAMPLING_STREAM)
         # Every device gets all the weights, so that all pick the ancestors that one would.
         log_weights = batching.replicated(cloud.relative_log_weights(), self.sharding)
-        if isinstance(self.resampler, AbstractTransportResampler):
-            return transported(self.resampler, key_data, cloud.particles, log_weights)
+        if isinstance(resampler, AbstractTransportResampler):
+            return transported(resampler, key_data, cloud.particles, log_weights)
+        if isinstance(resampler, AbstractSelection):
+            states = columns.joined(states)
+            return selected(resampler, key_data, cloud.particles, states, log_weights, derivatives)
         skip = ~is_due if self.ess_threshold < 1 and chunk_size(self) != 1 else None
         pick = functools.partial(
-            pick_ancestors, self.resampler, key_data, log_weights, cloud.total, skip
+            pick_ancestors, resampler, key_data, log_weights, cloud.total, skip
         )
-        return copied(self.resampler, cloud.particles, log_weights, derivatives.ancestors(pick))
+        return copied(resampler, cloud.particles, log_weights, derivatives.ancestors(pick))
+
+    def _lineage(self, ancestors: Ancestors) -> Ancestors | None:
+        return None if isinstance(self.resampler, AbstractTransportResampler) else ancestors
+
+    def _check_functions(self) -> None:
+        for name in ("log_potential", "rejuvenation"):
+            if callable(getattr(type(self), name)) and getattr(self, name) is None:
+                raise TypeError(f"`{name}` is an argument of ParticleFilter, and not a method.")
+            if not (callable(value := getattr(self, name)) or value is None):
+                raise TypeError(f"`{name}` must be a function, not {value!r}.")
+        if self.rejuvenation and isinstance(self.resampler, AbstractTransportResampler):
+            raise ValueError(
+                "A `rejuvenation` needs each particle's parent, and this resampler makes new "
+                "particles. Use a scheme that picks indices."
+            )
+        is_along_paths = isinstance(self.gradient, Marginal) and self.gradient.num_parents == 1
+        if self.rejuvenation and self.gradient and not is_along_paths:
+            raise ValueError("With a `rejuvenation` the gradient is Marginal(1). Leave it out.")
 
     def _noise(self, model: StateSpaceModel, parents: Parents, tick: Tick) -> list[PyTree]:
         return draw_noise(model, parents, tick)
@@ -168,3 +264,12 @@ class ParticleFilter(AbstractSamplingFilter):
 
 def _without_particles(select: Callable[[], Parents]) -> Callable[[], Parents]:
     return lambda: select()._replace(particles=None)
+
+
+def has_pathwise_rival(pf: object, model: StateSpaceModel, series: Series) -> bool:
+    """Whether the estimator is left open, and `Pathwise()` is a different, consistent one."""
+    if not (isinstance(pf, ParticleFilter) and is_built_in(pf)) or pf.gradient or pf.rejuvenation:
+        return False
+    rival = trees.replaced(pf, gradient=Pathwise())
+    own, other = (each.plan(model, Tick.first(model, series)) for each in (pf, rival))
+    return (own.mixes_parents or own.transition != other.transition) and other.is_usable

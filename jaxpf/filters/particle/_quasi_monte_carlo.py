@@ -11,8 +11,9 @@ from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import even_points
 from jaxpf._jax.vectorise import columns
 from jaxpf._model.particles import Ancestors, Cloud, Parents
-from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.tick import DISPLAY_STREAM, RESAMPLING_STREAM, Tick
+from jaxpf._model.state_space import State, StateSpaceModel
+from jaxpf._model.tick import RESAMPLING_STREAM, SPARE_STREAM, Tick
+from jaxpf.filters._shared.recursion import Smoother
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters.particle._move import draw_noise
 from jaxpf.filters.particle._particle_filter import ParticleFilter
@@ -27,13 +28,19 @@ class OrderedFilter(ParticleFilter):
     """Systematic resampling of ordered particles is the first coordinate of each even point."""
 
     def _draw(
-        self, cloud: Cloud, is_due: Bool[Array, ""], tick: Tick, derivatives: Derivatives
+        self,
+        cloud: Cloud,
+        states: State,
+        is_due: Bool[Array, ""],
+        tick: Tick,
+        derivatives: Derivatives,
     ) -> Parents:
         log_weights, resampler = cloud.relative_log_weights(), Systematic()
 
         def pick() -> Ancestors:
-            states = columns.joined(autodiff.stop_gradient(cloud.particles.state))
-            order = even_points.hilbert_order(trees.as_rows(states))
+            order = even_points.hilbert_order(
+                trees.as_rows(columns.joined(autodiff.stop_gradient(states)))
+            )
             key_data, ordered = tick.stream(RESAMPLING_STREAM), trees.take(log_weights, order)
             places = pick_ancestors(resampler, key_data, ordered, cloud.total, None)
             return trees.take(order, places[self._shuffle()])
@@ -47,7 +54,7 @@ class OrderedFilter(ParticleFilter):
         even = [i for i, count in enumerate(counts) if count and ends[i] <= _MOST_NORMALS]
         if even:
             points = even_points.sobol(self.num_particles, int(ends[even[-1]]))[:, self._shuffle()]
-            key_data = tick.stream(DISPLAY_STREAM)  # The parts that stay random keep their own.
+            key_data = tick.stream(SPARE_STREAM)  # The parts that stay random keep their own.
             normals = trees.stored(
                 tick.step.t, lambda: even_points.shifted_normals(key_data, points)
             )
@@ -78,11 +85,18 @@ class QuasiMonteCarloFilter(AbstractSamplingFilter):
 
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
-    ) -> tuple[Cloud, Float[Array, ""], Ancestors]:
+    ) -> tuple[Cloud, Float[Array, ""], Ancestors | None]:
         return ordered(self).advance(model, belief, tick, derivatives)
 
-    def plan(self, model: StateSpaceModel, tick: Tick, *, is_online: bool = False) -> Plan:
-        return ordered(self).plan(model, tick, is_online=is_online)
+    def plan(
+        self,
+        model: StateSpaceModel,
+        tick: Tick,
+        *,
+        is_online: bool = False,
+        smoother: Smoother = None,
+    ) -> Plan:
+        return ordered(self).plan(model, tick, is_online=is_online, smoother=smoother)
 
 
 def ordered(pf: QuasiMonteCarloFilter) -> OrderedFilter:

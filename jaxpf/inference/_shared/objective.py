@@ -1,7 +1,6 @@
 """What `fit` climbs, and which estimator of its gradient to use."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,20 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
-from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.tick import Tick
-from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.interface import AbstractFilter
-from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.gradients import Pathwise
-from jaxpf.inference._shared.panel import Panel
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
@@ -55,30 +50,33 @@ class Objective(eqx.Module):
     """The log-likelihood plus the log-prior, as a function of a point in the space."""
 
     space: Space
-    filters: tuple[AbstractFilter, ...]
-    """One filter, with each of the estimators among which a pilot chooses."""
-    series: Series
+    likelihood: Likelihood
     key_data: KeyData
     log_prior: Callable[[StateSpaceModel], Array] | None
-    batched: bool = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
-    panel: Panel = Panel()
+    may_follow_paths: bool = eqx.field(static=True)
+    """Whether a pilot is to choose between the filter's own estimator and `Pathwise()`."""
+
+    @property
+    def filters(self) -> tuple[AbstractFilter, ...]:
+        pf = self.likelihood.pf
+        return (pf, trees.replaced(pf, gradient=Pathwise())) if self.may_follow_paths else (pf,)
 
     @property
     def is_random(self) -> bool:
-        return self.filters[0].is_random
+        return self.likelihood.pf.is_random
 
     def value(self, point: Point, ticket: Ticket, choice: int = 0) -> tuple[Array, Array]:
         """The objective, and the log-likelihood alone."""
-        key, model, data, share = self._key(ticket), self.space.model_at(point), self.series, 1
+        key, model, share = self._key(ticket), self.space.model_at(point), 1
+        likelihood = dataclasses.replace(self.likelihood, pf=self.filters[choice])
         if self.batch_size is not None:
             key, batch_key = jax.random.split(key)
-            size = trees.length(self.series)
+            size = likelihood.num_datasets
             members = jax.random.choice(batch_key, size, (self.batch_size,), replace=False)
-            data, share = trees.index(data, members), self.batch_size / size
-            model = self.panel.select(model, members)
-        values, _ = self._each(scan.log_likelihood, self.filters[choice], model, data, key)
-        log_likelihood = jnp.sum(values) / share
+            (model, series), share = likelihood.dataset(model, members), self.batch_size / size
+            likelihood = dataclasses.replace(likelihood, series=series)
+        log_likelihood = jnp.sum(likelihood(model, key)) / share
         return log_likelihood + self._log_prior(point), log_likelihood
 
     def gradient(self, point: Point, ticket: Ticket, choice: Array) -> tuple[Array, Array, Point]:
@@ -102,19 +100,10 @@ class Objective(eqx.Module):
 
     @property
     def num_particles(self) -> int:
-        return getattr(self.filters[0], "num_particles", 0)
+        return self.likelihood.num_particles
 
     def with_particles(self, size: int) -> "Objective":
-        if size == self.num_particles:
-            return self
-        filters = tuple(dataclasses.replace(pf, num_particles=size) for pf in self.filters)
-        return dataclasses.replace(self, filters=filters)
-
-    def dataset(self, model: StateSpaceModel, index: int) -> tuple[StateSpaceModel, Series]:
-        """One dataset, and the model that it sees."""
-        if not self.batched:
-            return model, self.series
-        return self.panel.select(model, index), trees.index(self.series, index)
+        return dataclasses.replace(self, likelihood=self.likelihood.with_particles(size))
 
     @eqx.filter_jit
     def terms(self, point: Point, ticket: Ticket) -> tuple[Float[Array, " observations"], Array]:
@@ -146,22 +135,8 @@ class Objective(eqx.Module):
         return jaxprs.numbers_computed(program)
 
     def _run(self, point: Point, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
-        model = self.space.model_at(point)
-        increments, *outcome = self._each(_by_step, self.filters[0], model, self.series, key)
-        return increments.ravel(), *outcome
-
-    def _each(
-        self,
-        run: Callable[..., PyTree],
-        pf: AbstractFilter,
-        model: StateSpaceModel,
-        series: Series,
-        key: PRNGKeyArray,
-    ) -> PyTree:
-        if not self.batched:
-            return run(pf, model, series, key)
-        keys = jax.random.split(key, trees.length(series))
-        return self.panel.map(functools.partial(run, pf), model, series, keys)
+        increments, values, failed_at = self.likelihood.runs(self.space.model_at(point), key)
+        return increments.ravel(), values, failed_at
 
     def _log_prior(self, point: Point) -> Float[Array, ""]:
         if self.log_prior is None:
@@ -178,25 +153,6 @@ class Objective(eqx.Module):
 def tickets(purpose: int, numbers: Int[ArrayLike, " n"]) -> Int[Array, "n 2"]:
     numbers = jnp.asarray(numbers).astype(np.int32)
     return jnp.stack([jnp.full_like(numbers, purpose), numbers], axis=1)
-
-
-def candidates(
-    pf: AbstractFilter, model: StateSpaceModel, series: Series
-) -> tuple[AbstractFilter, ...]:
-    """The filter and, if the choice is ours, its twin with `Pathwise()` if that is consistent."""
-    if not isinstance(pf, ParticleFilter) or pf.gradient is not None:
-        return (pf,)
-    twin = dataclasses.replace(pf, gradient=Pathwise())
-    own, other = (each.plan(model, Tick.first(model, series)) for each in (pf, twin))
-    is_alternative = (own.mixes_parents or own.transition != other.transition) and other.is_usable
-    return (pf, twin) if is_alternative else (pf,)
-
-
-def _by_step(
-    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
-) -> tuple[Array, Array, Array]:
-    trace = scan.trace(pf, model, series, key, lambda belief, extra: None)
-    return trace.increments, trace.state.log_likelihood, trace.state.failed_at
 
 
 @eqx.filter_jit

@@ -6,15 +6,11 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxpf._data.tables import Raw
 from jaxpf._jax import trees
 from jaxpf._model import parameters
 from jaxpf._model.parameters import Declaration
-from jaxpf._model.series import Series
-from jaxpf._model.state_space import StateSpaceModel, check_model
-from jaxpf.filters._shared.interface import AbstractFilter, prepare
 
 M = TypeVar("M")
 T = TypeVar("T")
@@ -70,21 +66,3 @@ class Panel(eqx.Module):
         """`fn(model, *rows)` for each dataset, which the leading axis of `rows` counts."""
         own, shared = self.split(model)
         return jax.vmap(lambda own, *row: fn(eqx.combine(own, shared), *row))(own, *rows)
-
-
-def prepare_panel(
-    pf: AbstractFilter,
-    model: StateSpaceModel,
-    ys: Raw,
-    key: PRNGKeyArray | None,
-    inputs: Raw,
-    batched: bool,
-    per_dataset: Collection[str] | str,
-) -> tuple[PRNGKeyArray, StateSpaceModel, Series, Panel]:
-    """`prepare`, which also gives each dataset its own value of the parameters so named."""
-    check_model(model)
-    panel = Panel.of(model, per_dataset, batched)
-    key, series = prepare(pf, panel.example(model), ys, key, inputs, axes=2 if batched else 1)
-    model = panel.spread(model, trees.length(series))
-    parameters.check(model)
-    return key, model, series, panel

@@ -1,13 +1,15 @@
 """A weighted population of parameters, which takes in a likelihood by raising it to a power."""
 
-import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxpf._model.particles import LogWeights
+from jaxpf._model.particles import Cloud, LogWeights, Parents
+from jaxpf._model.weighted_sample import effective_size, normalise
+from jaxpf._smc.core import FeynmanKac, Outcome
 
 Points = Float[Array, "n parameters"]
 Power = Float[Array, ""]
@@ -34,6 +36,49 @@ class Members(NamedTuple):
         return finite_or_impossible(self.log_base + power * self.log_factor)
 
 
+class Tempering(FeynmanKac):
+    """A step that moves nothing, and weights by the factor to as high a power as can be borne.
+
+    Its particles are the members, and whatever else each of them carries.
+    """
+
+    power: Power
+    """That which the weights have taken in so far."""
+    next_power: Power = 1.0  # pyright: ignore[reportAssignmentType]
+    top: Float[Array, ""] = 0.0  # pyright: ignore[reportAssignmentType]
+    """The largest log-factor. It is kept out of the weights, whose digits it would swamp."""
+    nan_share: Float[Array, ""] = 0.0  # pyright: ignore[reportAssignmentType]
+    """Of the weight, on members whose factor is NaN or infinite."""
+
+    def adapted(self, parents: Parents) -> "Tempering":
+        return _adapted(self.power, parents.log_weights, parents.particles[0].log_factor)
+
+    def log_potential(self, particles: tuple[Members, PyTree]) -> LogWeights:
+        centred = finite_or_impossible(particles[0].log_factor) - self.top
+        return (self.next_power - self.power) * centred
+
+    @eqx.filter_jit
+    def cloud(self, parents: Parents) -> Cloud:
+        return super().cloud(parents)
+
+
+def gain(outcome: Outcome[Tempering]) -> Float[Array, ""]:
+    """The step's change in the log-evidence."""
+    model = outcome.model
+    return outcome.increment + (model.next_power - model.power) * model.top
+
+
+@jax.jit
+def _adapted(power: Power, log_weights: LogWeights, log_factor: Float[Array, " n"]) -> Tempering:
+    is_faulty = jnp.isnan(log_factor) | (log_factor == jnp.inf)
+    return Tempering(
+        power=power,
+        next_power=_next_power(log_weights, log_factor, power),
+        top=_top(log_factor),
+        nan_share=jnp.sum(jnp.where(is_faulty, jnp.exp(normalise(log_weights)), 0)),
+    )
+
+
 def finite_or_impossible(log_values: Array) -> Array:
     return jnp.where(jnp.isfinite(log_values), log_values, -jnp.inf)
 
@@ -42,24 +87,15 @@ def off_the_edge(points: Array) -> Array:
     return jnp.where(jnp.isinf(points), jnp.sign(points) * _EDGE, points)
 
 
-def equal_weights(size: int) -> LogWeights:
-    return jnp.full(size, -math.log(size), float)
-
-
-def effective_size(log_weights: LogWeights) -> Float[Array, ""]:
-    """NaN if no member has any weight."""
-    weights = jnp.exp(log_weights - jnp.max(log_weights))
-    return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
-
-
-def next_power(log_weights: LogWeights, log_factor: Float[Array, " n"], power: Power) -> Power:
+def _next_power(log_weights: LogWeights, log_factor: Float[Array, " n"], power: Power) -> Power:
     """The highest power, up to 1, at which half of the population stays effective."""
     from blackjax.smc.solver import dichotomy
 
     centred = finite_or_impossible(log_factor) - _top(log_factor)
 
     def surplus(rise: Array) -> Array:
-        ess = effective_size(log_weights + jnp.maximum(rise, _MIN_POWER) * centred)
+        raised = log_weights + jnp.maximum(rise, _MIN_POWER) * centred
+        ess = effective_size(jnp.exp(raised - jnp.max(raised)))
         return ess / len(log_weights) - _ESS_SHARE
 
     with jax.numpy_dtype_promotion("standard"):
@@ -67,16 +103,6 @@ def next_power(log_weights: LogWeights, log_factor: Float[Array, " n"], power: P
         rise = jnp.nan_to_num(dichotomy(surplus, jnp.zeros_like(power), 1 - power))
     least = jnp.maximum(_MIN_GROWTH * power, _MIN_POWER)
     return jnp.where(rise >= 1 - power, 1, jnp.clip(power + rise, least, 1))
-
-
-def reweighted(
-    log_weights: LogWeights, log_factor: Float[Array, " n"], rise: Power
-) -> tuple[LogWeights, Float[Array, ""]]:
-    """Normalised weights, after a rise in the power, and the change in the log-evidence."""
-    top = _top(log_factor)
-    raw = log_weights + rise * (finite_or_impossible(log_factor) - top)
-    log_total = jax.nn.logsumexp(raw)
-    return jnp.where(log_total > -jnp.inf, raw - log_total, raw), log_total + rise * top
 
 
 def _top(log_factor: Float[Array, " n"]) -> Float[Array, ""]:

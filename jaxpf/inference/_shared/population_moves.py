@@ -17,8 +17,8 @@ from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.linear_gaussian import product
-from jaxpf._model.particles import Ancestors, LogWeights
-from jaxpf.inference._shared.population import Members, Points, Power, effective_size
+from jaxpf._model.particles import Cloud, Parents
+from jaxpf.inference._shared.population import Members, Points, Power
 from jaxpf.resampling import Systematic
 
 # The kinds of move are an independent draw, and random walks whose steps are these shares of the
@@ -114,28 +114,28 @@ def halves(size: int) -> Int[Array, " n"]:
 
 
 @eqx.filter_jit
-def resample(
-    members: Members, log_weights: LogWeights, power: Power, key: PRNGKeyArray
-) -> tuple[Moves, Ancestors]:
-    key_data = jax.random.key_data(key)
-    key = prng.standard_key(prng.substream(key_data, _RESAMPLING_STREAM))
-    ancestors = Systematic().ancestors(key, log_weights)
-    members = trees.take(members, ancestors)
+def resample(key: PRNGKeyArray, cloud: Cloud) -> Parents:
+    key = prng.standard_key(prng.substream(jax.random.key_data(key), _RESAMPLING_STREAM))
+    return Parents.picked(cloud.particles, Systematic().ancestors(key, cloud.log_weights()))
+
+
+@eqx.filter_jit
+def start(members: Members, power: Power, ess: Float[Array, ""], key: PRNGKeyArray) -> Moves:
+    """Before any move, for members that were resampled from this effective size by this key."""
     variances = jnp.var(_features(members, power), axis=0)
-    moves = Moves(
+    return Moves(
         members=members,
         power=power,
         shape=Shape.of(members.points),
         shares=jnp.array(_FIRST_SHARES, float),
-        key_data=key_data,
+        key_data=jax.random.key_data(key),
         num_sweeps=jnp.zeros((), np.int32),
         accepted=jnp.zeros((), float),
-        has_moved=jnp.zeros(len(log_weights), bool),
+        has_moved=jnp.zeros(len(members.points), bool),
         jumps=jnp.zeros_like(variances),
         variances=variances,
-        has_collapsed=effective_size(log_weights) < _MIN_SURVIVORS,
+        has_collapsed=ess < _MIN_SURVIVORS,
     )
-    return moves, ancestors
 
 
 @eqx.filter_jit

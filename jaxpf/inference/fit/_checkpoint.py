@@ -35,9 +35,9 @@ class Checkpoint:
         self.path, self.objective = None if path is None else Path(path), objective
         self.saved_at = -np.inf
         parts = {
-            "data": objective.series,
+            "data": objective.likelihood.series,
             "starting model": objective.space.model,
-            "filter": objective.filters[0],
+            "filter": objective.likelihood.pf,
         }
         self.digests = {f"digest.{name}": digest(x) for name, x in arguments.items() if self.path}
         self.outlines = {

@@ -27,6 +27,8 @@ Difference = Literal["log_prior", "likelihood", "machine"]
 _PRIOR_DISTANCES = np.repeat([0.1, 0.3, 1.0, 3.0], 4)
 # Relative, on the machine that saved the file and on any other.
 _TOLERANCES = 1e-6, 1e-4
+# Raise this when a change moves the numbers that a key gives, so that older files still resume.
+_DRAWS = 2
 # These change where a filter runs, or whether it does, and never what it gives.
 _NO_EFFECT = frozenset({"sharding", "max_bytes"})
 
@@ -108,7 +110,7 @@ def _machine() -> str:
     except importlib.metadata.PackageNotFoundError:
         release = ""
     devices = f"{jax.device_count()} {jax.devices()[0].device_kind}"
-    return digest((release, jax.__version__, devices, platform.node()))
+    return digest((release, _DRAWS, jax.__version__, devices, platform.node()))
 
 
 def _outline(node: object) -> Iterator[str]:

@@ -19,11 +19,11 @@ from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._jax.speed import batching
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
-from jaxpf.inference._shared.objective import SEARCH, Evaluation, Objective, candidates
-from jaxpf.inference._shared.panel import prepare_panel
+from jaxpf.filters.particle._particle_filter import has_pathwise_rival
+from jaxpf.inference._shared.likelihood import checked_likelihood
+from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Space
 from jaxpf.inference.fit import _settings, _starts
@@ -83,14 +83,14 @@ def fit(
     """
     check_filter(pf)
     key = prng.as_key(key) if batch_size else key
-    key, model, series, panel = prepare_panel(pf, model, ys, key, inputs, batched, per_dataset)
-    spread = functools.partial(panel.spread, num_datasets=trees.length(series))
-    _check_batch_size(batch_size, batched, series.ys)
+    key, model, likelihood = checked_likelihood(pf, model, ys, key, inputs, batched, per_dataset)
+    spread = functools.partial(likelihood.panel.spread, num_datasets=likelihood.num_datasets)
+    _check_batch_size(batch_size, batched, likelihood.series.ys)
     space = Space.without(model, frozen)
-    filters = candidates(pf, panel.example(model), trees.index(series, 0) if batched else series)
-    key_data = prng.mixed_key_data(key)
-    objective = Objective(space, filters, series, key_data, log_prior, batched, batch_size, panel)
-    _check_gradient(objective)
+    has_rival = has_pathwise_rival(pf, *likelihood.dataset(model))
+    objective = Objective(
+        space, likelihood, prng.mixed_key_data(key), log_prior, batch_size, has_rival
+    )
     if max_particles is not None:
         _errors.check_count("max_particles", max_particles, max(objective.num_particles, 1))
     choose = functools.partial(
@@ -128,22 +128,6 @@ def _check_batch_size(batch_size: int | None, batched: bool, ys: PyTree) -> None
             raise ValueError("`batch_size` needs batched=True, and at least that many datasets.")
 
 
-def _check_gradient(objective: Objective) -> None:
-    model, series = objective.dataset(objective.space.model, 0)
-    if objective.filters[0].plan(model, Tick.first(model, series)).is_usable:
-        return
-    try:
-        ticket, choice = np.array([SEARCH, 0], np.int32), jnp.zeros((), np.int32)
-        jax.eval_shape(lambda x: objective.gradient(x, ticket, choice), objective.space.start())
-    except ValueError as error:
-        if "iterated_filtering" in str(error):
-            raise
-        raise ValueError(
-            f"{error} To go on without a gradient, jaxpf.iterated_filtering maximises the "
-            "likelihood and jaxpf.pmmh samples the posterior, from the same arguments."
-        ) from None
-
-
 def _numbered(path: str | os.PathLike[str] | None, number: int) -> Path | None:
     if path is None:
         return None
@@ -154,11 +138,11 @@ def _with_checkpoint(
     objective: Objective, choose: Callable[..., Settings], path: Path | None
 ) -> tuple[Settings, Checkpoint]:
     def paired(settings: Settings) -> tuple[Settings, Checkpoint]:
-        space, pf = objective.space, objective.filters[0]
-        modes = objective.batched, objective.batch_size, objective.log_prior is None
+        space, pf = objective.space, objective.likelihood.pf
+        modes = objective.likelihood.batched, objective.batch_size, objective.log_prior is None
         arguments = {
-            "data": objective.series,
-            "starting model": (space.model, space.names, objective.panel.names),
+            "data": objective.likelihood.series,
+            "starting model": (space.model, space.names, objective.likelihood.panel.names),
             "key": objective.key_data,
             "filter": (type(pf).__name__, objective.num_particles),
             "settings": (settings.recorded, *modes),
@@ -209,11 +193,11 @@ def _warn(result: FitResult, objective: Objective, evaluation: Evaluation) -> No
     if result.converged:
         return
     message, (values, failed_at) = f"fit: {result.verdict}", evaluation.first_run
-    if not objective.batched:
-        failures.report(result.model, objective.series, values, failed_at)
+    if not objective.likelihood.batched:
+        failures.report(result.model, objective.likelihood.series, values, failed_at)
     elif not jnp.isfinite(result.log_likelihood) and failed_at.is_fully_addressable:
         failed = np.flatnonzero(np.asarray(failed_at) >= 0)
         message += f" The filter fails on the datasets {failed.tolist()}."
         for i in failed[:1]:
-            failures.report(*objective.dataset(result.model, i), values[i], failed_at[i])
+            failures.report(*objective.likelihood.dataset(result.model, i), values[i], failed_at[i])
     _errors.warn(message, _errors.OutcomeWarning)

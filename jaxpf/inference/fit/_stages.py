@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import parameters
-from jaxpf._model.tick import Tick
+from jaxpf.filters._shared.interface import estimator_of
 from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point
@@ -285,7 +285,7 @@ def _summarise(
         has_failed = ~jnp.isfinite(log_likelihood) | (search.num_skipped == search.step)
         verdict = jnp.where(has_failed, int(Verdict.FAILED), judgement.verdict)
         judgement = judgement._replace(verdict=verdict)
-    one, series = objective.dataset(model, 0)
+    one, series = objective.likelihood.dataset(model, 0)
     is_on_edge = jnp.zeros(len(point), bool) if edges is None else edges.is_on_edge
     return FitResult(
         model=model,
@@ -299,9 +299,7 @@ def _summarise(
         shortfall=judgement.shortfall,
         _verdict=judgement.verdict,
         _choice=search.choice,
-        _estimators=tuple(
-            pf.plan(one, Tick.first(one, series)).estimator for pf in objective.filters
-        ),
+        _estimators=tuple(estimator_of(pf, one, series) for pf in objective.filters),
         _names=space.names,
         num_particles=jnp.array(objective.num_particles) if objective.num_particles else None,
         _loss=judgement.loss,

@@ -18,8 +18,8 @@ from jaxpf._jax import trees
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf.filters._shared import scan
-from jaxpf.filters._shared.interface import AbstractFilter, Key, check_filter, prepare
+from jaxpf.filters._shared.interface import AbstractFilter, Key, check_filter, checked_arguments
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
 Runs = Float[np.ndarray, "offsets keys"]
@@ -104,7 +104,7 @@ def check_gradient(
     """
     check_filter(pf)
     _errors.check_count("num_keys", num_keys, least=16)
-    key, series = prepare(pf, model, ys, key, inputs)
+    key, series = checked_arguments(pf, model, ys, key, inputs)
     if trees.is_traced((model, series, key)):
         raise ValueError("check_gradient makes its own decisions. Call it outside jit and vmap.")
     keys = jax.random.split(prng.derived_key(key), num_keys + _NUM_PILOT_KEYS)
@@ -193,9 +193,9 @@ def _run(
     direction: Point,
 ) -> Float[Array, "3"]:
     """The log-likelihood, its slope, and the pace of the parameters on their natural scale."""
-    value, gradient = jax.value_and_grad(
-        lambda x: scan.log_likelihood(pf, space.model_at(x), series, key)[0]
-    )(point)
+    value, gradient = jax.value_and_grad(lambda x: Likelihood(pf, series)(space.model_at(x), key))(
+        point
+    )
     moves = jax.jvp(lambda x: ravel_pytree(space.values(x))[0], (point,), (direction,))[1]
     pace = jnp.linalg.norm(moves) * jnp.sign(moves[jnp.argmax(jnp.abs(moves))])
     return jnp.stack([value, jnp.sum(jnp.where(direction != 0, gradient * direction, 0)), pace])

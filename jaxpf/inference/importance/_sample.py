@@ -14,7 +14,7 @@ from jaxpf import _differentiation, _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import key_reuse, prng
-from jaxpf._model.weighted_sample import WeightedSample, normalise
+from jaxpf._model.weighted_sample import WeightedSample, effective_size, normalise
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import is_numpyro, support_edges
 from jaxpf.inference._shared import arviz_export
@@ -125,7 +125,7 @@ def _sample(
     )
     raw = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior - log_proposal + values)
     log_weights = normalise(raw)
-    ess = jnp.where(jnp.max(raw) == -jnp.inf, 0, 1 / jnp.sum(jnp.exp(2 * log_weights)))
+    ess = effective_size(jnp.exp(log_weights))
     log_evidence = jax.nn.logsumexp(raw) - math.log(size)
     return ImportanceResult(draws, log_weights, log_evidence, ess, pareto_k(raw), is_mixed)
 

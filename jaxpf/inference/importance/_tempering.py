@@ -18,10 +18,12 @@ from jaxpf import _errors
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
+from jaxpf._model.particles import Cloud, Parents
+from jaxpf._smc import core
 from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.distributions._reading.kinds import is_discrete, is_numpyro
 from jaxpf.inference._shared import population, population_moves
-from jaxpf.inference._shared.population import Members, Points, Power
+from jaxpf.inference._shared.population import Members, Points, Power, Tempering
 from jaxpf.inference._shared.population_moves import FIRST_FREE_STREAM, Moves
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.importance import _hamiltonian, _mode_jumps
@@ -53,11 +55,14 @@ class _Stage(NamedTuple):
     step: Int[Array, ""]
     """For the progress bar. It reaches `_WHOLE_WAY` when one more stage would end at 1."""
     number: Int[Array, ""]
-    members: Members
+    cloud: Cloud
+    """Draws at `power`, with the weights that take them to `next_power`."""
     power: Power
     next_power: Power
     first_power: Power
     log_evidence: Float[Array, ""]
+    gain: Float[Array, ""]
+    """What `next_power` adds to the log-evidence."""
     step_size: Float[Array, ""]
     is_mixed: Bool[Array, ""]
 
@@ -73,48 +78,54 @@ class _Tempering(eqx.Module):
         points = population.off_the_edge(lax.stop_gradient(points))
         members = jax.vmap(self._evaluator(points))(points)
         zero, count = jnp.zeros((), float), jnp.zeros((), np.int32)
-        power = population.next_power(population.equal_weights(size), members.log_factor, zero)
+        first = core.step(Tempering(zero), None, lambda _: Parents.equal((members, None), size))
+        power = first.model.next_power
         # A likelihood that is NaN, infinite or nowhere positive is for the last step to report.
         top = jnp.max(members.log_factor)
         return _Stage(
             step=jnp.where(jnp.isfinite(top) & (power < 1), count, _WHOLE_WAY),
             number=count,
-            members=members,
+            cloud=first.cloud,
             power=zero,
             next_power=power,
             first_power=power,
             log_evidence=zero,
+            gain=population.gain(first),
             step_size=zero + _hamiltonian.MAX_STEP_SIZE,
             is_mixed=jnp.array(True),
         )
 
     @eqx.filter_jit
     def __call__(self, stage: _Stage) -> _Stage:
-        members, power = stage.members, stage.next_power
-        equal = population.equal_weights(len(members.points))
-        log_weights, gain = population.reweighted(equal, members.log_factor, power - stage.power)
-        key = jax.random.fold_in(self._key(_MOVE_STREAM), stage.number)
-        moves, _ = population_moves.resample(members, log_weights, power, key)
-        moves, step_size = self._spread(moves, stage.step_size)
+        key, power = jax.random.fold_in(self._key(_MOVE_STREAM), stage.number), stage.next_power
+
+        def rejuvenate(parents: Parents) -> tuple[PyTree, tuple[Moves, Array]]:
+            moves = population_moves.start(parents.particles[0], power, stage.cloud.ess, key)
+            moves, step_size = self._spread(moves, stage.step_size)
+            return (moves.members, None), (moves, step_size)
+
+        select = functools.partial(population_moves.resample, key)
+        outcome = core.step(Tempering(power), stage.cloud, select, rejuvenate)
+        (moves, step_size), next_power = outcome.report, outcome.model.next_power
         has_travelled = population_moves.travel(moves).in_density >= _LEAST_TRAVEL
-        next_power = population.next_power(equal, moves.members.log_factor, power)
         way = (_WHOLE_WAY - 1) * (1 - jnp.log(next_power) / jnp.log(stage.first_power))
         return stage._replace(
             step=jnp.where(next_power < 1, way.astype(np.int32), _WHOLE_WAY),
             number=stage.number + 1,
-            members=moves.members,
+            cloud=outcome.cloud,
             power=power,
             next_power=next_power,
-            log_evidence=stage.log_evidence + gain,
+            log_evidence=stage.log_evidence + stage.gain,
+            gain=population.gain(outcome),
             step_size=step_size,
             is_mixed=stage.is_mixed & has_travelled & ~moves.has_collapsed,
         )
 
     @eqx.filter_jit
     def finish(self, stage: _Stage) -> Tempered:
-        free = self.free_target()
-        draws, _ = jax.vmap(free.value_at)(stage.members.points)
-        log_factor = jnp.where(stage.power > 0, stage.power * stage.members.log_factor, 0)
+        free, members = self.free_target(), stage.cloud.particles[0]
+        draws, _ = jax.vmap(free.value_at)(members.points)
+        log_factor = jnp.where(stage.power > 0, stage.power * members.log_factor, 0)
         log_prior = jax.vmap(free.target.prior.log_density)(draws)
         return Tempered(draws, log_prior + (log_factor - stage.log_evidence), stage.is_mixed)
 

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
+from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
+from jaxpf.filters._shared.recursion import is_built_in
 from jaxpf.filters.particle._particle_filter import ParticleFilter
-from jaxpf.inference._shared.panel import prepare_panel
-from jaxpf.inference._shared.panel_likelihood import Estimate, PanelLikelihood
+from jaxpf.inference._shared.likelihood import Estimate, Likelihood, checked_likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.iterated_filtering import _sensitivity, _walk
@@ -82,7 +83,7 @@ def iterated_filtering(
     at the history. It warns if it ends below its start. Ctrl-C returns the work so far.
 
     Args:
-        pf: its proposal, if any, is not used.
+        pf: the passes use neither its proposal, its rejuvenation, nor an `AbstractSelection`.
         scale: the standard deviation of each step of the parameters' walk, in the unconstrained
             space. A dict gives a number or an array by name, and holds the others fixed. One number
             applies to all, times the starting size of a parameter with no constraint, if that is
@@ -97,9 +98,8 @@ def iterated_filtering(
     """
     initial_scale = {} if initial_scale is None else initial_scale
     _check(pf, num_iterations, scale, cooling, initial_scale)
-    pf = dataclasses.replace(pf, proposal=None)
-    key, model, series, panel = prepare_panel(pf, model, ys, key, inputs, batched, per_dataset)
-    likelihood = PanelLikelihood.of(pf, panel, series, batched)
+    pf = trees.replaced(pf, proposal=None)
+    key, model, likelihood = checked_likelihood(pf, model, ys, key, inputs, batched, per_dataset)
     model, series = autodiff.refuse_derivative((model, likelihood.series), "IF2 has no gradient.")
     likelihood = dataclasses.replace(likelihood, series=series)
     space = _space(model, scale, initial_scale, frozen)
@@ -147,7 +147,7 @@ def iterated_filtering(
 
 
 def _estimate(
-    loop: Loop, likelihood: PanelLikelihood, model: StateSpaceModel, key: PRNGKeyArray
+    loop: Loop, likelihood: Likelihood, model: StateSpaceModel, key: PRNGKeyArray
 ) -> Estimate:
     try:
         return likelihood.estimate(loop, model, key)
@@ -187,8 +187,11 @@ def _summarise(
 def _check(
     pf: object, num_iterations: int, scale: float | Scales, cooling: float, initial_scale: Scales
 ) -> None:
-    if not isinstance(pf, ParticleFilter):
-        raise TypeError(f"iterated_filtering needs a ParticleFilter, not {pf!r}. Use fit.")
+    if not (isinstance(pf, ParticleFilter) and is_built_in(pf)):
+        raise TypeError(
+            f"iterated_filtering needs a ParticleFilter with the usual `update`, not {pf!r}. "
+            "Use fit."
+        )
     _errors.check_count("num_iterations", num_iterations)
     if not 0 < cooling <= 1:
         raise ValueError(f"`cooling` must be in (0, 1], not {cooling}.")

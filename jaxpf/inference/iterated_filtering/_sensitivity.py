@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf.inference._shared.panel_likelihood import Estimate, PanelLikelihood
+from jaxpf.inference._shared.likelihood import Estimate, Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
@@ -42,7 +42,7 @@ class _Probing(NamedTuple):
 
 def tolerated(
     loop: Loop,
-    likelihood: PanelLikelihood,
+    likelihood: Likelihood,
     space: Space,
     point: Point,
     centre: Estimate,
@@ -54,7 +54,7 @@ def tolerated(
 
     def probe(state: _Probing) -> _Probing:
         is_moved, models, run_key = _either_side(space, point, groups, state, key)
-        sides = [likelihood.run(model, run_key)[0] for model in models]
+        sides = [likelihood.values(model, run_key) for model in models]
         return _after(state, is_moved, centre, sides)
 
     zero = jnp.zeros((), np.int32)
@@ -65,7 +65,7 @@ def tolerated(
     ).widths
 
 
-def _groups(space: Space, likelihood: PanelLikelihood) -> Int[np.ndarray, " parameters"]:
+def _groups(space: Space, likelihood: Likelihood) -> Int[np.ndarray, " parameters"]:
     """Numbers the sets of coordinates that are probed at once, as those of all the datasets are."""
     groups, count = [], 0
     leaves = jax.tree.leaves(eqx.filter_eval_shape(Space.tree, space))

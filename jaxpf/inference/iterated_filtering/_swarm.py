@@ -14,13 +14,16 @@ from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.conditionals import ask
+from jaxpf._model.potential import LogPotential, with_potential
 from jaxpf._model.series import last_observed
 from jaxpf._model.state_space import State, Step, Wrapper, check_same_state, with_past
 from jaxpf.distributions import Simulator
-from jaxpf.filters._shared.scan import final_state
+from jaxpf.filters._shared.recursion import Recursion
+from jaxpf.filters._shared.scan import trace
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.panel import Panel
-from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
 from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.resampling import AbstractSelection, Systematic
 
 Points = Float[Array, "particles parameters"]
 
@@ -57,7 +60,7 @@ class Pass(eqx.Module):
     nothing from its resampling, and lose their variety.
     """
 
-    likelihood: PanelLikelihood
+    likelihood: Likelihood
     space: Space
     walk: Walk
     cooling: Float[Array, " iterations"]
@@ -82,18 +85,18 @@ class Pass(eqx.Module):
     def _filter(
         self, points: Points, dataset: Int[Array, ""], walk: Walk, key: PRNGKeyArray
     ) -> tuple[Points, Float[Array, ""]]:
-        panel, series = self.likelihood.panel, trees.index(self.likelihood.series, dataset)
-        model = panel.select(self.space.model, dataset)
-        columns = _columns(self.space, panel, dataset)
+        pf, (model, series) = self.likelihood.pf, self.likelihood.dataset(self.space.model, dataset)
+        columns = _columns(self.space, self.likelihood.panel, dataset)
         perturbed = _Perturbed(
             model=model,
             space=Space(model, self.space.names),
             swarm=points[:, columns],
             walk=trees.index(walk, columns),
             last_seen=last_observed(series.ys),
+            log_potential=pf.log_potential,  # pyright: ignore[reportAttributeAccessIssue]
         )
         filter_key, draw_key = jax.random.split(key)
-        state = final_state(self.likelihood.pf, perturbed, series, filter_key)
+        state = trace(_bare(pf), perturbed, series, filter_key, lambda *_: None).state
         drawn = state.filtered.map(lambda x: x[1]).draw(len(points), key=draw_key)
         kept = jnp.where(state.failed_at < 0, drawn, perturbed.swarm)
         return points.at[:, columns].set(kept), state.log_likelihood
@@ -106,14 +109,7 @@ class _Perturbed(Wrapper):
     swarm: Points
     walk: Walk
     last_seen: Int[Array, ""]
-
-    @property
-    def state_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.state_memory
-
-    @property
-    def observation_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.observation_memory
+    log_potential: LogPotential | None
 
     def initial(self, step: Step) -> Simulator:
         def simulate(key: PRNGKeyArray) -> tuple[State, Point]:
@@ -136,7 +132,8 @@ class _Perturbed(Wrapper):
         return Simulator(simulate)
 
     def observation(self, x: tuple[State, Point], step: Step) -> PyTree:
-        law = ask(self.space.model_at(x[1]), "observation", x[0], _unwrapped(step))
+        model = with_potential(self.space.model_at(x[1]), self.log_potential)
+        law = ask(model, "observation", x[0], _unwrapped(step))
         return law.join(law.parts)
 
     def _moved(self, point: Point, scale: Point, step: Step, key: PRNGKeyArray) -> Point:
@@ -144,6 +141,12 @@ class _Perturbed(Wrapper):
         is_moving: Bool[Array, ""] = step.t <= self.last_seen.astype(step.t.dtype)
         scale = jnp.where(is_moving, scale, 0)
         return point + scale * jax.random.normal(key, point.shape, point.dtype)
+
+
+def _bare(pf: PyTree) -> Recursion:
+    """Without the user's code, which knows nothing of the parameters in each particle."""
+    resampler = Systematic() if isinstance(pf.resampler, AbstractSelection) else pf.resampler
+    return trees.replaced(pf, resampler=resampler, log_potential=None, rejuvenation=None)
 
 
 def _columns(space: Space, panel: Panel, dataset: Int[Array, ""]) -> Int[Array, " read"]:

@@ -17,7 +17,7 @@ from jaxpf._model.parameters import Declaration
 from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
-from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.iterated_filtering._swarm import Walk
 
@@ -39,15 +39,15 @@ class Layout(eqx.Module):
 
     @staticmethod
     @eqx.filter_jit
-    def of(likelihood: PanelLikelihood, space: Space, initial_scale: Scales) -> "Layout":
-        panel, series = likelihood.panel, likelihood.series
-        read = read_after_start(panel.select(space.model, 0), trees.index(series, 0))
+    def of(likelihood: Likelihood, space: Space, initial_scale: Scales) -> "Layout":
+        read = read_after_start(*likelihood.dataset(space.model))
+        last_seen = likelihood.each(lambda _, series: last_observed(series.ys), space.model)
         given = _by_name(space, initial_scale, "initial_scale")
         return Layout(
             is_initial=space.each(lambda d: d.name not in read) | ~jnp.isnan(given),
-            is_shared=space.each(lambda d: d.name not in panel.names),
+            is_shared=space.each(lambda d: d.name not in likelihood.panel.names),
             initial_scale=given,
-            lengths=jnp.maximum(jax.vmap(last_observed)(series.ys) + 1, 1).astype(given.dtype),
+            lengths=jnp.maximum(jnp.atleast_1d(last_seen) + 1, 1).astype(given.dtype),
         )
 
     @property

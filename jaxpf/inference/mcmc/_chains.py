@@ -15,9 +15,9 @@ from jaxpf._jax import trees
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model import parameters
 from jaxpf._model.conditionals import example_particle
-from jaxpf._model.tick import Tick
+from jaxpf._model.state_space import first_step
 from jaxpf._model.weighted_sample import WeightedSample
-from jaxpf.filters._shared import failures, scan
+from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.mcmc._posterior import Posterior
@@ -95,12 +95,14 @@ def check_memory(
     Args:
         num_histories: how many runs of the filter on each dataset keep all their steps at once.
     """
-    default: float = getattr(posterior.pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
-    limit = default if max_bytes is None else max_bytes
-    (model, series), point = posterior.dataset(), posterior.space.start()
-    particle = jax.eval_shape(lambda: example_particle(model, Tick.first(model, series).step))
-    num_steps = trees.length(series) * posterior.num_datasets
-    num_particles = getattr(posterior.pf, "num_particles", 1)
+    limit = max_bytes_of(posterior.likelihood.pf) if max_bytes is None else max_bytes
+    (model, series), point = (
+        posterior.likelihood.dataset(posterior.space.model),
+        posterior.space.start(),
+    )
+    particle = jax.eval_shape(lambda: example_particle(model, first_step(model, series)))
+    num_steps = trees.length(series) * posterior.likelihood.num_datasets
+    num_particles = getattr(posterior.likelihood.pf, "num_particles", 1)
     cloud = num_particles * (trees.num_bytes(particle) + _BYTES_OF_BOOKKEEPING)
     arrays = eqx.filter(posterior.space.model, eqx.is_array)
     draw = trees.num_bytes((arrays, point)) + _BYTES_OF_BOOKKEEPING
@@ -157,7 +159,7 @@ def result_of(posterior: Posterior, chains: Chains, paths: PyTree, loop: Loop) -
         samples=_models(posterior.space, chains.kept),
         log_likelihood=chains.kept.log_likelihood,
         accepted=chains.accepted,
-        paths=None if paths is None else _as_sample(paths, 1 + posterior.batched),
+        paths=None if paths is None else _as_sample(paths, 1 + posterior.likelihood.batched),
         interrupted=loop.is_interrupted,
         _names=posterior.space.names,
     )
@@ -166,23 +168,13 @@ def result_of(posterior: Posterior, chains: Chains, paths: PyTree, loop: Loop) -
 def trouble_with(posterior: Posterior, chains: Chains, result: PMMHResult) -> str | None:
     """Why the draws cannot be trusted, and what to do."""
     if not np.isfinite(chains.kept.log_density).all():
-        _report_failure(posterior)
+        posterior.likelihood.report_failure(posterior.space.model, jax.random.key(0))
         return "A chain found no finite likelihood, and its draws are NaN. Start elsewhere"
     r_hats = [x for d, x in parameters.declared(result.r_hat) if d.name in posterior.space.names]
     worst = max(np.max(x) for x in r_hats)
     if worst > _WORRYING_R_HAT or not np.any(result.accepted, axis=1).all():
         return f"The chains have not mixed (R-hat {worst:.2f}). Run them for longer"
     return None
-
-
-def _report_failure(posterior: Posterior) -> None:
-    for index in range(posterior.num_datasets):
-        model, series = posterior.dataset(index)
-        value, failed_at = scan.log_likelihood(posterior.pf, model, series, jax.random.key(0))
-        if failed_at >= 0:
-            if posterior.batched:
-                _errors.warn(f"The filter fails on dataset {index}.")
-            return failures.report(model, series, value, failed_at)
 
 
 @eqx.filter_jit

@@ -24,8 +24,11 @@ from jaxpf._model.state_space import (
     remember,
 )
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
+from jaxpf._smc import core
+from jaxpf._smc.core import FeynmanKac
 from jaxpf.filters._shared import scan
-from jaxpf.filters.particle._move import predict_and_weight
+from jaxpf.filters._shared.recursion import Recursion
+from jaxpf.filters.particle._move import Observed, draw_noise
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.inference.mcmc._path_density import Path, particles_along
 from jaxpf.proposals._interface import source
@@ -43,15 +46,30 @@ class NewPath(NamedTuple):
 
 
 class _Reference(NamedTuple):
-    """The path that the first particle is held to, with its weight at each step."""
+    """The path that the first particle is pinned to, with its weight at each step."""
 
     particles: Particle
     log_weights: Float[Array, " time"]
-    is_held: Bool[Array, " time"]
+    is_pinned: Bool[Array, " time"]
 
 
-class ConditionalFilter(scan.Recursion):
-    """The particle filter, with its first particle held to a reference.
+class _Pinned(FeynmanKac):
+    """The particle filter's step, after which the pinned particle is put back."""
+
+    free: Observed
+    particle: Particle
+    log_weight: Float[Array, "1"]
+    is_pinned: Bool[Array, " n"]
+
+    def cloud(self, parents: Parents) -> Cloud:
+        free, reference = self.free.cloud(parents), (columns.split(self.particle), self.log_weight)
+        return Cloud.of(
+            *trees.where(self.is_pinned, reference, (free.particles, free.raw_log_weights))
+        )
+
+
+class ConditionalFilter(Recursion):
+    """The particle filter, with its first particle pinned to a reference.
 
     The others pick their parents independently, and at every step. Backward sampling is exact for
     that scheme, and not for one that is systematic or skips steps.
@@ -65,21 +83,18 @@ class ConditionalFilter(scan.Recursion):
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
     ) -> tuple[Cloud, Float[Array, ""], Ancestors]:
-        particle, log_weight, is_held = trees.index(self.reference, (tick.step.t, None))
-        is_held &= np.arange(self.pf.num_particles) == 0
-        parents = self._select(belief, tick, is_held)
-        tick = tick._replace(proposal=self.pf.proposal)
-        moved, _ = predict_and_weight(model, parents, tick, derivatives)
-        cloud = Cloud.of(*trees.where(is_held, (columns.split(particle), log_weight), moved))
-        return cloud, cloud.top + (cloud.log_total - parents.log_total), parents.ancestors
+        particle, log_weight, is_pinned = trees.index(self.reference, (tick.step.t, None))
+        is_pinned &= np.arange(self.pf.num_particles) == 0
 
-    def _select(self, cloud: Cloud | None, tick: Tick, is_held: Bool[Array, " n"]) -> Parents:
-        if cloud is None:
-            return Parents.equal(None, self.pf.num_particles)
-        drawn = _independent_draws(cloud, self.uniforms[tick.step.t])
-        ancestors = jnp.where(is_held, 0, drawn).astype(np.int32)
-        parents = Parents.equal(trees.take(cloud.as_parents().particles, ancestors), cloud.size)
-        return parents._replace(ancestors=ancestors)
+        def select(cloud: Cloud | None) -> Parents:
+            if cloud is None:
+                return Parents.equal(None, self.pf.num_particles)
+            drawn = _independent_draws(cloud, self.uniforms[tick.step.t])
+            ancestors = jnp.where(is_pinned, 0, drawn).astype(np.int32)
+            return Parents.picked(cloud.as_parents().particles, ancestors)
+
+        free = Observed(model, tick._replace(proposal=self.pf.proposal), derivatives, draw_noise)
+        return core.step(_Pinned(free, particle, log_weight, is_pinned), belief, select)[:3]
 
 
 def renew(
@@ -92,23 +107,23 @@ def renew(
     has_path: Bool[Array, ""],
 ) -> NewPath:
     """The next path (Whiteley, 2010). With no path so far, that of an ordinary filter."""
-    key_data = prng.mixed_key_data(key)
+    model, key_data = pf.target(model), prng.mixed_key_data(key)
     shape = (2, trees.length(series), pf.num_particles)
     own_key = prng.particle_keys(prng.substream(key_data, RESAMPLING_STREAM), 1)[0]
     forward, backward = jax.random.uniform(own_key, shape, minval=jnp.finfo(float).tiny)
     steps, particles = all_steps(model, series), particles_along(model, series, path)
     # The parameters moved without regard to the states after the last observation.
-    is_held = has_path & (steps.t <= last_observed(series.ys))
+    is_pinned = has_path & (steps.t <= last_observed(series.ys))
     log_weights = _log_weights(pf, model, particles, series.ys, steps)
     state, _, (clouds, log_weights, ancestors) = scan.trace(
-        ConditionalFilter(pf, _Reference(particles, log_weights, is_held), forward),
+        ConditionalFilter(pf, _Reference(particles, log_weights, is_pinned), forward),
         *(model, series, key),
-        lambda cloud, ancestors: (cloud.particles, cloud.filtered().log_weights, ancestors),
+        lambda cloud, ancestors: (cloud.particles, cloud.log_weights(), ancestors),
     )
     history = History(model, series.ys, steps, clouds.state, clouds.past, log_weights, ancestors)
     indices = _sample_backwards(history, backward)
     path = jax.vmap(trees.take)(clouds.state, indices)
-    return NewPath(path=path, is_new=(indices != 0) | ~is_held, is_sound=state.failed_at < 0)
+    return NewPath(path=path, is_new=(indices != 0) | ~is_pinned, is_sound=state.failed_at < 0)
 
 
 def _independent_draws(cloud: Cloud, uniforms: Float[Array, " n"]) -> Ancestors:

@@ -17,8 +17,7 @@ from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.tick import Tick
+from jaxpf._model.state_space import StateSpaceModel, first_step
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
 from jaxpf.inference.mcmc._conditional_filter import renew
@@ -62,7 +61,7 @@ class Report(NamedTuple):
     change_of_gradient: Point
     is_new: Bool[Array, "*datasets time"]
     has_failed: Bool[Array, ""]
-    """The filter did, although it held a possible path."""
+    """The filter did, although it was pinned to a possible path."""
     is_singular: Bool[Array, ""]
     """The chain's first path has no density."""
 
@@ -86,7 +85,7 @@ class Gibbs(eqx.Module):
     @eqx.filter_jit
     def start(self) -> Chains:
         def blank(model: StateSpaceModel, series: Series) -> tuple[Path, Array]:
-            state = example_particle(model, Tick.first(model, series).step).state
+            state = example_particle(model, first_step(model, series)).state
             return trees.repeat((state, jnp.zeros((), np.int32)), trees.length(series))
 
         space, sizes = self.posterior.space, self.sizes
@@ -159,9 +158,14 @@ def sweep(
     from blackjax.mcmc import hmc
 
     path_key, point_key = jax.random.split(key)
-    conditional = functools.partial(renew, posterior.pf, has_path=old.has_path)  # pyright: ignore[reportArgumentType]
-    new = posterior.each(conditional, old.point, old.path, posterior.keys(path_key))
-    terms = posterior.each(log_terms, old.point, new.path)
+    pf: Any = posterior.likelihood.pf
+    conditional = functools.partial(renew, pf, has_path=old.has_path)
+
+    def path_terms(model: StateSpaceModel, series: Series, path: Path) -> Float[Array, " time"]:
+        return log_terms(pf.target(model), series, path)
+
+    new = posterior.each(conditional, old.point, old.path, posterior.likelihood.keys(path_key))
+    terms = posterior.each(path_terms, old.point, new.path)
     is_sound, has_density = new.is_sound.all(), jnp.isfinite(terms).all()
     is_usable = is_sound & has_density
     path, has_path = trees.where(is_usable, new.path, old.path), is_usable | old.has_path
@@ -169,7 +173,7 @@ def sweep(
     def log_density(step: Point) -> Float[Array, ""]:
         point = old.point + product(leaps.factor, step)
         # Term by term, a difference keeps the digits that a long sum would lose.
-        gains = posterior.each(log_terms, point, path) - jnp.where(is_usable, terms, 0)
+        gains = posterior.each(path_terms, point, path) - jnp.where(is_usable, terms, 0)
         return jnp.sum(gains) + posterior.log_prior(point)
 
     target = _with_finite_gradient(log_density)

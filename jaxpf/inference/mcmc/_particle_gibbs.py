@@ -9,14 +9,14 @@ from jaxpf import _errors
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model import conditionals
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._model.tick import Tick
+from jaxpf._model.state_space import StateSpaceModel, first_step
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared.interface import check_filter
+from jaxpf.filters._shared.recursion import is_built_in
 from jaxpf.filters.particle._particle_filter import ParticleFilter
-from jaxpf.inference._shared.panel import prepare_panel
+from jaxpf.inference._shared.likelihood import checked_likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.mcmc import _chains
 from jaxpf.inference.mcmc._chains import Sizes
@@ -70,12 +70,12 @@ def particle_gibbs(
     _check_filter(pf)
     Sizes(num_samples, num_warmup, num_chains, num_paths).check()
     sizes = Sizes(num_samples, num_warmup, num_chains, min(num_paths, num_chains * num_samples))
-    key, model, series, panel = prepare_panel(
+    key, model, likelihood = checked_likelihood(
         pf, model, ys, prng.as_key(key), inputs, batched, per_dataset
     )
-    posterior = Posterior.checked(model, series, pf, prior, panel, batched)
-    check_densities(*posterior.dataset(), posterior.space.names)
-    _check_proposal(pf, *posterior.dataset())
+    posterior = Posterior.checked(model, likelihood, prior)
+    check_densities(*posterior.likelihood.dataset(posterior.space.model), posterior.space.names)
+    _check_proposal(pf, *posterior.likelihood.dataset(posterior.space.model))
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=num_chains)
     sampler = Gibbs(posterior, prng.mixed_key_data(key), sizes)
 
@@ -103,24 +103,24 @@ def particle_gibbs(
 
 def _check_filter(pf: object) -> None:
     check_filter(pf)
-    if not isinstance(pf, ParticleFilter):
+    if not (isinstance(pf, ParticleFilter) and is_built_in(pf)):
         raise ValueError(
             f"particle_gibbs needs a ParticleFilter, such as jaxpf.ParticleFilter(16). For a "
             f"{type(pf).__name__}, use pmmh."
         )
     if pf.num_particles < 2:
-        raise ValueError("particle_gibbs needs at least 2 particles, as one is held to the path.")
+        raise ValueError("particle_gibbs needs at least 2 particles, as one is pinned to the path.")
 
 
 def _check_proposal(pf: ParticleFilter, model: StateSpaceModel, series: Series) -> None:
-    """The held particle's weight needs the proposal as a distribution."""
+    """The pinned particle's weight needs the proposal as a distribution."""
 
     def is_one_normal(law: Law) -> bool:
         first, *others = law.parts
         return not others and gaussian.is_gaussian(first) and len(first.shape()) <= 1
 
     def transition() -> Law:
-        step = Tick.first(model, series).step
+        step = first_step(model, series)
         return conditionals.prior(model, conditionals.example_particle(model, step), step)
 
     if getattr(pf.proposal, "steers", False) and not inspect(transition, is_one_normal):

@@ -15,8 +15,7 @@ from jaxpf._jax.random import prng
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
 from jaxpf._model.series import Series, last_observed
-from jaxpf._model.state_space import State, StateSpaceModel, all_steps, blank_memory
-from jaxpf._model.tick import Tick
+from jaxpf._model.state_space import State, StateSpaceModel, all_steps, blank_memory, first_step
 from jaxpf.distributions._reading import density
 from jaxpf.distributions._reading.factorised import Law, inspect, total
 from jaxpf.distributions._reading.kinds import Distribution, core, has_density
@@ -28,7 +27,7 @@ Path = State
 
 def check_densities(model: StateSpaceModel, series: Series, names: tuple[str, ...]) -> None:
     """Raises unless the parameters that are named have a density, given a path."""
-    step = Tick.first(model, series).step
+    step = first_step(model, series)
     if label := part_without_density(model, step):
         raise ValueError(
             f"particle_gibbs needs a transition density, and {label} has none. Use pmmh, which "
@@ -57,7 +56,7 @@ def check_densities(model: StateSpaceModel, series: Series, names: tuple[str, ..
 
 def particles_along(model: StateSpaceModel, series: Series, path: Path) -> Particle:
     """Each state with its past. A start that is a `Delta` follows the model's parameters."""
-    law = conditionals.prior(model, None, Tick.first(model, series).step)
+    law = conditionals.prior(model, None, first_step(model, series))
     if any(map(_is_certain, law.parts)):
         pairs = zip(law.parts, law.split(trees.index(path, 0)), strict=True)
         first = [

@@ -1,5 +1,6 @@
 """Particle marginal Metropolis-Hastings."""
 
+import functools
 from collections.abc import Collection, Mapping
 
 import equinox as eqx
@@ -7,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf._prediction.smooth import check_smoother, checked_smooth
+from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
-from jaxpf.inference._shared.panel import prepare_panel
+from jaxpf.filters._shared.recursion import is_built_in
+from jaxpf.inference._shared.likelihood import call, checked_likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.mcmc import _chains
 from jaxpf.inference.mcmc._chains import Position, Sizes
@@ -26,6 +28,9 @@ from jaxpf.inference.mcmc._metropolis import Metropolis
 from jaxpf.inference.mcmc._posterior import Posterior
 from jaxpf.inference.mcmc._result import PMMHResult
 from jaxpf.smoothing import BackwardSampling, Genealogy
+
+# A filter and its smoother use the lower folds of the run's key.
+_FIRST_FREE_FOLD = 3
 
 
 @key_reuse.exempt
@@ -67,13 +72,14 @@ def pmmh(
     check_filter(pf)
     sizes = Sizes(num_samples, num_warmup, num_chains, num_paths)
     sizes.check()
-    key, model, series, panel = prepare_panel(
+    key, model, likelihood = checked_likelihood(
         pf, model, ys, prng.as_key(key), inputs, batched, per_dataset
     )
-    if num_paths:
-        check_smoother(pf, None)
-    posterior = Posterior.checked(model, series, pf, prior, panel, batched)
+    posterior = Posterior.checked(model, likelihood, prior)
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=min(num_paths, 1))
+    if num_paths:
+        # Now, in case the filter cannot smooth, and not after the whole run.
+        eqx.filter_eval_shape(_path, pf, 0, *likelihood.dataset(model), key)
     sampler = (Langevin if use_gradient else Metropolis)(posterior, prng.mixed_key_data(key), sizes)
 
     loop = Loop.over(sampler, progress)
@@ -89,21 +95,26 @@ def pmmh(
 @eqx.filter_jit
 def _paths(posterior: Posterior, kept: Position, sizes: Sizes) -> PyTree:
     """From the accepted runs again, so that the parameters and the paths are jointly exact."""
-    pf = posterior.pf
 
     def paths_at(row: tuple[Position, Array]) -> PyTree:
         position, number = row
-
-        def path(model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> PyTree:
-            own_key = jax.random.fold_in(key, number)
-            if pf.is_random:
-                one = checked_smooth(pf, model, series, key, Genealogy()).draw(1, key=own_key)
-            else:
-                one = checked_smooth(pf, model, series, own_key, BackwardSampling(1)).particles
-            return trees.index(one, np.s_[:, 0])
-
+        path = functools.partial(_path, posterior.likelihood.pf, number)
         point = trees.nan_unless(position.log_density > -jnp.inf, position.point)
-        return posterior.each(path, point, posterior.keys(prng.standard_key(position.key_data)))
+        return posterior.each(
+            path, point, posterior.likelihood.keys(prng.standard_key(position.key_data))
+        )
 
     positions = trees.index(kept, sizes.draws_with_paths())
-    return lax.map(paths_at, (positions, jnp.arange(sizes.num_paths) + 2))
+    return lax.map(paths_at, (positions, jnp.arange(sizes.num_paths) + _FIRST_FREE_FOLD))
+
+
+def _path(
+    pf: AbstractFilter, number: ArrayLike, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+) -> PyTree:
+    own_key = jax.random.fold_in(key, number)
+    # A user's filter may leave no ancestors, and knows best how it is smoothed.
+    method = (Genealogy() if pf.is_random else BackwardSampling(1)) if is_built_in(pf) else None
+    paths = call(pf.smooth, model, series, key if pf.is_random else own_key, method=method)
+    if not isinstance(paths, WeightedSample):
+        raise TypeError(f"`num_paths` needs {type(pf).__name__}.smooth to give a sample of paths.")
+    return trees.index(paths.draw(1, key=own_key if pf.is_random else key), np.s_[:, 0])

@@ -16,8 +16,7 @@ from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
-from jaxpf.inference._shared.panel import prepare_panel
-from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
+from jaxpf.inference._shared.likelihood import checked_likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
 from jaxpf.inference.profile._axis import Axis
@@ -65,8 +64,7 @@ def profile(
     inspect.signature(fit).bind(model, ys, pf, **options)
     with each_warning_once():
         batched, own = options.get("batched", False), options.get("per_dataset", ())
-        key, model, series, panel = prepare_panel(pf, model, ys, key, inputs, batched, own)
-        likelihood = PanelLikelihood.of(pf, panel, series, batched)
+        key, model, likelihood = checked_likelihood(pf, model, ys, key, inputs, batched, own)
         target, axis = Target.find(model, parameter)
         loop = Loop.over((model, likelihood, key, values, options), progress)
         options = options | {"inputs": inputs}

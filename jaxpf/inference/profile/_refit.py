@@ -17,7 +17,7 @@ from jaxpf._data.tables import Raw
 from jaxpf._model import parameters
 from jaxpf._model.parameters import Declaration
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf.inference._shared.panel_likelihood import PanelLikelihood
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
 from jaxpf.inference.fit._result import FitResult, was_interrupted
@@ -43,7 +43,7 @@ class Refitter:
 
     model: StateSpaceModel
     ys: Raw
-    likelihood: PanelLikelihood
+    likelihood: Likelihood
     target: Target
     axis: Axis
     options: dict[str, Any]

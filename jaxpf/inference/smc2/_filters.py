@@ -10,15 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
-from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._jax.speed import batching
-from jaxpf._model.series import Series, last_observed
+from jaxpf._model.series import last_observed
 from jaxpf.distributions._reading.kinds import Distribution
-from jaxpf.filters._shared import scan
-from jaxpf.filters._shared.interface import AbstractFilter
-from jaxpf.filters._shared.state import FilterState, before_start
+from jaxpf.filters._shared.scan import chunk_size
+from jaxpf.filters._shared.state import FilterState, with_key
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.population import Members, Points
 from jaxpf.inference._shared.prior import log_prior
 from jaxpf.inference._shared.unconstrained_space import Point, Space
@@ -35,14 +34,10 @@ class Filters(eqx.Module):
 
     space: Space
     prior: Mapping[str, Distribution]
-    pf: AbstractFilter
-    series: Series
+    likelihood: Likelihood
 
     def with_particles(self, num_particles: int | None) -> "Filters":
-        if num_particles == getattr(self.pf, "num_particles", None):
-            return self
-        pf = dataclasses.replace(self.pf, num_particles=num_particles)
-        return dataclasses.replace(self, pf=pf)
+        return dataclasses.replace(self, likelihood=self.likelihood.with_particles(num_particles))
 
     @eqx.filter_jit
     def run(self, points: Points, key_data: KeyData, last: Time) -> tuple[Members, FilterState]:
@@ -54,7 +49,7 @@ class Filters(eqx.Module):
 
         def one(point: Point, key_data: KeyData) -> tuple[Members, FilterState]:
             # A few filters at a time go through the whole series, and so stay in the cache.
-            args, chunk = (arrays, point, key_data, last), scan.chunk_size(self.pf)
+            args, chunk = (arrays, point, key_data, last), chunk_size(self.likelihood.pf)
             return batching.in_chunks(whole, chunk, *args) if chunk else whole(*args)
 
         return jax.vmap(one)(points, _split(key_data, len(points)))
@@ -65,12 +60,11 @@ class Filters(eqx.Module):
         """The same filters, after the observation at time `t`."""
 
         def one(point: Point, state: FilterState) -> FilterState:
-            model = self.space.model_at(point)
-            return scan.next_state(self.pf, model, trees.index(self.series, t), state)
+            return self.likelihood.step(self.space.model_at(point), state, t)
 
         states = jax.vmap(one)(members.points, states)
         # Padding has no inputs to speak of, and so a filter may fail there.
-        is_padding = t > last_observed(self.series.ys).astype(t.dtype)
+        is_padding = t > last_observed(self.likelihood.series.ys).astype(t.dtype)
         members = members._replace(
             log_base=members.log_base + members.log_factor,
             log_factor=jnp.where(is_padding, 0, states.log_likelihood_increment),
@@ -81,25 +75,22 @@ class Filters(eqx.Module):
 @jax.jit
 def with_new_keys(states: FilterState, key_data: KeyData) -> FilterState:
     """Copies of one filter would otherwise draw the same noise for ever."""
-    return dataclasses.replace(states, _words=_split(key_data, len(states.t)))
+    return with_key(states, _split(key_data, len(states.t)))
 
 
 def _run_one(
     filters: Filters, point: Point, key_data: KeyData, last: Time
 ) -> tuple[Members, FilterState]:
-    space, pf, series = filters.space, filters.pf, filters.series
+    space, likelihood = filters.space, filters.likelihood
     log_density = log_prior(space, filters.prior, point)
     # The model's code never sees a value that the prior rules out.
     model = space.model_at(jnp.where(log_density > -jnp.inf, point, space.start()))
 
     def step(t: Time, carry: tuple[Array, FilterState]) -> tuple[Array, FilterState]:
         state = carry[1]
-        return state.log_likelihood, scan.next_state(pf, model, trees.index(series, t), state)
+        return state.log_likelihood, likelihood.step(model, state, t)
 
-    row = trees.index(series, 0)
-    first = scan.next_state(
-        pf, model, row, before_start(key_data, row.ys, model.observation_memory)
-    )
+    first = likelihood.init(model, prng.standard_key(key_data))
     earlier, state = lax.fori_loop(np.int32(1), last + 1, step, (jnp.zeros((), float), first))
     log_factor = state.log_likelihood_increment
     return Members(points=point, log_base=log_density + earlier, log_factor=log_factor), state

@@ -1,6 +1,7 @@
 """The recursion of SMC²: weight by each observation, and resample and move when that is due."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -14,11 +15,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
-from jaxpf._model.particles import LogWeights
-from jaxpf._model.weighted_sample import normalise
+from jaxpf._model.particles import Cloud, LogWeights, Parents
+from jaxpf._smc import core
+from jaxpf._smc.core import Outcome
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.inference._shared import population, population_moves
-from jaxpf.inference._shared.population import Members, Points, Power
+from jaxpf.inference._shared.population import Members, Points, Power, Tempering
 from jaxpf.inference._shared.population_moves import FIRST_FREE_STREAM, Moves
 from jaxpf.inference.smc2._filters import Filters, with_new_keys
 from jaxpf.inference.smc2._prior_draws import draw_points
@@ -51,16 +53,18 @@ class Stage(NamedTuple):
     """The population, with the observation at time `t` taken in up to a power."""
 
     t: Int[Array, ""]
-    members: Members
-    states: PyTree
-    """Of the filters. They are left out of code that need not be compiled for each size."""
-    log_weights: LogWeights
+    cloud: Cloud
+    """Its particles are the members, and the states of their filters."""
     power: Power
     increment: Float[Array, ""]
     acceptance_rate: Float[Array, ""]
     num_moves: Int[Array, ""]
     is_mixed: Bool[Array, ""]
     nan_share: Float[Array, ""]
+
+    @property
+    def members(self) -> Members:
+        return self.cloud.particles[0]  # pyright: ignore[reportReturnType]
 
     @property
     def has_failed(self) -> Bool[Array, ""]:
@@ -71,7 +75,9 @@ class Stage(NamedTuple):
         return (self.power < 1) & ~self.has_failed
 
     def row(self) -> Row:
-        return Row(self.members.points, self.log_weights, self.increment, self.acceptance_rate)
+        return Row(
+            self.members.points, self.cloud.log_weights(), self.increment, self.acceptance_rate
+        )
 
 
 class Run(eqx.Module):
@@ -110,8 +116,8 @@ class Sampler:
                 "on its own range, such as LogNormal if it is positive, or Dirichlet on a simplex."
             )
         members, states = filters.run(points, self._stream(_FILTER_STREAM, num_particles), t)
-        stage, rows = _first(members, is_inside, trees.length(filters.series))
-        return Run(stage.t, stage._replace(states=states), rows, num_particles)
+        stage, rows = _first((members, states), is_inside, trees.length(filters.likelihood.series))
+        return Run(stage.t, stage, rows, num_particles)
 
     def __call__(self, run: Run) -> Run:
         """Takes in observations, up to and including the next that calls for moves."""
@@ -119,9 +125,9 @@ class Sampler:
 
         def move(carry: tuple[Stage, Row]) -> tuple[Stage, Row]:
             stage, rows = carry
-            return _weight(filters, self._move(filters, stage), rows, stage.t)
+            return _observe(filters, self._move(filters, stage), rows, stage.t)
 
-        carry = _weight(filters, run.stage, run.rows, jnp.int32(trees.length(run.rows) - 1))
+        carry = _observe(filters, run.stage, run.rows, jnp.int32(trees.length(run.rows) - 1))
         try:
             stage, rows = _while(lambda carry: carry[0].is_due, move, carry)
         except _TooNoisy:
@@ -131,7 +137,7 @@ class Sampler:
         return Run(stage.t + 1, stage, rows, run.num_particles)
 
     def _move(self, filters: Filters, stage: Stage) -> Stage:
-        size = getattr(filters.pf, "num_particles", None)
+        size = filters.likelihood.num_particles or None
 
         def sweep(carry: tuple[Moves, FilterState]) -> tuple[Moves, FilterState]:
             moves, states = carry
@@ -140,24 +146,28 @@ class Sampler:
             moves, is_accepted = population_moves.settle(moves, proposal, new)
             return moves, _where(is_accepted, new_states, states)
 
+        def rejuvenate(parents: Parents) -> tuple[PyTree, Moves]:
+            members, states = parents.particles
+            moves = population_moves.start(members, stage.power, stage.cloud.ess, key)
+            if not trees.is_traced(moves) and self.larger(size):
+                moves, states = sweep((moves, states))
+                if moves.acceptance_rate < _LOW_ACCEPTANCE and _is_noisy(filters, moves, stage):
+                    raise _TooNoisy
+            moves, states = _while(lambda carry: _should_go_on(carry[0]), sweep, (moves, states))
+            return (moves.members, with_new_keys(states, moves.stream(_NEW_KEYS_STREAM))), moves
+
         key = prng.standard_key(self._stream(_MOVE_STREAM, size))
-        moves, ancestors = population_moves.resample(
-            stage.members, stage.log_weights, stage.power, jax.random.fold_in(key, stage.num_moves)
+        key = jax.random.fold_in(key, stage.num_moves)
+        select = functools.partial(population_moves.resample, key)
+        return _after_moves(
+            stage, core.step(Tempering(stage.power), stage.cloud, select, rejuvenate)
         )
-        states = _take(stage.states, ancestors)
-        if not trees.is_traced(moves) and self.larger(size):
-            moves, states = sweep((moves, states))
-            if moves.acceptance_rate < _LOW_ACCEPTANCE and _is_noisy(filters, moves, stage):
-                raise _TooNoisy
-        moves, states = _while(lambda carry: _should_go_on(carry[0]), sweep, (moves, states))
-        stage = _after_moves(stage._replace(states=None), moves)
-        return stage._replace(states=with_new_keys(states, moves.stream(_NEW_KEYS_STREAM)))
 
     def _stream(self, stream: int, num_particles: int | None) -> KeyData:
         return prng.substream(self.key_data, stream, num_particles or 0)
 
 
-_take, _where = jax.jit(trees.take), jax.jit(trees.where)
+_where = jax.jit(trees.where)
 
 
 def _while(is_due: Callable[[S], Bool[Array, ""]], body: Callable[[S], S], state: S) -> S:
@@ -181,13 +191,11 @@ def _should_go_on(moves: Moves) -> Bool[Array, ""]:
 
 
 @eqx.filter_jit
-def _first(members: Members, is_inside: Bool[Array, " n"], length: int) -> tuple[Stage, Row]:
+def _first(particles: PyTree, is_inside: Bool[Array, " n"], length: int) -> tuple[Stage, Row]:
     zero, count = jnp.zeros((), float), jnp.zeros((), np.int32)
     stage = Stage(
         t=count,
-        members=members,
-        states=None,
-        log_weights=normalise(jnp.where(is_inside, zero, -jnp.inf)),
+        cloud=Cloud.of(particles, jnp.where(is_inside, zero, -jnp.inf)),
         power=zero,
         increment=zero,
         acceptance_rate=zero + jnp.nan,
@@ -196,55 +204,46 @@ def _first(members: Members, is_inside: Bool[Array, " n"], length: int) -> tuple
         nan_share=zero,
     )
     # Rows that a failure leaves unwritten have no weight, and add nothing to the evidence.
-    blank = stage.row()._replace(log_weights=jnp.full_like(stage.log_weights, -jnp.inf))
-    return stage, trees.repeat(blank, length)
+    blank = stage.row()._replace(log_weights=jnp.full(len(is_inside), -jnp.inf, float))
+    stage = _booked(stage, core.step(Tempering(zero), stage.cloud, Cloud.kept))
+    return stage, trees.put(trees.repeat(blank, length), 0, stage.row())
 
 
 @eqx.filter_jit
-def _weight(filters: Filters, stage: Stage, rows: Row, last: Int[Array, ""]) -> tuple[Stage, Row]:
-    """Raises the power, and goes on to later observations up to `last`, until moves are due."""
+def _observe(filters: Filters, stage: Stage, rows: Row, last: Int[Array, ""]) -> tuple[Stage, Row]:
+    """Keeps this stage, and goes on to later observations up to `last`, until moves are due."""
 
-    def observe(stage: Stage) -> Stage:
-        members, states = filters.advance(stage.members, stage.states, stage.t + 1)
-        zero = jnp.zeros((), float)
-        return stage._replace(
-            t=stage.t + 1,
-            members=members,
-            states=states,
-            power=zero,
-            increment=zero,
-            acceptance_rate=zero + jnp.nan,
-        )
+    def may_go_on(carry: tuple[Stage, Row]) -> Bool[Array, ""]:
+        stage = carry[0]
+        return (stage.power == 1) & ~stage.has_failed & (stage.t < last)
 
-    def body(carry: tuple[Array, Stage, Row]) -> tuple[Array, Stage, Row]:
-        _, stage, rows = carry
-        stage = _raised(lax.cond(stage.power == 1, observe, lambda stage: stage, stage))
-        may_go_on = (stage.power == 1) & ~stage.has_failed & (stage.t < last)
-        return may_go_on, stage, trees.put(rows, stage.t, stage.row())
+    def observe(carry: tuple[Stage, Row]) -> tuple[Stage, Row]:
+        (stage, rows), zero = carry, jnp.zeros((), float)
+        members, states = stage.cloud.particles
+        particles = filters.advance(members, states, stage.t + 1)
+        cloud = dataclasses.replace(stage.cloud, particles=particles)
+        stage = stage._replace(t=stage.t + 1, increment=zero, acceptance_rate=zero + jnp.nan)
+        stage = _booked(stage, core.step(Tempering(zero), cloud, Cloud.kept))
+        return stage, trees.put(rows, stage.t, stage.row())
 
-    return lax.while_loop(lambda carry: carry[0], body, (jnp.array(True), stage, rows))[1:]
+    return lax.while_loop(may_go_on, observe, (stage, trees.put(rows, stage.t, stage.row())))
 
 
-def _raised(stage: Stage) -> Stage:
-    log_factor = stage.members.log_factor
-    power = population.next_power(stage.log_weights, log_factor, stage.power)
-    log_weights, gain = population.reweighted(stage.log_weights, log_factor, power - stage.power)
-    is_faulty = jnp.isnan(log_factor) | (log_factor == jnp.inf)
-    lost = jnp.sum(jnp.where(is_faulty, jnp.exp(stage.log_weights), 0))
+def _booked(stage: Stage, outcome: Outcome[Tempering]) -> Stage:
+    gain, lost = population.gain(outcome), outcome.model.nan_share
     return stage._replace(
-        log_weights=log_weights,
-        power=power,
+        cloud=outcome.cloud,
+        power=outcome.model.next_power,
         increment=jnp.where((gain == -jnp.inf) & (lost > 0), jnp.nan, stage.increment + gain),
         nan_share=stage.nan_share + (1 - stage.nan_share) * lost,
     )
 
 
 @jax.jit
-def _after_moves(stage: Stage, moves: Moves) -> Stage:
+def _after_moves(stage: Stage, outcome: Outcome[Tempering]) -> Stage:
+    moves: Moves = outcome.report
     is_mixed = (population_moves.travel(moves).least >= _LEAST_TRAVEL) & ~moves.has_collapsed
-    return stage._replace(
-        members=moves.members,
-        log_weights=population.equal_weights(len(stage.log_weights)),
+    return _booked(stage, outcome)._replace(
         acceptance_rate=moves.acceptance_rate,
         num_moves=stage.num_moves + 1,
         is_mixed=stage.is_mixed & is_mixed,

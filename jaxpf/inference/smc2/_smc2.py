@@ -15,9 +15,11 @@ from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution
-from jaxpf.filters._shared import failures, scan
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, prepare
+from jaxpf.filters._shared import failures
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, checked_arguments
+from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.inference._shared import population
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.prior import check_prior
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Space
@@ -72,14 +74,14 @@ def smc2(
     check_filter(pf)
     _errors.check_count("num_samples", num_samples, population.MIN_SIZE)
     _errors.check_count("max_particles", max_particles)
-    key, series = prepare(pf, model, ys, prng.as_key(key), inputs)
+    key, series = checked_arguments(pf, model, ys, prng.as_key(key), inputs)
     check_prior(model, prior)
     space = Space.named(model, prior, "prior")
     check_drawable(space, prior)
-    filters = Filters(space, dict(prior), pf, series)
+    filters = Filters(space, dict(prior), Likelihood(pf, series))
     filters = autodiff.refuse_derivative(filters, "smc2 has no gradient.")
     if max_bytes is None:
-        max_bytes = getattr(pf, "max_bytes", _errors.DEFAULT_MAX_BYTES)
+        max_bytes = max_bytes_of(pf)
     check_memory = functools.partial(_check_memory, num_samples=num_samples, max_bytes=max_bytes)
     check_memory(filters)
 
@@ -98,7 +100,7 @@ def smc2(
         return f"{run.num_particles:,} particles" if run.num_particles else ""
 
     sampler = Sampler(filters, prng.mixed_key_data(key), num_samples, larger)
-    run = sampler.start(getattr(pf, "num_particles", None))
+    run = sampler.start(filters.likelihood.num_particles or None)
     loop, length = Loop.over(run, progress), trees.length(series)
     run = loop.run("smc2", length, sampler, run, until=lambda r: r.stage.has_failed, after=remark)
     length = int(run.step) if loop.is_interrupted else length
@@ -109,9 +111,8 @@ def smc2(
 
 
 def _check_memory(filters: Filters, num_samples: int, max_bytes: float | None) -> None:
-    space, length = filters.space, trees.length(filters.series)
-    row, key = trees.index(filters.series, 0), jax.random.key(0)
-    state = eqx.filter_eval_shape(scan.next_state, filters.pf, space.model, row, key)
+    space, length = filters.space, trees.length(filters.likelihood.series)
+    state = eqx.filter_eval_shape(filters.likelihood.init, space.model, jax.random.key(0))
     history = length * (space.start().size + 1) * jnp.result_type(float).itemsize
     each = _COPIES_OF_FILTERS * trees.num_bytes(state) + _COPIES_OF_HISTORY * history
     each += trees.num_bytes(eqx.filter(space.model, eqx.is_inexact_array))
@@ -133,7 +134,7 @@ def _result(space: Space, run: Run, length: int, is_interrupted: bool) -> SMC2Re
     arrays, others = eqx.partition(models, eqx.is_array)
     return SMC2Result(
         particles=arrays,
-        log_weights=stage.log_weights,
+        log_weights=stage.cloud.log_weights(),
         log_evidence=history.log_evidence[-1] if length else jnp.zeros((), float),
         history=history,
         mixed=stage.is_mixed,
@@ -148,7 +149,9 @@ def _result(space: Space, run: Run, length: int, is_interrupted: bool) -> SMC2Re
 
 def _warn(filters: Filters, result: SMC2Result, run: Run) -> None:
     if result.failed_at >= 0:
-        failures.report(filters.space.model, filters.series, result.log_evidence, result.failed_at)
+        failures.report(
+            filters.space.model, filters.likelihood.series, result.log_evidence, result.failed_at
+        )
         return
     if result.nan_share > _WORRYING_NAN_SHARE:
         _errors.warn(

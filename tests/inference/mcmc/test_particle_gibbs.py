@@ -11,7 +11,7 @@ import jaxpf
 from jaxpf import distributions as dist
 from jaxpf._model.series import Series
 from jaxpf.inference._shared import progress_loop
-from jaxpf.inference._shared.panel import Panel
+from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference.mcmc._gibbs_sampler import Leaps, Walker, sweep
 from jaxpf.inference.mcmc._posterior import Posterior
 from tests import checks, exact
@@ -131,18 +131,16 @@ def test_the_joint_law_survives_only_a_conditional_filter():
             return dist.Normal(super().transition(x, step).loc + step.input, self.q)
 
     prior = {"b": dist.Normal(0, 0.7), "q": dist.LogNormal(0, 0.3), "r": dist.LogNormal(-0.5, 0.3)}
-    posterior = Posterior.checked(
-        *(Model(), Series(jnp.asarray(seen), inputs), jaxpf.ParticleFilter(3, proposal=Tilted())),
-        prior,
-        Panel(),
-        batched=False,
-    )
+    pf, series = jaxpf.ParticleFilter(3, proposal=Tilted()), Series(jnp.asarray(seen), inputs)
+    posterior = Posterior.checked(Model(), Likelihood(pf, series), prior)
     leaps = Leaps(0.25 * jnp.eye(3), jnp.array(0.6), jnp.array(3))
 
     @jax.jit
     @jax.vmap
     def swept(walker, ys, key):
-        return sweep(eqx.tree_at(lambda p: p.series.ys, posterior, ys), leaps, walker, key)
+        return sweep(
+            eqx.tree_at(lambda p: p.likelihood.series.ys, posterior, ys), leaps, walker, key
+        )
 
     def features(point, xs, ys):
         q, r, b = np.exp(point[:, 0]), np.exp(point[:, 1]), point[:, 2]

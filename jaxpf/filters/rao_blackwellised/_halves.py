@@ -25,6 +25,9 @@ class Given(NamedTuple):
 class _Half(Wrapper):
     linear: tuple[str, ...] = eqx.field(static=True)
 
+    # The user's past is inside the input.
+    state_memory = observation_memory = 0  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
+
     def own(self, entries: dict[str, PyTree]) -> dict[str, PyTree]:
         is_linear = isinstance(self, Linear)
         return {name: x for name, x in entries.items() if (name in self.linear) == is_linear}

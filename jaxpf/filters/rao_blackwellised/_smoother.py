@@ -23,12 +23,16 @@ from jaxpf._model.particles import Particle
 from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import State, Step
 from jaxpf._model.weighted_sample import normalise
+from jaxpf.filters._shared import particle_smoother
+from jaxpf.filters._shared.recursion import Smoother
 from jaxpf.filters._shared.scan import trace
+from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.gaussian import _kalman_smoother
 from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter
-from jaxpf.filters.particle._collapsed_model import State as Collapsed
-from jaxpf.filters.particle._halves import Given, Linear, Sampled
-from jaxpf.filters.particle._rao_blackwellised import MixtureSample
+from jaxpf.filters.rao_blackwellised._collapsed_model import State as Collapsed
+from jaxpf.filters.rao_blackwellised._halves import Given, Linear, Sampled
+from jaxpf.filters.rao_blackwellised._mixture import MixtureSample
+from jaxpf.smoothing import Genealogy, _densities
 from jaxpf.smoothing._backward import BackwardSampling, Joints
 from jaxpf.smoothing._interface import AbstractSmoother, History, SmoothingResult
 
@@ -47,7 +51,24 @@ class MixtureSmoothingResult(SmoothingResult, MixtureSample):
     """Whole paths. The mean and variance of a linear entry are exact given the sampled paths."""
 
 
-def mixture(
+def smoothed(
+    key: PRNGKeyArray, history: History, state: FilterState, method: Smoother, max_bytes: float
+) -> MixtureSmoothingResult:
+    linear, step = tuple(history.particles.linear.location), trees.index(history.steps, 0)
+    chain = Sampled(history.model, linear)
+    lacks_density = _densities.part_without_density(chain, Step(step.t, step))
+    if lacks_density and isinstance(method, BackwardSampling):
+        raise ValueError(
+            f"BackwardSampling needs a density, and {lacks_density} has none. Use Genealogy()."
+        )
+    method = method or (Genealogy() if lacks_density else BackwardSampling())
+    particle_smoother.check_paths(method, history, max_bytes)
+    indices, sample = _mixture(key, history, linear, method)
+    outcome = particle_smoother.outcome(history, state, method, indices, sample.log_weights)
+    return MixtureSmoothingResult(**vars(sample) | outcome)
+
+
+def _mixture(
     key: PRNGKeyArray, history: History, linear: tuple[str, ...], method: AbstractSmoother
 ) -> tuple[Int[Array, "time paths"], MixtureSample]:
     """The chosen particles of the filter, and the law of the whole state along their paths."""

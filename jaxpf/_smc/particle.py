@@ -1,0 +1,56 @@
+"""One particle's step from its parent: for its value, for its derivative, and to check its code."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._model import conditionals
+from jaxpf._model.particles import Particle
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import Tick
+from jaxpf.distributions._reading import draws, gaussian
+from jaxpf.distributions._reading.factorised import Law, total
+from jaxpf.proposals._interface import source
+from jaxpf.proposals._steering import steered
+
+Rule = Callable[[int, Law, Law, Array], tuple[PyTree, Float[Array, ""]]]
+"""A part's value and its term of the log-weight, given its number, the prior, the law
+that it is drawn from, and its noise."""
+
+
+def propagate(
+    model: StateSpaceModel,
+    parent: Particle | None,
+    tick: Tick,
+    noise: Sequence[Array],
+    rules: Mapping[int, Rule] | None = None,
+    *,
+    scored: bool = False,
+) -> tuple[Particle, Float[Array, ""]]:
+    """The child, and its log-weight before the observation. That is NaN if a count is faulty.
+
+    Args:
+        noise: for each part of the state, standard normals or a key.
+        rules: by their numbers, the parts that are not simply to be drawn.
+        scored: whether the log-weight takes in the log-probability of a simulator's counts.
+    """
+    rules, origin = rules or {}, source(model, parent, tick)
+    prior = origin if tick.proposal is None else conditionals.prior(model, parent, tick.step)
+    noise, log_ratio = steered(model, parent, tick, noise)
+    drawn = [part for i, part in enumerate(origin.parts) if i not in rules]
+    if rules and not any(map(gaussian.is_gaussian, drawn)):
+        # Held states need no path, and their density must not take in the proposal's.
+        noise, log_ratio = autodiff.stop_gradient(noise), jnp.zeros((), float)
+    found = [
+        rules[i](i, prior, origin, own)
+        if i in rules
+        else draws.from_noise(part, own, scored=scored)
+        for i, (part, own) in enumerate(zip(origin.parts, noise, strict=True))
+    ]
+    pieces, terms = zip(*found, strict=True)
+    child = conditionals.child(model, parent, state := origin.join(pieces))
+    if tick.proposal is not None and drawn:
+        log_ratio += prior.log_ratio(origin, state, without=rules.keys())
+    return child, log_ratio + total(terms)

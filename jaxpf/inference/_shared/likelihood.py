@@ -1,0 +1,172 @@
+"""The likelihood of one dataset or of a panel: the one way from a verb to its filter."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._data.tables import Raw
+from jaxpf._jax import trees
+from jaxpf._model import parameters
+from jaxpf._model.series import Series
+from jaxpf._model.state_space import StateSpaceModel, check_model
+from jaxpf.filters._shared.interface import AbstractFilter, checked, checked_arguments, nothing
+from jaxpf.filters._shared.state import FilterState
+from jaxpf.inference._shared.panel import Panel
+from jaxpf.inference._shared.progress_loop import Loop
+
+T = TypeVar("T")
+
+# Enough to know the spread between runs to about a quarter.
+NUM_RUNS = 8
+
+
+class Estimate(NamedTuple):
+    value: Float[Array, ""]
+    spread: Float[Array, ""]
+    """The standard deviation of a single run."""
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        return self.spread / math.sqrt(NUM_RUNS)
+
+
+class Runs(NamedTuple):
+    """One run on each dataset."""
+
+    increments: Float[Array, "*datasets time"]
+    values: Float[Array, "*datasets"]
+    failed_at: Int[Array, "*datasets"]
+
+
+class Likelihood(eqx.Module):
+    """A filter and checked data. It calls only what `AbstractFilter` makes public."""
+
+    pf: AbstractFilter
+    series: Series
+    panel: Panel = Panel()
+    batched: bool = eqx.field(static=True, default=False)
+    """Whether the leading axis of the data counts datasets."""
+
+    def __call__(self, model: StateSpaceModel, key: PRNGKeyArray) -> Float[Array, "*datasets"]:
+        """Each dataset's log-likelihood."""
+        return self.each(functools.partial(call, self.pf.log_likelihood), model, self.keys(key))
+
+    def runs(self, model: StateSpaceModel, key: PRNGKeyArray) -> Runs:
+        def one(model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> Runs:
+            result = call(self.pf.run, model, series, key, summary=nothing)
+            increments, value = result.log_likelihood_increments, result.log_likelihood
+            if type(self.pf).log_likelihood is not AbstractFilter.log_likelihood:
+                # It is the override that is climbed. The steps share whatever it adds.
+                added = call(self.pf.log_likelihood, model, series, key) - value
+                added = jnp.where(jnp.isfinite(value), added, 0)
+                increments, value = increments + added / len(increments), value + added
+            return Runs(increments, value, result.failed_at)
+
+        return self.each(one, model, self.keys(key))
+
+    def init(self, model: StateSpaceModel, key: PRNGKeyArray) -> FilterState:
+        """The filter after the first observation of a single dataset."""
+        with checked(row := trees.index(self.series, 0)):
+            return self.pf.init(model, row.ys, key=key, input=row.inputs)
+
+    def step(self, model: StateSpaceModel, state: FilterState, t: Int[Array, ""]) -> FilterState:
+        with checked(row := trees.index(self.series, t)):
+            return self.pf.step(model, state, row.ys, input=row.inputs)
+
+    def each(self, fn: Callable[..., T], model: StateSpaceModel, *args: PyTree) -> T:
+        """`fn(model, series, *args)`. In a batch, the leading axis of `args` counts datasets."""
+        if not self.batched:
+            return fn(model, self.series, *args)
+        return self.panel.map(fn, model, self.series, *args)
+
+    def keys(self, key: PRNGKeyArray) -> PRNGKeyArray:
+        """An argument for `each`."""
+        return jax.random.split(key, self.num_datasets) if self.batched else key
+
+    def dataset(
+        self, model: StateSpaceModel, index: Int[ArrayLike, "..."] = 0
+    ) -> tuple[StateSpaceModel, Series]:
+        """One dataset, or a smaller batch, and the model that it sees."""
+        if not self.batched:
+            return model, self.series
+        return self.panel.select(model, index), trees.index(self.series, index)
+
+    @property
+    def num_datasets(self) -> int:
+        return trees.length(self.series) if self.batched else 1
+
+    @property
+    def num_particles(self) -> int:
+        """0 unless the filter has a number of them that can be changed."""
+        fields = {field.name for field in dataclasses.fields(self.pf) if field.init}
+        arguments = inspect.signature(type(self.pf).__init__).parameters.keys()
+        is_rebuilt = "num_particles" in fields and fields <= arguments
+        return getattr(self.pf, "num_particles", 0) if is_rebuilt else 0
+
+    def with_particles(self, size: int | None) -> "Likelihood":
+        if not size or size == self.num_particles:
+            return self
+        return dataclasses.replace(self, pf=dataclasses.replace(self.pf, num_particles=size))
+
+    @eqx.filter_jit
+    def values(self, model: StateSpaceModel, key: PRNGKeyArray) -> Float[Array, " datasets"]:
+        return jnp.atleast_1d(self(model, key))
+
+    def estimate(self, loop: Loop, model: StateSpaceModel, key: PRNGKeyArray) -> Estimate:
+        """From the mean of each dataset's likelihood over several runs."""
+        numbers = np.arange(NUM_RUNS if self.pf.is_random else 1, dtype=np.uint32)
+        return _pooled(loop.map(lambda i: self.values(model, jax.random.fold_in(key, i)), numbers))
+
+    def report_failure(self, model: StateSpaceModel, key: PRNGKeyArray) -> None:
+        """Runs the filter bare on the first dataset that fails, so that it warns of the cause."""
+        for index in np.flatnonzero(~np.isfinite(self.values(model, key)))[:1]:
+            if self.batched:
+                _errors.warn(f"The filter fails on dataset {index}.", _errors.OutcomeWarning)
+            own_key = self.keys(key)[index] if self.batched else key
+            call(self.pf.log_likelihood, *self.dataset(model, index), own_key)
+
+
+def call(
+    fn: Callable[..., T], model: StateSpaceModel, series: Series, key: PRNGKeyArray, **more: Any
+) -> T:
+    """A filter's public method, on data that the verb has checked."""
+    with checked(series):
+        return fn(model, series.ys, key=key, inputs=series.inputs, **more)
+
+
+def checked_likelihood(
+    pf: AbstractFilter,
+    model: StateSpaceModel,
+    ys: Raw,
+    key: PRNGKeyArray | None,
+    inputs: Raw,
+    batched: bool,
+    per_dataset: Collection[str] | str,
+) -> tuple[PRNGKeyArray, StateSpaceModel, Likelihood]:
+    """The key, the model with a value for each dataset where it is asked for, and the data."""
+    check_model(model)
+    panel = Panel.of(model, per_dataset, batched)
+    key, series = checked_arguments(
+        pf, panel.example(model), ys, key, inputs, axes=2 if batched else 1
+    )
+    model = panel.spread(model, trees.length(series))
+    parameters.check(model)
+    return key, model, Likelihood(pf, series, panel, batched)
+
+
+@jax.jit
+def _pooled(values: Float[Array, "runs datasets"]) -> Estimate:
+    means = jax.nn.logsumexp(values, axis=0) - math.log(len(values))
+    # A run that failed says nothing of the spread among the others.
+    variances = jnp.nanvar(jnp.where(jnp.isfinite(values), values, jnp.nan), axis=0, ddof=1)
+    return Estimate(value=means.sum(), spread=jnp.sqrt(jnp.nansum(variances)))
