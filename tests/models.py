@@ -42,18 +42,19 @@ _VARIANTS = {}
 
 def variant(base=M, **methods):
     """A model like `base`, with some methods replaced. The same code gives the same class."""
-    identity = base, *((name, _identity(x)) for name, x in sorted(methods.items()))
+    identity = base, *((name, *map(id, _parts(x))) for name, x in sorted(methods.items()))
     if identity not in _VARIANTS:
-        _VARIANTS[identity] = type("Variant", (base,), methods)
-    return _VARIANTS[identity]()
+        # What the methods close over is kept alive, so that no other object gets its `id`.
+        _VARIANTS[identity] = type("Variant", (base,), methods), list(map(_parts, methods.values()))
+    return _VARIANTS[identity][0]()
 
 
-def _identity(method):
-    """Equal for two runs of one `lambda`, if they close over the same objects."""
+def _parts(method):
+    """The same objects for two runs of one `lambda`, if they close over the same objects."""
     if not isinstance(method, types.FunctionType):
-        return method
+        return [method]
     cells = [cell.cell_contents for cell in method.__closure__ or ()]
-    return id(method.__code__), *map(id, [*cells, *(method.__defaults__ or ())])
+    return [method.__code__, *cells, *(method.__defaults__ or ())]
 
 
 class SecondOrder(M):

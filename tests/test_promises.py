@@ -34,7 +34,7 @@ from tests.models import YS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 # What the package needs of a filter or a timeline. The reference promises nothing of these.
-INTERNAL = {"early_belief", "advance", "check_state", "is_random", "plan"}
+INTERNAL = {"early_belief", "advance", "check_belief", "plan", "target"}
 INTERNAL |= {"guide", "share_of_prior", "steers"}
 INTERNAL |= {"block", "is_ragged", "may_skip", "origin", "substeps"}
 RESULTS = [
