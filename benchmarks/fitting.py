@@ -39,7 +39,6 @@ STUDIES = {
     "verdicts": verdicts.table,
     "coverage": coverage,
     "short_dacca": published_fits.short_dacca,
-    "whole_dacca": published_fits.whole_dacca,
     "dacca_race": published_fits.dacca_race,
     "london": published_fits.london,
     "panel": published_fits.panel,

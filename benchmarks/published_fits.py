@@ -114,10 +114,6 @@ def short_dacca():
     return f"{timing.table(HEADER, [cells])}\n\nThat is {runs:,.0f} runs of pypomp's filter."
 
 
-def whole_dacca():
-    return timing.table(HEADER, [row("Dacca, 600 months", *dacca(600), DACCA_FIXED)[0]])
-
-
 def dacca_race():
     """Both stop at the level. Neither pays for the runs that show it has been reached."""
     _, start, ys, timeline = dacca(600)

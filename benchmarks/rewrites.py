@@ -1,11 +1,10 @@
 """What each rewrite gains: every workload of the race is timed with it, and without it.
 
-Any arguments are the names of the rewrites to time. Dacca and London need pypomp, for their data.
+Dacca and London need pypomp, for their data.
 """
 
 import functools
-import gc
-import sys
+import re
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +22,35 @@ SMALL = [
     Workload("linear", 10_000, 100, 1),
     Workload("epidemic", 5_000, 40, 1),
     Workload("volatility", 1_000, 25, 0.5, 1024),
-    Workload("volatility", 10_000, 200, 1, gradient=True),
+    Workload("volatility", 20_000, 25, 0.5, 32),
 ]
+EFFECTS = {
+    "simplifying": (
+        "One particle's code is flattened, and its keys are split once for all. The next five "
+        "need it."
+    ),
+    "columns": (
+        "Up to 16 entries of a vector are separate arrays, where `[N, 6]` would not vectorise."
+    ),
+    "hoisting": (
+        "What a loop of substeps does without the state runs ahead of it, at most 2 MB at a time."
+    ),
+    "fusing": (
+        "A short substep is one kernel on one thread, and so is its backward pass, up to 16,384 "
+        "particles."
+    ),
+    "masks": (
+        "A backward pass masks the particles without weight, and does not copy another over them."
+    ),
+    "power": (
+        "In float32, `x ** a` is `exp(a log x)` to about 10⁻⁶, and exact for whole powers up to 31."
+    ),
+    "barriers": "Noise and weights are computed once, where XLA would repeat them in each kernel.",
+    "serial": "In a batch, only the members that are due resample.",
+    "chunks": "A batch is taken a few members at a time, which keeps it in the cache.",
+    "threads": "The independent runs of `fit` share the cores.",
+    "all": "",
+}
 MODELS = {
     "volatility": user_models.Volatility,
     "linear": functools.partial(user_models.Linear, MATRIX),
@@ -60,25 +86,21 @@ def workloads():
     yield "23 parameters, gradient", likelihood(model, ys, inputs, size=10_000, gradient=True)
 
 
-def ratios(fn, model, names):
-    """For each rewrite that changes the program: the times without it, over those with it."""
-    calls, first, texts = {}, {}, set()
-    for name in (None, *names):
-        jax.clear_caches()
-        gc.collect()
+def ratios(fn, model):
+    """For each rewrite that changes the program: the time without it, over that with it."""
+    calls, texts = {}, set()
+    for name in (None, *EFFECTS):
         with switch.without(*switch.REWRITES if name == "all" else [name]):
-            watch = timing.Stopwatch()
             lowered = jax.jit(fn).lower(model)
-            tracing = watch.lap()
-            if (text := lowered.as_text()) in texts:
-                continue
+        # Only the names of functions and variables differ between two traces of one program.
+        text = re.sub(r"[%@][\w.#]+", "", lowered.as_text())
+        if text not in texts or name == "all":
             texts.add(text)
-            watch.lap()
             calls[name] = functools.partial(lowered.compile(), model)
-            first[name] = tracing + watch.lap()
     once = sum(map(timing.seconds, calls.values()))
-    later = timing.alternate(calls, int(np.clip(30 / once, 5, 41)), warm_up=False)
-    return {n: (later[n] / later[None], first[n] / first[None]) for n in calls if n}
+    times = timing.alternate(calls, int(np.clip(15 / once, 5, 41)), warm_up=False)
+    jax.clear_caches()
+    return {name: times[name] / times[None] for name in calls if name}
 
 
 def fit_ratio():
@@ -95,7 +117,13 @@ def fit_ratio():
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or [*sorted(switch.REWRITES), "all"]
+    found = {"`fit`, on volatility": {"threads": fit_ratio()}}
     for label, problem in workloads():
-        found = ratios(*problem, [name for name in names if name != "threads"])
-        print(label, {n: np.round(r, 2).tolist() for n, r in found.items()}, flush=True)
+        found[label] = ratios(*problem)
+        print(label, {name: round(float(x), 2) for name, x in found[label].items()}, flush=True)
+    rows = []
+    for name, effect in EFFECTS.items():
+        gain, label = max((own.get(name, 1), label) for label, own in found.items())
+        rows.append([name, effect, f"**{gain:.2f}×**", label])
+    table = timing.table(["rewrite", "what it does", "largest gain", "on"], rows)
+    timing.publish("performance.md", "rewrites", table)

@@ -59,12 +59,3 @@ def publish(page, name, text):
 def short(number):
     """Two significant digits."""
     return f"{float(f'{number:.2g}'):,.10g}"
-
-
-class Stopwatch:
-    def __init__(self):
-        self.start = time.perf_counter()
-
-    def lap(self):
-        before, self.start = self.start, time.perf_counter()
-        return self.start - before

@@ -1,7 +1,8 @@
 """Programs keep working, and stored data keep opening.
 
-The fixtures were saved by version 0.1.0. Never save them again: add new ones beside them.
-`interface.txt` lists what that version offered, and `interface_since.txt` what has been added.
+The fixtures were saved by the first release. Never save them again: add new ones beside them.
+`interface.txt` lists what that release offered, `second/interface.txt` what the next one added, and
+`interface_since.txt` what has been added since. Only the last is ever edited.
 """
 
 import dataclasses
@@ -21,6 +22,7 @@ from jaxpf import distributions as dist
 from jaxpf._prediction.diagnose import Diagnostics
 from jaxpf._prediction.forecast import Forecast
 from jaxpf.filters._shared.results import KalmanResult, ParticleResult
+from jaxpf.filters.particle._rejuvenation import MoveTarget
 from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.importance._sample import ImportanceResult
 from jaxpf.inference.iterated_filtering._if2 import IteratedFilteringResult
@@ -34,7 +36,7 @@ from tests.models import YS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 # What the package needs of a filter or a timeline. The reference promises nothing of these.
-INTERNAL = {"early_belief", "advance", "check_belief", "plan", "target"}
+INTERNAL = {"early_belief", "advance", "check_belief", "filtered_model", "plan"}
 INTERNAL |= {"guide", "share_of_prior", "steers"}
 INTERNAL |= {"block", "is_ragged", "may_skip", "origin", "substeps"}
 RESULTS = [
@@ -44,6 +46,7 @@ RESULTS = [
     ImportanceResult,
     IteratedFilteringResult,
     KalmanResult,
+    MoveTarget,
     PMMHResult,
     ParticleResult,
     ProfileResult,
@@ -117,12 +120,11 @@ def extends(line, released):
 
 
 def test_the_public_interface():
-    released, since = (
-        (FIXTURES / name).read_text().splitlines()
-        for name in ("interface.txt", "interface_since.txt")
-    )
-    kept = [old for old in released if not any(extends(line, old) for line in since)]
-    assert sorted(public_lines()) == sorted(kept + since)
+    offered = []
+    for name in ("interface.txt", "second/interface.txt", "interface_since.txt"):
+        added = (FIXTURES / name).read_text().splitlines()
+        offered = [old for old in offered if not any(extends(line, old) for line in added)] + added
+    assert sorted(public_lines()) == sorted(offered)
 
 
 def test_only_an_optional_keyword_extends_a_signature():

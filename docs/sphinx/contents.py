@@ -3,7 +3,7 @@
 import re
 import shutil
 
-SECTIONS = "Manual", "Examples"
+SECTIONS = "Tutorial", "Guides", "Reference", "Examples"
 
 
 def add_navigation(app, name, source):

@@ -8,7 +8,15 @@ import sys
 import jaxpf
 
 # Methods that only the package calls.
-INTERNAL = {"advance", "check_state", "early_belief", "guide", "plan", "is_invalid_draw"}
+INTERNAL = {
+    "advance",
+    "check_belief",
+    "early_belief",
+    "filtered_model",
+    "guide",
+    "is_invalid_draw",
+    "plan",
+}
 
 
 def module_of(name, public):

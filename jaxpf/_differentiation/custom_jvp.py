@@ -1,4 +1,4 @@
-"""Runs the plain filter for a value, and a differentiable twin only when somebody differentiates.
+"""Runs the plain filter for a value, and one with derivative rules only under differentiation.
 
 Both give the same values. A failed run has a zero gradient, so it cannot spoil a batch.
 """
@@ -75,8 +75,8 @@ def differentiable(
     def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         moving, fixed, directions = batching.split_tangents(primals[0], tangents[0])
         if not is_scalar:
-            twin = functools.partial(_without_branches, functools.partial(call, "reverse"))
-            both = _push_forward(lambda m: twin(eqx.combine(m, fixed)), moving, directions)
+            with_rules = functools.partial(_without_branches, functools.partial(call, "reverse"))
+            both = _push_forward(lambda m: with_rules(eqx.combine(m, fixed)), moving, directions)
             return batching.tied(both, primals)
         out, gradient = batched(functools.partial(_gradient, call), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)

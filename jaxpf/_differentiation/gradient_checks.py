@@ -90,7 +90,7 @@ class GradientChecks:
         return f"{fault} {_REMEDIES.get(found.operation, _FOR_A_JUMP)} {_OTHERWISE}"
 
 
-def sources_of(reading: Analysis | None, *, is_certain: bool = False) -> frozenset[str]:
+def sources_of(analysis: Analysis | None, *, is_certain: bool = False) -> frozenset[str]:
     """The sources that move a jump."""
-    jumps = [] if reading is None else reading.jumps
+    jumps = [] if analysis is None else analysis.jumps
     return frozenset().union(*(b.sources for b in jumps if b.is_certain or not is_certain))

@@ -46,7 +46,7 @@ class Sample(NamedTuple):
         before, after, *log_weights = trees.index(autodiff.stop_gradient(everything), spaced)
         return cls(*columns.joined((before, after)), *jax.nn.softmax(jnp.stack(log_weights)))
 
-    def pace(self) -> Float[Array, ""]:
+    def degeneracy(self) -> Float[Array, ""]:
         """How much the observation told: `log(N / ESS)` of this step's weights alone."""
         found = jnp.log(jnp.sum(jnp.where(self.prior > 0, self.posterior**2 / self.prior, 0)))
         return jnp.where(jnp.isnan(found), jnp.log(float(_NUM_READ)), jnp.maximum(found, 0))
@@ -96,7 +96,7 @@ def read_noise(
     """The same parts of the transition, with the statistics of their step number `count`."""
     model, step = autodiff.stop_gradient((model, tick.step))
     is_blank = is_missing(tick.y)
-    pace = jnp.where(is_blank, 0, sample.pace())
+    degeneracy = jnp.where(is_blank, 0, sample.degeneracy())
     joint = set()
 
     def one(parent: Particle, state: State) -> dict[int, tuple[Array, ...]]:
@@ -110,7 +110,7 @@ def read_noise(
     def updated(i: int, old: Array, new: Array, size: Array) -> Noise:
         before, after, added = sample.variance(old), sample.variance(new), sample.mean(size**2)
         growth = jnp.where(before > 0, jnp.clip((after - added) / before, 0, 2), 1)
-        sharpness = jnp.where(added > 0, pace * added / jnp.maximum(after, added), 0)
+        sharpness = jnp.where(added > 0, degeneracy * added / jnp.maximum(after, added), 0)
         growth, sharpness = running_mean(noises[i][:2], (growth, sharpness), count)
         # A shift of the mean adds up along the path for as many steps as the state remembers it.
         longest = jnp.maximum(step.t.astype(float), _LONGEST_MEMORY)

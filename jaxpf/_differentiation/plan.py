@@ -121,8 +121,8 @@ class Plan:
 def plain_plan(model: StateSpaceModel, tick: Tick) -> Plan:
     """For a filter with no weights, which follows the path of every draw."""
     holds = [[False] * len(kinds) for kinds, _ in _describe(model, tick.step)]
-    reading = jumps.read(model, tick, holds, scored=False)
-    return Plan(Pathwise(), checks=GradientChecks(model_name(model), reading))
+    analysis = jumps.read(model, tick, holds, scored=False)
+    return Plan(Pathwise(), checks=GradientChecks(model_name(model), analysis))
 
 
 def choose_plan(
@@ -213,7 +213,7 @@ def _plan(
         for own, parent in zip(holds, (None, example_particle(model, tick.step)), strict=True)
     )
     first, later = (tuple(t is Treatment.HELD for t in law) for law in (initial, transition))
-    readings = (
+    analyses = (
         {"planned": read(holds), "noiseless": read((first, later))} if estimator.check else {}
     )
     is_untrainable = tick.proposal is not None and all(holds[1])
@@ -222,14 +222,14 @@ def _plan(
         estimator,
         initial,
         transition,
-        GradientChecks(model_name(model), **readings, refusals=refusals),
+        GradientChecks(model_name(model), **analyses, refusals=refusals),
     )
 
 
 def _followable(
     model: StateSpaceModel, tick: Tick, holds: Holds, read: Read
 ) -> tuple[dict[int, tuple[int, ...]], Analysis | None]:
-    """The location-scale parts, if all that reads them is continuous, and the reading of that."""
+    """The location-scale parts, if all that reads them is continuous, and the analysis of that."""
     parent = example_particle(model, tick.step)
     shapes = inspect(
         lambda: conditionals.prior(model, parent, tick.step),

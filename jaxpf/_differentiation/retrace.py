@@ -107,10 +107,10 @@ def _attach(
         model, retraced, tick.y, tick.step, usable=usable
     )
 
-    def attach(value: Array, twin: Array) -> Array:
+    def attach(value: Array, source: Array) -> Array:
         if not eqx.is_inexact_array(value):
             return value
-        return value + trees.where(alive, autodiff.derivative_of(twin), jnp.zeros_like(twin))
+        return value + trees.where(alive, autodiff.derivative_of(source), jnp.zeros_like(source))
 
     states = jax.tree.map(attach, states, retraced.state)
     past = (parents.particles or particles).past

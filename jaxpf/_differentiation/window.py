@@ -23,11 +23,11 @@ from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 
-# Times the cube root of N: the pace between forgettings. A Gaussian filter forgets by a factor e
-# for each unit of pace, and a term is kept whole for between one and two such stretches.
-_PACE_IN_WINDOW = 0.25
+# Times the cube root of N: the sum of log(N / ESS) between truncations. A Gaussian filter forgets
+# by a factor e for each unit of it. A term is kept whole for between one and two such stretches.
+_DEGENERACY_IN_WINDOW = 0.25
 # One outlier must not count for many steps.
-_MOST_PACE = 1.0
+_MOST_DEGENERACY = 1.0
 # A larger state, or one with too few particles for each entry, is not regressed on or forgotten.
 _MOST_ENTRIES, _PARTICLES_FOR_AN_ENTRY = 256, 4
 _MOST_ENTRIES_TO_PAIR = 6
@@ -36,12 +36,12 @@ _RIDGE, _FAR = 1e-4, 100.0
 
 
 class Window(NamedTuple):
-    """What `Windowed` carries from step to step."""
+    """What `Windowed` carries from step to step. Saved states fix the order and `mark`."""
 
     mark: LogWeights | None
-    """Zeros, with the derivatives that each particle's ancestor had at the last forgetting."""
-    clock: Float[Array, ""]
-    """The pace, added up since then."""
+    """Zeros, with the derivatives that each particle's ancestor had at the last truncation."""
+    degeneracy: Float[Array, ""]
+    """The sum of `log(N / ESS)` since the score was last truncated."""
     noises: dict[int, noise_statistics.Noise]
     """For each part of the transition that may be followed."""
     steps_held: Int[Array, ""]
@@ -62,7 +62,7 @@ class Window(NamedTuple):
     def read(
         self, plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, tick: Tick
     ) -> "Window":
-        """With the gauges of one more step."""
+        """With the statistics of one more step."""
         sample = noise_statistics.Sample.of(parents, moved)
         noises = self.noises and noise_statistics.read_noise(
             self.noises, model, tick, sample, plan.flags.may_follow, tick.step.t - plan.start
@@ -71,8 +71,12 @@ class Window(NamedTuple):
         new = self._replace(noises=noises, steps_held=jnp.where(follows, 0, self.steps_held + 1))
         if self.mark is None:
             return new
-        pace = jnp.where(sample.has_constant(), 0, jnp.minimum(sample.pace(), _MOST_PACE))
-        return new._replace(clock=jnp.where(new.has_one_parent(plan), self.clock + pace, 0))
+        added = jnp.where(
+            sample.has_constant(), 0, jnp.minimum(sample.degeneracy(), _MOST_DEGENERACY)
+        )
+        return new._replace(
+            degeneracy=jnp.where(new.has_one_parent(plan), self.degeneracy + added, 0)
+        )
 
     def marked(self, plan: Plan, parents: Parents) -> "Window":
         """With the marks that the children inherit."""
@@ -93,7 +97,7 @@ class Window(NamedTuple):
 def forgetting(cloud: Cloud, lag: float) -> Cloud:
     """For a cloud whose weights are normalised, in their derivatives too."""
     window: Window = cloud.window
-    is_due = window.clock >= lag * _PACE_IN_WINDOW * cloud.size ** (1 / 3)
+    is_due = window.degeneracy >= lag * _DEGENERACY_IN_WINDOW * cloud.size ** (1 / 3)
     fixed = autodiff.stop_gradient(
         (cloud.particles, cloud.relative_log_weights() - cloud.log_total)
     )
@@ -104,7 +108,7 @@ def forgetting(cloud: Cloud, lag: float) -> Cloud:
         cloud,
         raw_log_weights=lax.stop_gradient(cloud.raw_log_weights) + autodiff.derivative_of(slopes),
         window=window._replace(
-            mark=autodiff.derivative_of(mark), clock=jnp.where(is_due, 0, window.clock)
+            mark=autodiff.derivative_of(mark), degeneracy=jnp.where(is_due, 0, window.degeneracy)
         ),
     )
 

@@ -111,14 +111,24 @@ def _is_the_templates(like: Frozen, saved: np.ndarray, is_ours: bool) -> bool:
         return True
     if is_ours or saved.shape != natural.shape:
         return False
-    has_decayed = bool(np.all((np.sign(saved) == np.sign(natural)) & (abs(saved) <= abs(natural))))
-    if has_decayed and not np.array_equal(saved, natural):
-        _errors.warn(
-            f"An earlier jaxpf saved {saved} for a frozen parameter, which is taken for the "
-            f"template's {natural} after weight decay. To load the number in the file instead, "
-            "give the template a value that is nearer to 0."
-        )
-    return has_decayed
+    if np.array_equal(saved, natural):
+        return True
+    if not np.all((np.sign(saved) == np.sign(natural)) & (abs(saved) <= abs(natural))):
+        return False
+    # The second release saved this after weight decay, or the first saved another value. Nothing
+    # in the file says which, but only a person gives a number so few digits.
+    other = (
+        _in_float64(biject_to(like.static.constraint), saved)
+        if saved.shape == free.shape
+        else saved
+    )
+    is_round = np.allclose([float(f"{x:.4g}") for x in other.flat], other.ravel(), rounding, 0)
+    _errors.warn(
+        f"An earlier jaxpf saved this tree. A frozen parameter in it is either {other}, or the "
+        f"template's {natural} after weight decay, and is taken to be the "
+        f"{'former' if is_round else 'latter'}. If that is wrong, set it with equinox.tree_at."
+    )
+    return not is_round
 
 
 def _with_value(like: Frozen, value: jax.Array, is_blank: bool) -> Frozen:

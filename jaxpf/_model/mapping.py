@@ -28,16 +28,16 @@ def mapped(
     for _ in range(rank):
         batched = jax.vmap(batched)
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[rank:], x.dtype), particles)
-    reading = continuity.read_sample(fn, one, _PARTICLES)
-    if not trees.is_traced(particles) and not reading.closed_over:
+    analysis = continuity.read_sample(fn, one, _PARTICLES)
+    if not trees.is_traced(particles) and not analysis.closed_over:
         return batched(particles)
-    is_blurred = any(_PARTICLES in found.sources for found in reading.jumps)
+    is_blurred = any(_PARTICLES in found.sources for found in analysis.jumps)
     out = _blurred(batched, particles, jnp.exp(log_weights)) if is_blurred else batched(particles)
     has_floats_alone = all(map(eqx.is_inexact_array, jax.tree.leaves(out)))
 
     def judge(history: History) -> tuple[()]:
         # A filter's own particles mostly stand still, and then all is well. So those only warn.
-        for found, source in continuity.crossed(reading, history):
+        for found, source in continuity.crossed(analysis, history):
             fault = continuity.explained("This summary", found, "in its argument", len(history))
             if source != _PARTICLES and found.is_certain:
                 raise ValueError(f"{fault} Smooth it, as with jax.nn.sigmoid.")
@@ -47,7 +47,7 @@ def mapped(
                 _errors.warn(f"{fault} Use expectation(), or return floats, to have it counted.")
         return ()
 
-    return continuity.under_watch(out, reading.closed_over | {_PARTICLES: particles}, judge)
+    return continuity.under_watch(out, analysis.closed_over | {_PARTICLES: particles}, judge)
 
 
 def _blurred(batched: Callable[[PyTree], PyTree], particles: PyTree, weights: Array) -> PyTree:

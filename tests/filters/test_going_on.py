@@ -38,7 +38,7 @@ def test_two_runs_make_one(name):
 
 @pytest.mark.parametrize("model", [M(), SimulatedM(), M(q=0.02)], ids=["held", "path", "followed"])
 def test_the_gradient_passes_through_a_state(model):
-    pf, ys = jaxpf.ParticleFilter(2000), np.array([1.0, 2.0, np.nan, 1.0, 0.5, np.nan])
+    pf, ys = jaxpf.ParticleFilter(2000), np.array([1.0, 2.0, 1.0, np.nan, 0.5, np.nan])
 
     def later(model, key):
         return pf.run(model, ys[2:], state=pf.run(model, ys[:2], key=key).state).log_likelihood

@@ -90,6 +90,8 @@ def test_files_of_the_first_release():
     assert loaded(free()) == loaded(free(0, 3)) == (5, 3)
     with pytest.warns(RuntimeWarning, match="taken to be 3"):
         checks.assert_same(loaded(free(0, 1)), (5, 3))
+    with pytest.warns(RuntimeWarning, match="An earlier jaxpf"):
+        checks.assert_same(loaded(free(7, 9)), (5, 3))
 
 
 def test_files_of_the_second_release():

@@ -1,4 +1,4 @@
-"""Turns a reading into a refusal or a warning, once it is known what is differentiated."""
+"""Turns an analysis into a refusal or a warning, once it is known what is differentiated."""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -18,18 +18,18 @@ Describe = Callable[[Break, str, int], str]
 """A message, given the break, the source that moves it, and the order of the derivative."""
 
 
-def crossed(reading: Analysis, history: History) -> Iterator[tuple[Break, str]]:
+def crossed(analysis: Analysis, history: History) -> Iterator[tuple[Break, str]]:
     """The breaks that the latest derivative is the first to miss, each with a source to blame."""
-    found = reading.jumps if len(history) == 1 else reading.kinks if len(history) == 2 else []
+    found = analysis.jumps if len(history) == 1 else analysis.kinks if len(history) == 2 else []
     missed = [b for b in found if all(b.sources & moving for moving in history)]
-    for b in sorted(missed + (reading.jumps if len(history) == 2 else []), key=_doubts_last):
+    for b in sorted(missed + (analysis.jumps if len(history) == 2 else []), key=_doubts_last):
         if b.sources & history[-1]:
             yield b, min(b.sources & history[-1])
 
 
-def object_to(reading: Analysis, history: History, describe: Describe) -> None:
-    for found, source in crossed(reading, history):
-        is_jump = len(history) == 1 or found in reading.jumps
+def object_to(analysis: Analysis, history: History, describe: Describe) -> None:
+    for found, source in crossed(analysis, history):
+        is_jump = len(history) == 1 or found in analysis.jumps
         message = describe(found, source, 1 if is_jump else 2)
         if found.is_certain:
             raise _errors.Refusal(message)
@@ -70,15 +70,15 @@ def under_watch(out: T, groups: dict[str, PyTree], judge: Judge) -> T:
 
 def refusing_jumps(fn: Callable[[PyTree], T], random: PyTree, what: str) -> T:
     """`fn(random)`, with no derivative in a value that it closes over and sets against that one."""
-    reading = read_sample(fn, random)
+    analysis = read_sample(fn, random)
 
     def judge(history: History) -> tuple[()]:
         object_to(
-            reading, history, lambda b, _, order: explained(what, b, "in this argument", order)
+            analysis, history, lambda b, _, order: explained(what, b, "in this argument", order)
         )
         return ()
 
-    return under_watch(fn(random), reading.closed_over, judge)
+    return under_watch(fn(random), analysis.closed_over, judge)
 
 
 def _doubts_last(found: Break) -> bool:

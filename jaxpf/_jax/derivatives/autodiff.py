@@ -34,10 +34,10 @@ def derivative_of(value: Array) -> Array:
     return _DERIVATIVE_OF.bind(value)
 
 
-def with_derivatives_of(twin: T, tree: T) -> T:
-    """The values of `tree`, which has no derivatives, with those of `twin`."""
+def with_derivatives_of(source: T, tree: T) -> T:
+    """The values of `tree`, which has no derivatives, with those of `source`."""
     return jax.tree.map(
-        lambda x, t: x + derivative_of(t) if eqx.is_inexact_array(x) else x, tree, twin
+        lambda x, t: x + derivative_of(t) if eqx.is_inexact_array(x) else x, tree, source
     )
 
 

@@ -69,7 +69,9 @@ def smoothed(
         kept = drawn, normalise(log_weights)
     if method is None and ancestors is None and not lacks_density:
         usual = BackwardSampling(exact=True)
-    history = history_of(recursion.target(model), series, state, kept[0], kept[1], ancestors)
+    history = history_of(
+        recursion.filtered_model(model), series, state, kept[0], kept[1], ancestors
+    )
     check_paths(usual, history, results.max_bytes_of(pf))
 
     indices, log_weights = usual.select(method_key, history)

@@ -68,7 +68,7 @@ class Recursion(eqx.Module):
         """How to differentiate this model. By default, by plain autodiff."""
         return Plan()
 
-    def target(self, model: StateSpaceModel) -> StateSpaceModel:
+    def filtered_model(self, model: StateSpaceModel) -> StateSpaceModel:
         """The model whose posterior this filter follows."""
         return model
 
@@ -104,8 +104,8 @@ class _ByUpdate(Recursion):
             )
         return new, jnp.where(tick.is_padding, 0, increment.astype(float)), info
 
-    def target(self, model: StateSpaceModel) -> StateSpaceModel:
-        return self.pf.target(model) if isinstance(self.pf, Recursion) else model
+    def filtered_model(self, model: StateSpaceModel) -> StateSpaceModel:
+        return self.pf.filtered_model(model) if isinstance(self.pf, Recursion) else model
 
 
 def is_built_in(pf: object) -> bool:

@@ -106,7 +106,7 @@ class ParticleFilter(AbstractSamplingFilter):
     ) -> Update:
         filtered = self._resample_move if self.rejuvenation else self._filtered
         cloud, increment, ancestors = filtered(
-            self.target(model), belief, tick.guided_by(self.proposal), derivatives
+            self.filtered_model(model), belief, tick.guided_by(self.proposal), derivatives
         )
         is_blank = is_missing(tick.y) & ~jnp.isnan(increment)
         return cloud, jnp.where(is_blank, 0, increment), self._lineage(ancestors)
@@ -127,7 +127,7 @@ class ParticleFilter(AbstractSamplingFilter):
         is_online: bool = False,
         smoother: Smoother = None,
     ) -> Plan:
-        model, estimator = self.target(model), self.gradient
+        model, estimator = self.filtered_model(model), self.gradient
         if self.rejuvenation:
             return plan_after_moves(model, tick, check=estimator is None or estimator.check)
         if has_own_derivative(self.resampler):
@@ -137,7 +137,7 @@ class ParticleFilter(AbstractSamplingFilter):
         tick, whole_paths = tick.guided_by(self.proposal), smoother is not None
         return choose_plan(model, tick, estimator, whole_paths=whole_paths, is_online=is_online)
 
-    def target(self, model: StateSpaceModel) -> StateSpaceModel:
+    def filtered_model(self, model: StateSpaceModel) -> StateSpaceModel:
         return with_potential(model, self.log_potential)
 
     def _filtered(

@@ -113,7 +113,7 @@ class Objective(eqx.Module):
 
     @eqx.filter_jit
     def read(self, point: Point) -> Evaluation:
-        """The keys are the same at every point, so that two readings can be compared run by run."""
+        """The keys are the same at every point, so that two of these compare run by run."""
         size = _NUM_RUNS if self.is_random else 1
         keys = jax.random.split(self._key(np.array([FINAL, 0])), size)
         increments, values, failed_at = lax.map(lambda key: self._run(point, key), keys)

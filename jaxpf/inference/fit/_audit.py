@@ -54,7 +54,7 @@ class _Ray(NamedTuple):
 def bias(
     loop: Loop, objective: Objective, choice: Array, state: Refinement, evaluation: Evaluation
 ) -> Float[Array, ""]:
-    """The shortfall that the gradient's bias hides, from its drift with the number of particles."""
+    """The log-likelihood that the gradient's bias costs, extrapolated from N / 4 and N."""
     if not objective.num_particles:
         return np.zeros((), state.point.dtype)  # pyright: ignore[reportReturnType]
 
@@ -83,7 +83,7 @@ def _extrapolated(
 
 
 def edges(loop: Loop, objective: Objective, state: Refinement, evaluation: Evaluation) -> Edges:
-    """Follows each loose coordinate both ways, for as far as the likelihood holds up.
+    """Line searches both ways along each poorly determined coordinate, while the value holds.
 
     A maximum beyond a plateau lies just before the fall, so the bisection comes upon it.
     """

@@ -54,7 +54,7 @@ class Information(NamedTuple):
 class Shape(NamedTuple):
     is_flat: Bool[Array, ""]
     is_blurred: Bool[Array, ""]
-    """Whether noise may be why it seems flat."""
+    """Whether Monte Carlo error may be why the curvature seems to be 0."""
     curves_upwards: Bool[Array, ""]
 
 
@@ -84,7 +84,7 @@ def magnitude(known: Information) -> Matrix:
 
 
 def pull(known: Information, space: Space, point: Point) -> Matrix:
-    """The curvature of a weak spring to the point, which bounds the axes where all is flat."""
+    """The precision of a weak normal prior at the point, which bounds the flat axes."""
     reach = jnp.where(space.is_plain(), _PLAIN_REACH, 1).astype(point.dtype) * space.scale(point)
     return product(known.axes.T, known.axes / reach[:, None] ** 2)
 
@@ -103,7 +103,7 @@ def rescaled(known: Information, metric: Matrix) -> tuple[Information, Float[Arr
 
 
 def spreads(known: Information, space: Space, point: Point) -> Point:
-    """Roughly each coordinate's standard error, and about its reach if it has none."""
+    """Roughly each coordinate's standard error, or its scale if it has none."""
     metric = of_eigenvalues(jnp.abs, known.curvature) + pull(known, space, point)
     inverse = of_eigenvalues(jnp.reciprocal, metric)
     return jnp.sqrt(jnp.sum(product(known.axes, inverse) * known.axes, axis=1))

@@ -49,18 +49,18 @@ class Refinement(NamedTuple):
     radius: Float[Array, ""]
     information: Information
     num_settled: Int[Array, ""]
-    """How many rounds in a row have found nothing new."""
+    """How many rounds in a row have predicted no gain beyond Monte Carlo error."""
     shortfall: Float[Array, ""]
     """How far the objective is below its maximum, by the quadratic model."""
     noise: Float[Array, ""]
-    """The part of that which the Monte Carlo error alone would give."""
+    """The gain that the gradient's Monte Carlo error alone would predict."""
     discord: Float[Array, ""]
-    """The shortfall that the values show, and the gradient does not."""
+    """The gain that finite differences predict, beyond what the gradient predicts."""
     is_done: Bool[Array, ""]
 
     @property
     def estimate(self) -> Point:
-        """A step that no later round has vouched for is kept only if it was a settled one."""
+        """The last step was never evaluated, so it is kept only if it was within the noise."""
         return jnp.where(self.num_settled > 0, self.point, self.last_sound)
 
 
@@ -163,7 +163,7 @@ def _direction(inverse: Matrix, found: Measurement) -> _Direction:
 
 
 def _step_length(space: Space, state: Refinement, step: Point, distance: Array) -> Array:
-    """The share of the step that is inside the trust region, and changes no parameter absurdly."""
+    """The share of the Newton step that is inside the trust region and each parameter's scale."""
     largest = jnp.max(jnp.abs(step) / space.scale(state.point))
     return 1 / jnp.maximum(jnp.maximum(distance / state.radius, largest), 1)
 

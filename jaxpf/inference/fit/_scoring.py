@@ -70,7 +70,7 @@ def start(point: Point, information: Information) -> Scoring:
 
 @eqx.filter_jit
 def at(state: Scoring, evaluation: Evaluation) -> Scoring:
-    """The state, with what a reading at its point shows."""
+    """The state, with what an evaluation at its point shows."""
     value, dtype = jnp.fmax(jnp.mean(evaluation.values), -jnp.inf), state.point.dtype
     return state._replace(value=value.astype(dtype), variance=evaluation.variance.astype(dtype))
 
@@ -98,7 +98,7 @@ def advance(loop: Loop, objective: Objective, choice: Array, state: Scoring) -> 
 
 
 def _spacing(state: Scoring) -> Float[Array, ""]:
-    """So wide that noise adds at most a quarter to the metric."""
+    """Of the finite differences: so wide that noise adds at most a quarter to the metric."""
     return jnp.sqrt(1 + 2 * jnp.minimum(state.variance, 12))
 
 

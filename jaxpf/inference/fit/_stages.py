@@ -59,7 +59,7 @@ class Fit:
     max_particles: int | None
 
     def run(self) -> tuple[FitResult, Evaluation | None]:
-        """The result and, unless it was interrupted, the reading at its model."""
+        """The result and, unless it was interrupted, the evaluation at its model."""
         space, settings = self.objective.space, self.settings
         search = _search.start(space, settings.optimizer, settings.num_steps, settings.is_small)
         attempt = self._attempt(search.point, self.objective.num_particles)

@@ -39,7 +39,7 @@ class Stencil(eqx.Module):
     num_central: int = eqx.field(static=True)
     num_repeats: int = eqx.field(static=True)
     spacing: float = eqx.field(static=True)
-    """In lengths of an axis. Wide against noise, but short of where curvature changes much."""
+    """The differences' step, in axes. Wide against noise, but short of where curvature changes."""
 
     @classmethod
     def of(cls, objective: Objective, size: int) -> "Stencil":

@@ -114,8 +114,8 @@ def check_gradient(
         along = functools.partial(_along, pf, space, series, direction)
         step = _step(along, pilot, name)
         names.append(name)
-        values, slopes, paces = along(step * _NODES, keys)
-        rows.append(_compare(values, slopes, paces, step, name))
+        values, slopes, speeds = along(step * _NODES, keys)
+        rows.append(_compare(values, slopes, speeds, step, name))
     gradient, slope, error, rounding = np.transpose(rows)
     limit = stats.t.isf(_FALSE_ALARM / 2 / len(rows), num_keys - 1) * error + rounding
     detectable, agrees = limit + stats.norm.ppf(_POWER) * error, np.abs(gradient - slope) <= limit
@@ -146,7 +146,7 @@ def _step(along: Callable[..., np.ndarray], keys: PRNGKeyArray, name: str) -> fl
     raise ValueError(f"The filter fails, or its likelihood is not smooth, at this `{name}`.")
 
 
-def _compare(values: Runs, slopes: Runs, paces: Runs, step: float, name: str) -> np.ndarray:
+def _compare(values: Runs, slopes: Runs, speeds: Runs, step: float, name: str) -> np.ndarray:
     """Runs are weighted by their likelihood, whose estimate has no bias, unlike its logarithm's."""
     size = values.shape[1]
     log_means = special.logsumexp(values, axis=1, keepdims=True) - np.log(size)
@@ -165,8 +165,8 @@ def _compare(values: Runs, slopes: Runs, paces: Runs, step: float, name: str) ->
     error = np.std(shares) / np.sqrt(max(size - 1, 1))
     eps = np.finfo(jnp.result_type(float)).eps
     rounding = 4 * eps * np.abs(values).max() / step + 1e-3 * np.abs(means).max()
-    pace = _WEIGHTS @ paces[:, 0]
-    return np.array([gradient / pace, slope / pace, error / abs(pace), rounding / abs(pace)])
+    speed = _WEIGHTS @ speeds[:, 0]
+    return np.array([gradient / speed, slope / speed, error / abs(speed), rounding / abs(speed)])
 
 
 def _along(
@@ -192,10 +192,10 @@ def _run(
     point: Point,
     direction: Point,
 ) -> Float[Array, "3"]:
-    """The log-likelihood, its slope, and the pace of the parameters on their natural scale."""
+    """The log-likelihood, its slope, and the speed of the parameters on their natural scale."""
     value, gradient = jax.value_and_grad(lambda x: Likelihood(pf, series)(space.model_at(x), key))(
         point
     )
     moves = jax.jvp(lambda x: ravel_pytree(space.values(x))[0], (point,), (direction,))[1]
-    pace = jnp.linalg.norm(moves) * jnp.sign(moves[jnp.argmax(jnp.abs(moves))])
-    return jnp.stack([value, jnp.sum(jnp.where(direction != 0, gradient * direction, 0)), pace])
+    speed = jnp.linalg.norm(moves) * jnp.sign(moves[jnp.argmax(jnp.abs(moves))])
+    return jnp.stack([value, jnp.sum(jnp.where(direction != 0, gradient * direction, 0)), speed])

@@ -107,7 +107,7 @@ def renew(
     has_path: Bool[Array, ""],
 ) -> NewPath:
     """The next path (Whiteley, 2010). With no path so far, that of an ordinary filter."""
-    model, key_data = pf.target(model), prng.mixed_key_data(key)
+    model, key_data = pf.filtered_model(model), prng.mixed_key_data(key)
     shape = (2, trees.length(series), pf.num_particles)
     own_key = prng.particle_keys(prng.substream(key_data, RESAMPLING_STREAM), 1)[0]
     forward, backward = jax.random.uniform(own_key, shape, minval=jnp.finfo(float).tiny)

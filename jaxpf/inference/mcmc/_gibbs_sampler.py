@@ -162,7 +162,7 @@ def sweep(
     conditional = functools.partial(renew, pf, has_path=old.has_path)
 
     def path_terms(model: StateSpaceModel, series: Series, path: Path) -> Float[Array, " time"]:
-        return log_terms(pf.target(model), series, path)
+        return log_terms(pf.filtered_model(model), series, path)
 
     new = posterior.each(conditional, old.point, old.path, posterior.likelihood.keys(path_key))
     terms = posterior.each(path_terms, old.point, new.path)

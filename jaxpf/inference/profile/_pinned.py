@@ -1,4 +1,4 @@
-"""Holds one component of an array still, while `fit` moves the whole array."""
+"""Fixes one component of an array, while `fit` moves the whole array."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,14 +22,6 @@ class Pinned(Wrapper):
 
     def seen(self) -> StateSpaceModel:
         return self.target.moved(self.model, self.value, self.mask)
-
-    @property
-    def state_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.state_memory
-
-    @property
-    def observation_memory(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.observation_memory
 
     def initial(self, step: Step) -> PyTree:
         return self.seen().initial(step)
