@@ -52,7 +52,7 @@ def test_run_smooth_forecast_and_diagnose(name):
 
 def best_slope():
     found = optimize.minimize_scalar(
-        lambda a: -exact.autoregression(SERIES, a, 1, 1)[0], (0.5, 0.9)
+        lambda a: -exact.autoregression(SERIES, a, 1, 1)[0], bounds=(0.5, 1.1)
     )
     return found.x, -found.fun
 

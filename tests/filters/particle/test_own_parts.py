@@ -51,7 +51,7 @@ def test_the_likelihood_and_its_gradient(model, name):
         lambda *p: answer(GAPS, name, *p)[0], *np.array(checks.flat(model), float)
     )
     checks.assert_close(
-        checks.value_and_gradient(PF(3000, **OPTIONS[name]), model, GAPS), truth, 0.03
+        checks.value_and_gradient(PF(3000, **OPTIONS[name]), model, GAPS, 128), truth, 0.03
     )
 
 
@@ -69,7 +69,8 @@ def test_smoothing_and_its_gradient(name, method):
         return jaxpf.smooth(model, YS, PF(3000, **OPTIONS[name]), key=key, method=method).mean()[1]
 
     found = checks.replicate(
-        lambda k: checks.flat(jax.value_and_grad(first_mean)(SecondOrder(), k))
+        lambda k: checks.flat(jax.value_and_grad(first_mean)(SecondOrder(), k)),
+        64 if name != "all" else 384,
     )
     truth = exact.with_gradient(lambda *p: answer(YS, name, *p).means[1, 0], 0.5, 1, 1, 0.3)
     checks.assert_close(found, truth, 0.02)
@@ -166,7 +167,7 @@ def test_a_rare_event_and_a_threshold_that_has_no_gradient():
 
 
 def test_the_other_verbs_follow_the_potential():
-    ys, grid = 3 * np.sin(np.arange(20.0) / 2), np.linspace(0.05, 3, 120)
+    ys, grid = 3 * np.sin(np.arange(20.0) ** 2), np.linspace(0.05, 3, 120)
     terms = [exact.autoregression(ys, 0.5, 1, 2 * r)[0] for r in grid] + stats.lognorm.logpdf(
         grid, 0.5
     )
