@@ -46,6 +46,7 @@ EFFECTS = {
         "In float32, `x ** a` is `exp(a log x)` to about 10⁻⁶, and exact for whole powers up to 31."
     ),
     "barriers": "Noise and weights are computed once, where XLA would repeat them in each kernel.",
+    "sums": "Resampling's running sum is one native loop, and not XLA's `cumsum`.",
     "serial": "In a batch, only the members that are due resample.",
     "chunks": "A batch is taken a few members at a time, which keeps it in the cache.",
     "threads": "The independent runs of `fit` share the cores.",

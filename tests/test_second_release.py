@@ -93,7 +93,7 @@ def test_every_pickle_is_whole(things):
     modules = [thing for thing in found if isinstance(thing, eqx.Module)]
     assert len(modules) > 40
     for module in modules:
-        assert all(hasattr(module, field.name) for field in dataclasses.fields(module))
+        assert all(field.name in vars(module) for field in dataclasses.fields(module))
         assert eqx.tree_equal(*map(jax.tree.structure, (module, jax.tree.map(lambda x: x, module))))
     assert all(fn is getattr(jaxpf, fn.__name__) for fn in things["functions"])
     for name in ("unconstrained", "unconstrained_traced"):

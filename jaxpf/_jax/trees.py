@@ -1,6 +1,7 @@
 """Small operations on pytrees of arrays."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -203,3 +204,10 @@ def describe(tree: PyTree) -> str:
         return f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}"
 
     return repr(jax.tree.map(show, tree)).replace("'", "")
+
+
+def unpickle(module: eqx.Module, state: dict[str, PyTree]) -> None:
+    """A `__setstate__` that gives their defaults to the fields which an older release lacked."""
+    fields = dataclasses.fields(module)
+    defaults = {own.name: own.default for own in fields if own.default is not dataclasses.MISSING}
+    vars(module).update(defaults | state)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxpf._jax.random import prng
-from jaxpf._jax.speed import batching
+from jaxpf._jax.speed import batching, switch
 from jaxpf._model.particles import LogWeights
 from jaxpf.resampling._interface import AbstractResampler
 
@@ -92,6 +92,8 @@ def owners(ends: Int[Array, " n"], upper: Int[Array, " n"]) -> Int[Array, " n"]:
 
 
 def running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
+    if not switch.is_on("sums"):
+        return _parallel_running_sum(values)
     return batching.on_cpu(_scalar_running_sum, _parallel_running_sum, values)
 
 

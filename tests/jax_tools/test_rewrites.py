@@ -81,7 +81,7 @@ class Combined(M):
         return dist.Simulator(lambda key: lax.scan(substep, x, random.split(key, 2))[0])
 
     def observation(self, x, step):
-        return dist.Normal(x["v"][:2] + 0.1 * x["n"] + self.drift[3], self.r)
+        return dist.Normal(x["v"][:2] - x["v"][2] + 0.1 * x["n"] + self.drift[3], self.r)
 
 
 def answers(features, number):

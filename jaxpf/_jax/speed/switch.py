@@ -8,7 +8,7 @@ import jax
 # By the names that the manual's table gives them.
 REWRITES = frozenset(
     {"simplifying", "columns", "hoisting", "fusing", "masks", "power"}
-    | {"barriers", "chunks", "serial", "threads"}
+    | {"barriers", "chunks", "serial", "sums", "threads"}
 )
 
 # `jit` keys its cache on this, so code that was compiled one way is never reused for the other.

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._data import intake
 from jaxpf._data.tables import Raw
+from jaxpf._jax import trees
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import Observation, StateSpaceModel, Step, all_steps, check_model
@@ -51,6 +52,7 @@ class AbstractFilter(eqx.Module):
     """
 
     is_random: ClassVar[bool] = True
+    __setstate__ = trees.unpickle
 
     def update(
         self, model: StateSpaceModel, belief: Any, y: Observation, step: Step, key: PRNGKeyArray

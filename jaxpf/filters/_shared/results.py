@@ -46,6 +46,8 @@ class ParticleResult(WeightedSample):
     # A pickle may lack this.
     ancestors: Int[Array, "time particles"] | None = eqx.field(default=None, kw_only=True)
 
+    __setstate__ = trees.unpickle
+
 
 class KalmanResult(GaussianLaw):
     """The filtered law at every step. The other attributes are those of `ParticleResult`."""

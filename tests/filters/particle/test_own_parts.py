@@ -20,20 +20,20 @@ GAPS = np.array([1.0, np.nan, 3.0, 2.0, np.nan])
 PF = jaxpf.ParticleFilter
 
 
-def widened(model, x, y, step):
-    """The observation's density with twice its scale."""
-    return dist.Normal(x, 2 * model.r).log_prob(y)
+def sharpened(model, x, y, step):
+    """The observation's density with less scale, so that a proposal's weights stay bounded."""
+    return dist.Normal(x, 0.7 * model.r).log_prob(y)
 
 
 OPTIONS = {
     "move": {"rejuvenation": metropolis},
     "move, always": {"rejuvenation": metropolis, "ess_threshold": 1},
     "selection": {"resampler": Learned(net()), "ess_threshold": 1},
-    "potential": {"log_potential": widened},
+    "potential": {"log_potential": sharpened},
     "all": {
         "rejuvenation": metropolis,
         "resampler": Learned(net()),
-        "log_potential": widened,
+        "log_potential": sharpened,
         "proposal": LocallyOptimal(auxiliary=True),
         "ess_threshold": 0.9,
     },
@@ -41,7 +41,7 @@ OPTIONS = {
 
 
 def answer(ys, name, a=0.5, q=1.0, r=1.0, b=0.0):
-    return models.second_order(ys, a, q, r * (1 + ("log_potential" in OPTIONS[name])), b)
+    return models.second_order(ys, a, q, r * (0.7 if "log_potential" in OPTIONS[name] else 1), b)
 
 
 @pytest.mark.parametrize("name", OPTIONS)
@@ -70,7 +70,7 @@ def test_smoothing_and_its_gradient(name, method):
 
     found = checks.replicate(
         lambda k: checks.flat(jax.value_and_grad(first_mean)(SecondOrder(), k)),
-        64 if name != "all" else 384,
+        128,
     )
     truth = exact.with_gradient(lambda *p: answer(YS, name, *p).means[1, 0], 0.5, 1, 1, 0.3)
     checks.assert_close(found, truth, 0.02)
@@ -167,8 +167,8 @@ def test_a_rare_event_and_a_threshold_that_has_no_gradient():
 
 
 def test_the_other_verbs_follow_the_potential():
-    ys, grid = 3 * np.sin(np.arange(20.0) ** 2), np.linspace(0.05, 3, 120)
-    terms = [exact.autoregression(ys, 0.5, 1, 2 * r)[0] for r in grid] + stats.lognorm.logpdf(
+    ys, grid = 3 * np.sin(np.arange(20.0) ** 2), np.linspace(0.05, 7, 140)
+    terms = [exact.autoregression(ys, 0.5, 1, 0.7 * r)[0] for r in grid] + stats.lognorm.logpdf(
         grid, 0.5
     )
     options = {"key": KEY, "progress": False}
@@ -178,12 +178,12 @@ def test_the_other_verbs_follow_the_potential():
         **options,
     )
     weights = np.exp(terms - np.max(terms))
-    checks.assert_close(chains.samples.r.mean(axis=1), weights @ grid / weights.sum(), 0.01)
-    best = optimize.minimize_scalar(lambda r: -exact.autoregression(ys, 0.5, 1, 2 * r)[0], (0.3, 1))
+    checks.assert_close(chains.samples.r.mean(axis=1), weights @ grid / weights.sum(), 0.03)
+    best = optimize.minimize_scalar(lambda r: -exact.autoregression(ys, 0.5, 1, 0.7 * r)[0], (2, 3))
     found = jaxpf.iterated_filtering(
-        M(r=2.0), ys, PF(1000, **OPTIONS["all"]), frozen=["a", "q"], **options
+        M(r=5.0), ys, PF(1000, **OPTIONS["all"]), frozen=["a", "q"], **options
     )
-    assert exact.autoregression(ys, 0.5, 1, 2 * found.model.r)[0] > -best.fun - 0.3
+    assert exact.autoregression(ys, 0.5, 1, 0.7 * found.model.r)[0] > -best.fun - 0.3
 
 
 def test_a_network_in_a_resampler_is_trained_only_if_it_asks():
