@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+PYTEST = $(VENV)/bin/python -m pytest -n auto --maxprocesses 4
 
 .PHONY: demo docs notebooks test test-long test-slow
 
@@ -7,10 +8,13 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/python -m jaxpf
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow and not long" $(TESTS)
+	$(PYTEST) -m "not slow and not long" $(TESTS)
 
-test-slow test-long: test-%: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m $* $(TESTS)
+test-slow: $(VENV)/.installed-test
+	$(PYTEST) -m "slow and not long" $(TESTS)
+
+test-long: $(VENV)/.installed-test
+	$(PYTEST) -m long $(TESTS)
 
 docs: $(VENV)/.installed-docs
 	rm -rf site build/site

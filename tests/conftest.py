@@ -1,3 +1,4 @@
+import collections
 import gc
 import itertools
 import os
@@ -38,6 +39,19 @@ def pytest_sessionstart(session):
         for entry in CACHE.glob("*-cache"):
             if time.time() - entry.stat().st_mtime > CACHE_DAYS * 86_400:
                 entry.unlink(missing_ok=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `sampled(n)`, all but n evenly spaced cases are long."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        if marker := item.get_closest_marker("sampled"):
+            cases[item.function, *marker.args].append(item)
+    for (_, num_kept), own in cases.items():
+        kept = np.linspace(0, len(own) - 1, num_kept).round()
+        for index in np.setdiff1d(range(len(own)), kept):
+            own[int(index)].add_marker("long")
 
 
 @pytest.fixture(autouse=True)

@@ -35,7 +35,7 @@ def answers(process):
     return np.array(printed.splitlines()[-1].split(), float)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sharded_runs_agree_with_an_unsharded_one():
     from tests import sharded
 
@@ -67,7 +67,7 @@ print(*np.hstack(list(map(np.hstack, zip(counts, filters)))))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradients_inside_shard_map_are_those_of_vmap():
     plain, sharded = answers(start(2, "-c", IN_SHARD_MAP)).reshape(2, -1)
     checks.assert_same(sharded, plain, 1e-4)
@@ -102,7 +102,7 @@ def test_an_accelerator_resamples_with_no_loop_and_no_product(scheme):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_all_cores_give_what_one_gives():
     program = """
 import jax, jaxpf

@@ -11,6 +11,7 @@ import jaxpf
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SHORT = {"README", "compatibility", "extending", "migrating", "models", "online", "troubleshooting"}
 
 
 def code_of(page):
@@ -19,8 +20,12 @@ def code_of(page):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def case_of(page):
+    mark = pytest.mark.slow if page.stem in SHORT else pytest.mark.long
+    return pytest.param(page, marks=mark, id=page.name)
+
+
+@pytest.mark.parametrize("page", list(map(case_of, filter(code_of, PAGES))))
 def test_each_pages_code_runs_as_one_program(page, tmp_path):
     (tmp_path / "page.py").write_text(code_of(page))
     run = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
@@ -44,6 +49,7 @@ def test_each_notebook_runs_and_has_its_pictures(path, tmp_path):
     assert num_pictures() == saved > 0
 
 
+@pytest.mark.sampled(20)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):

@@ -45,7 +45,7 @@ def test_a_vector_state_needs_a_component(ax):
         plot.bands(result, component=lambda x: 2 * x[0], ax=ax)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_particles(ax):
     result = PF.run(M(), YS, key=KEY)
     assert len(plot.cloud(result, num_points=7).collections[0].get_offsets()) == 21

@@ -172,6 +172,7 @@ def test_a_saved_fit_resumes(tmp_path):
     checks.assert_same(fitted.log_likelihood, -639.7117)
 
 
+@pytest.mark.slow
 def test_a_saved_particle_fit_resumes(tmp_path):
     path = shutil.copy(FIXTURES / "particle_fit.npz", tmp_path)
     start, flows = jaxpf.models.LocalLevel(200, 30, 1000, 500), jaxpf.datasets.nile()

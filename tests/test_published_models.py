@@ -16,7 +16,11 @@ pytestmark = pytest.mark.slow
 # there, but pypomp's copy of the data leaves out a week, and its filter gives this range on them.
 @pytest.mark.parametrize(
     ("town", "low", "high"),
-    [(None, -3748.6, -3748.4), ("Hastings", -1583.7, -1583.7), ("London", -3801, -3797)],
+    [
+        (None, -3748.6, -3748.4),
+        pytest.param("Hastings", -1583.7, -1583.7, marks=pytest.mark.long),
+        pytest.param("London", -3801, -3797, marks=pytest.mark.long),
+    ],
 )
 @pytest.mark.parametrize("write", [lambda *problem: problem, as_plain], ids=["timeline", "plain"])
 def test_the_published_log_likelihood(town, low, high, write):

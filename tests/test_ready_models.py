@@ -14,6 +14,7 @@ from tests.checks import KEY
 DAYS = np.array([10, 20, 30, 40, 60])
 
 
+@pytest.mark.slow
 def test_the_random_walks_histograms_lie_on_the_kalman_densities():
     model, pf, times = models.LocalLevel(1.0, 2.0), jaxpf.ParticleFilter(2000), [24, 49, 74, 99]
     _, ys = jaxpf.simulate(model, 100, key=KEY)
@@ -99,7 +100,7 @@ def test_the_renewal_model_against_a_grid(concentration):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_new_zealand_likelihood(new_zealand_cases):
     found = checks.value_and_gradient(
         jaxpf.ParticleFilter(20_000), models.Renewal(0.2), new_zealand_cases

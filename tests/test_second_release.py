@@ -105,6 +105,7 @@ def test_every_pickle_is_whole(things):
     assert things["result"].ancestors is None
 
 
+@pytest.mark.slow
 def test_pickled_filters_and_states_go_on(things):
     model, pf, plane = LEVEL(1, 1), jaxpf.ParticleFilter(32), models.plane()
     truth = exact.smoothed([*YS, 4.0], 1.0, 1.0, 1.0, 1.0, 1.0)[0]

@@ -26,15 +26,18 @@ def check(model, truth, estimator, ys=YS, max_standard_error=0.02):
     assert eqx.filter_eval_shape(PF.run, model, ys, key=KEY).gradient == estimator
 
 
+@pytest.mark.slow
 def test_a_simulator():
     check(models.SimulatedM(), lambda *p: exact.autoregression(YS, *p)[0], Windowed(1))
 
 
+@pytest.mark.slow
 def test_memory():
     ys = np.array([1.0, 2.0, np.nan, 0.5, -1.0])
     check(models.SecondOrder(), lambda *p: models.second_order(ys, *p)[0], Windowed(1), ys)
 
 
+@pytest.mark.slow
 def test_a_discrete_state():
     model = variant(
         initial=lambda s, step: dist.Bernoulli(s.a),
@@ -54,6 +57,7 @@ def integrated(a, q, r):
     return exact.smoothed(YS, *matrices, np.eye(2))[0]
 
 
+@pytest.mark.slow
 def test_a_deterministic_part():
     model = variant(
         initial=lambda s, step: (dist.Normal(), dist.Normal()),
@@ -63,6 +67,7 @@ def test_a_deterministic_part():
     check(model, integrated, Windowed(1))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("family", ["Normal", "MultivariateNormal"])
 @pytest.mark.slow
 def test_a_singular_gaussian(family):
@@ -91,6 +96,7 @@ def test_a_support_that_moves():
     check(model, truth, Windowed(1), YS[:2])
 
 
+@pytest.mark.slow
 def test_a_pytree_that_mixes_every_kind():
     def transition(s, x, step):
         return {
@@ -117,7 +123,7 @@ def test_a_pytree_that_mixes_every_kind():
     check(model, truth, Windowed(1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_binomial_substeps_inside_a_simulator():
     cases, states = np.array([1, 2, 0]), list(itertools.product(range(7), repeat=3))
     states = [s for s in states if s[0] + s[1] <= 6 and s[0] + s[2] <= 6]
@@ -141,6 +147,7 @@ def test_binomial_substeps_inside_a_simulator():
     check(model, truth, Windowed(1), cases)
 
 
+@pytest.mark.slow
 def test_any_discrete_draw_inside_loops_and_branches():
     def transition(s, x, step):
         def toss(i, carry):
@@ -191,6 +198,7 @@ def simulator(fn):
     return {"transition": lambda s, x, step: dist.Simulator(lambda key: fn(s, x, key))}
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize(
     "method",
     [
@@ -239,6 +247,7 @@ def test_an_explicit_choice_that_cannot_work_is_refused():
             jax.eval_shape(lambda model=model: jax.grad(pf.log_likelihood)(model, YS, key=KEY))
 
 
+@pytest.mark.slow
 def test_a_value_that_the_model_closes_over():
     def log_likelihood(a, key):
         model = variant(M, transition=lambda s, x, step: dist.Normal(a * x, s.q))

@@ -92,6 +92,7 @@ def exact_slope(g):
     return (truth(0.41) - truth(0.39)) / 0.02
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 3)) for seed in range(48)]
 )

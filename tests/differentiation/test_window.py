@@ -68,8 +68,8 @@ def test_it_is_consistent_with_far_less_variance(kind, threshold, released):
     assert few.var(axis=0).sum() < whole.var(axis=0).sum() / 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("drift", [0.0, pytest.param(0.01, marks=pytest.mark.slow)])
-@pytest.mark.slow
 def test_a_level_that_barely_moves_is_not_forgotten(drift):
     """Only the first step knows `q`, so forgetting it would lose much of its gradient."""
 
@@ -94,7 +94,7 @@ def test_a_level_that_barely_moves_is_not_forgotten(drift):
     checks.assert_close(found, exact.with_gradient(log_likelihood, 0.5, 1, 1)[1:], [0.3, 0.03, 0.2])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_nonlinear_model_with_discrete_draws():
     ys, states = np.random.default_rng(0).poisson(4, 200), np.arange(40)
 
@@ -134,7 +134,7 @@ def test_reverse_mode_and_batches_give_what_forward_mode_does(model):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind, q", [(SimulatedM, 0.6), (WithMemory, 0.6), (M, 0.02)])
 def test_the_hessian(kind, q):
     ys, point, pf = series(0.9, 0.5, 1, 60), np.array([0.6, q, 1.2]), jaxpf.ParticleFilter(20_000)
@@ -159,7 +159,7 @@ def test_the_hessian(kind, q):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tiny_noise_is_followed():
     ys, point = series(0.9, 0.02, 1, 200), (0.85, 0.02, 1.1)
     found, held = (gradients(M(*point), ys, gradient=g) for g in (None, Marginal(2)))
@@ -167,7 +167,7 @@ def test_tiny_noise_is_followed():
     assert found.var(axis=0).sum() < held.var(axis=0).sum() / 10
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "law",
     [
@@ -190,6 +190,7 @@ def test_other_laws_with_tiny_noise_agree_with_their_paths(law):
     assert found[:, 0].var() < held[:, 0].var() / 10
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "observation",
     [

@@ -29,6 +29,7 @@ def test_a_sharp_bearing_in_any_turn():
     np.testing.assert_allclose(dist.VonMises(0.0, 1e6).log_prob(angles), exact, atol=1e-3)
 
 
+@pytest.mark.sampled(3)
 @slow
 @pytest.mark.parametrize(
     "make",
@@ -139,6 +140,7 @@ MASKED = {
 }
 
 
+@pytest.mark.sampled(6)
 @slow
 @pytest.mark.parametrize("name", MASKED)
 def test_other_masks(name):

@@ -23,6 +23,7 @@ def test_optimal_transport_keeps_the_mean_and_the_range(resampler):
     assert points.min() <= moved.min() <= moved.max() <= points.max() * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_draws_at_a_fixed_lag_are_not_passed_off_as_paths():
     def draw(lag):
         pf = jaxpf.ParticleFilter(20)

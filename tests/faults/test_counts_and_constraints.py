@@ -57,7 +57,7 @@ def test_every_constraint_of_numpyros_is_there():
             assert getattr(constraints, name) is value
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fit_can_use_them():
     class Constant(jaxpf.StateSpaceModel):
         a: jax.Array = jaxpf.parameter(constraints.open_interval(-1, 1))
@@ -96,6 +96,7 @@ def renewal_on_a_grid(sigma, sources):
     return special.logsumexp(np.log(belief.sum(-1)))
 
 
+@pytest.mark.slow
 def test_a_renewal_model_bridges_a_missing_day():
     def sources(t):
         return np.where(np.isnan(CASES), {2: np.nan, 3: 2, 4: 5.5}.get(t, 0), CASES)

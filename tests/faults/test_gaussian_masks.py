@@ -58,6 +58,7 @@ def test_the_smoother_with_a_mask_from_the_inputs(name):
     checks.assert_same(found, tuple(truth()))
 
 
+@pytest.mark.sampled(1)
 @slow
 @pytest.mark.parametrize("pf", [KALMAN, jaxpf.EnsembleKalmanFilter(5000)])
 def test_gradients(pf):
@@ -75,7 +76,7 @@ def test_a_multivariate_normal_is_masked_as_a_whole():
     checks.assert_same(KALMAN.log_likelihood(walk(observation), YS), expected)
 
 
-@slow
+@pytest.mark.long
 def test_the_kalman_filter_inside_each_particle():
     model = variant(
         initial=lambda s, step: {"coin": dist.Bernoulli(0.5), "z": M.initial(s, step)},

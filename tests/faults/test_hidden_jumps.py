@@ -82,6 +82,7 @@ def is_largest(x, theta):
     return jnp.where((u == u.max())[0], 1.0, -1.0)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(
     "side",
     [
@@ -125,6 +126,7 @@ class OwnShiftedExponential(nd.Distribution):
         return jnp.where(value > self.low, self.low - value, -jnp.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [
@@ -138,6 +140,7 @@ def test_a_support_that_moves_behind_a_transform(law):
     check(moving(lambda t, x: law(x + t)), np.array([0.3, 1.2]), [-2.2444, -0.0598], 0.005)
 
 
+@pytest.mark.slow
 def test_a_masked_transition():
     model = moving(lambda t, x: dist.Normal(x + t, 0.5).mask(False))
     check(model, LATE, through(lambda z: z, sd=1.25**0.5))
@@ -184,6 +187,7 @@ class FarWithScale(Far):
         return dist.StudentT(5.0, x + self.theta, self.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", [None, Marginal()])
 def test_noise_that_rounds_away(gradient):
     model, pf = (
@@ -193,13 +197,14 @@ def test_noise_that_rounds_away(gradient):
     check(model, LATE + 10, through(lambda z: z, sd=1.0), pf=pf)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noise_of_another_family_that_rounds_away():
     check(FarWithScale(), LATE + 10, [*through(lambda z: z, sd=1.0), 0])
     held = jaxpf.ParticleFilter(100, gradient=Marginal())
     assert np.isnan(jax.grad(held.log_likelihood)(FarWithScale(), LATE + 10, key=KEY).theta)
 
 
+@pytest.mark.long
 def test_two_draws_with_one_key():
     def counts(t, x, first, second):
         pair = dist.Poisson(5 * t).sample(first), dist.Poisson(10 * t).sample(second)
@@ -224,6 +229,7 @@ def summary_of_forecast(model, summarise):
     return checks.replicate(lambda key: checks.flat(jax.value_and_grad(ahead)(model, key)))
 
 
+@pytest.mark.slow
 def test_the_chance_of_a_forecast_event():
     found = summary_of_forecast(Shifted(), lambda s, m: s.expectation(lambda x: x > 1))
     checks.assert_close(
@@ -231,6 +237,7 @@ def test_the_chance_of_a_forecast_event():
     )
 
 
+@pytest.mark.slow
 def test_the_chance_that_a_clipped_state_is_above_its_bound():
     model = simulating(lambda t, x, key: jnp.maximum(x + t + jax.random.normal(key), 0))
     found = summary_of_forecast(model, lambda s, m: s.expectation(lambda x: x > 0))
@@ -238,6 +245,7 @@ def test_the_chance_that_a_clipped_state_is_above_its_bound():
     checks.assert_close(found, truth, 0.003)
 
 
+@pytest.mark.slow
 def test_a_threshold_that_a_summary_closes_over():
     with pytest.raises(ValueError, match="no consistent gradient"):
         summary_of_forecast(Shifted(), lambda s, m: s.expectation(lambda x: x > m.theta))
@@ -283,11 +291,14 @@ def test_a_second_derivative_whose_kink_is_in_a_held_state():
     checks.assert_close(found, (truth(0.41) - 2 * truth(0.4) + truth(0.39)) / 1e-4, 0.02)
 
 
+@pytest.mark.slow
 def test_gamma_noise():
     model = simulating(lambda t, x, key: x + dist.Gamma(1 / t**2, 1 / t**2).sample(key))
     check(model, LATE, [-1.1823, -0.2401], 0.005)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("fn", "plain"),
     [
@@ -315,7 +326,7 @@ def by_traced_loop(z):
     return lax.fori_loop(0, turns, lambda _, y: y * np.exp(-0.25), z)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("base", [Shifted, Wide])
 @pytest.mark.parametrize(
     "decay",

@@ -33,6 +33,7 @@ def importance(key):
     )
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "call",
     [

@@ -144,6 +144,7 @@ def volatile_by_quadrature(a, q, r):
     return np.log(weights @ densities @ weights / (2 * np.pi))
 
 
+@pytest.mark.slow
 def test_a_sampled_part_may_set_a_variance():
     pf = jaxpf.RaoBlackwellisedFilter(2000, linear="z")
     found = checks.replicate(lambda key: pf.log_likelihood(volatile(), YS, key=key))

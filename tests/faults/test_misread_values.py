@@ -73,6 +73,7 @@ def test_inputs_that_jit_closes_over_are_searched_only_if_they_hold_nan(kind):
     assert not np.isfinite(with_gap.lower().compile()(SWITCHED))
 
 
+@pytest.mark.slow
 def test_a_gamma_draw_passes_nan_on():
     def run(use):
         def transition(self, x, step):
@@ -119,6 +120,7 @@ def test_a_model_that_tests_for_nan(shift):
     checks.assert_same(KALMAN.log_likelihood(shifted(shift), YS, inputs=GAP), LOG_LIKELIHOOD)
 
 
+@pytest.mark.slow
 def test_a_nan_that_is_never_needed():
     model = shifted(lambda u: jnp.where(u[0] > 5, jnp.where(u[1] > 0, 1.0, 2.0), 0.0))
     inputs = np.c_[[np.nan, 1, 1, np.nan], np.full(4, np.nan)]
@@ -137,6 +139,7 @@ def test_a_nan_that_is_never_needed():
 COUNTED = variant(observation=lambda s, x, step: dist.Poisson(jnp.exp(x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2.5, -1.0])
 def test_an_impossible_count_is_named(count):
     cause = rf"step 1.*holds {count:g}, but Variant.observation describes counts"
@@ -154,6 +157,7 @@ def test_an_impossible_count_in_one_part():
         PF.log_likelihood(model, {"size": [-0.5], "cases": [-99]}, key=KEY)
 
 
+@pytest.mark.slow
 def test_a_forecast_that_overflows_says_so():
     model = variant(observation=lambda s, x, step: dist.Poisson(1e3 ** (step.t + 1.0)))
     with pytest.warns(RuntimeWarning, match="index 2 .*overflows int32.*x64"):
@@ -169,6 +173,7 @@ class OnlyDensity:
         return dist.Normal(self.x).log_prob(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0, 1])
 def test_a_forecast_of_the_states_alone(memory):
     model = variant(observation=lambda s, x, step: OnlyDensity(x), observation_memory=memory)

@@ -24,6 +24,7 @@ class Started(M):
         return self.transition(self.x0, step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "initial", [Started.initial, lambda s, step: jaxpf.transition_from(s, s.x0, step)]
 )
@@ -63,6 +64,7 @@ def starting(simulate):
     return variant(initial=lambda self, step: dist.Simulator(lambda key: simulate(self, key)))
 
 
+@pytest.mark.slow
 def test_a_discrete_draw_is_scored_without_jit():
     model = starting(lambda self, key: 1.0 * dist.draw(dist.Bernoulli(self.a - 0.2), key))
     near, far = stats.norm.pdf([1, 2])
@@ -80,6 +82,7 @@ def test_gamma_draws_under_vmap():
     )
 
 
+@pytest.mark.slow
 def test_scores_and_faults_end_when_a_member_leaves_a_batched_loop():
     def tries(p, key):
         def draw(carry):
@@ -114,6 +117,7 @@ def halved_inside(self, x, step):
     return dist.Simulator(simulate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transition", [halved_outside, halved_inside])
 def test_an_input_that_is_edited_in_place(transition):
     model, inputs = variant(transition=transition), {"u": np.array([0, 0, 4.0])}

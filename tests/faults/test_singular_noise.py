@@ -64,6 +64,8 @@ def test_the_usual_tracking_model(normal):
     checks.assert_close(found, -5.0490, 0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "normal", [dist.MultivariateNormal, pytest.param(nd.MultivariateNormal, marks=slow)]
 )
@@ -72,7 +74,7 @@ def test_the_kalman_filter(normal):
     checks.assert_same(checks.flat(found), value_and_gradient(UNEVEN))
 
 
-@slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "pf, normal",
     [
@@ -91,7 +93,7 @@ def test_gradients_of_the_sampling_filters(pf, normal):
     checks.assert_close(found, value_and_gradient(UNEVEN), 0.03)
 
 
-@slow
+@pytest.mark.long
 def test_two_trackers_in_one_vector():
     def transition(s, x, step):
         pair = [Tracker.transition(s, half, step) for half in x.reshape(2, 2)]
@@ -120,6 +122,7 @@ def test_the_particle_gradient_in_reverse_mode():
     checks.assert_close(found, value_and_gradient(UNEVEN)[1:], 0.03)
 
 
+@pytest.mark.sampled(3)
 @slow
 @pytest.mark.parametrize(
     "pf, method",
@@ -140,7 +143,7 @@ def test_sampling_smoothers(pf, method):
     checks.assert_close(checks.replicate(moments), [means, variances + means**2], 0.04)
 
 
-@slow
+@pytest.mark.long
 def test_the_kalman_smoother_and_its_gradient():
     def summary(model):
         law = jaxpf.smooth(model, YS, KALMAN, inputs=UNEVEN)
@@ -150,7 +153,7 @@ def test_the_kalman_smoother_and_its_gradient():
     checks.assert_same(checks.flat(jax.value_and_grad(summary)(Tracker())), truth, 1e-4)
 
 
-@slow
+@pytest.mark.long
 def test_a_variance_of_zero_has_derivatives():
     """The state starts certain, and the parameter raises the rank of its covariance."""
 
@@ -177,6 +180,7 @@ def test_a_variance_of_zero_has_derivatives():
     checks.assert_same(found, curvature, 1e-4)
 
 
+@pytest.mark.sampled(1)
 @slow
 @pytest.mark.parametrize("size", [1, 2])
 def test_a_variance_that_dies_away(size):
@@ -212,7 +216,7 @@ def test_an_observation_with_no_noise():
     )
 
 
-@slow
+@pytest.mark.long
 def test_the_kalman_filter_inside_each_particle():
     def with_coin(part):
         return {"coin": dist.Bernoulli(0.5), "z": part}

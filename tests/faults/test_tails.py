@@ -76,6 +76,7 @@ VARIATIONS = {
 }
 
 
+@pytest.mark.sampled(2)
 @slow
 @pytest.mark.parametrize("name", VARIATIONS)
 def test_other_observations(name):
@@ -87,6 +88,7 @@ def far(x, theta):
     return dist.TruncatedNormal(x + 10 * theta - 20, 1.0, low=0.0)
 
 
+@pytest.mark.sampled(1)
 @slow
 @pytest.mark.parametrize(
     "move, gradient",
@@ -108,7 +110,7 @@ def test_a_truncated_transition(move, gradient):
     assert_right(model, [np.nan, 0.2], exact, 0.01, gradient=gradient)
 
 
-@slow
+@pytest.mark.long
 def test_a_truncated_count_in_a_simulator():
     def move(x, theta):
         law = dist.TruncatedDistribution(dist.Poisson(theta), low=20)

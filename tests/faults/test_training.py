@@ -61,6 +61,7 @@ def test_frozen_parameters_in_a_batch(precision, strict):
     np.testing.assert_array_equal(jax.vmap(jaxpf.constrain)(free).r, values)
 
 
+@pytest.mark.slow
 def test_a_bare_multisteps():
     optimizer = optax.MultiSteps(optax.sgd(0.1), 2)
     fitted = jaxpf.fit(
@@ -93,6 +94,7 @@ def short_fit(model=None, pf=KALMAN, **extra):
     return jaxpf.fit(model or Drifting(), YS, pf, key=KEY, progress=False, **settings | extra)
 
 
+@pytest.mark.slow
 def test_a_plain_float_is_named():
     with pytest.warns(RuntimeWarning, match=r"not trained, in `drift`.*jaxpf.parameter"):
         short_fit(frozen=[])
@@ -103,6 +105,7 @@ def path(tmp_path):
     return tmp_path / "runs" / "today" / "fit.npz"
 
 
+@pytest.mark.slow
 def test_a_checkpoint_makes_its_folder_and_knows_its_objective(path):
     first = short_fit(checkpoint=path)
     saved = path.read_bytes()
@@ -124,7 +127,7 @@ def test_a_checkpoint_makes_its_folder_and_knows_its_objective(path):
     checks.assert_same(short_fit(checkpoint=path), first, 0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_checkpoint_knows_its_filter(path):
     pf = jaxpf.ParticleFilter(20, gradient=jaxpf.gradients.Marginal())
     short_fit(pf=pf, checkpoint=path)

@@ -79,11 +79,13 @@ def assert_law(law, means, covariances):
     np.testing.assert_allclose((law.mean() - means.T) / np.sqrt(variances), 0, atol=1e-2)
 
 
+@pytest.mark.long
 def test_a_level_is_smoothed_back_to_a_time_with_no_data():
     model = jaxpf.models.LocalLevel(q=0.5, r=1.0, initial_scale=1e4)
     checks.assert_same(jaxpf.smooth(model, [np.nan, 1, 2, 3], KALMAN).variance()[0], 0.69615)
 
 
+@pytest.mark.slow
 def test_a_trend_given_by_its_matrices():
     noises = np.diag([1e-2, 1e-4]), np.array([[1e-2]])
     model = jaxpf.models.LinearGaussian(
@@ -94,6 +96,7 @@ def test_a_trend_given_by_its_matrices():
     checks.assert_same(result.variance()[0], np.array([0.00674, 0.00154]))
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     "name, pf",
     [
@@ -114,6 +117,7 @@ def test_filtered_and_smoothed_laws(name, pf, start):
     assert_law(jaxpf.smooth(model, YS, pf), limit.smoothed_state, limit.smoothed_state_cov)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["trend", "quarterly"])
 def test_paths(name):
@@ -128,6 +132,7 @@ def test_paths(name):
     checks.assert_close(white[:, :4] * white[:, 1:5], lagged, 0.02)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STRUCTURES)
 @pytest.mark.parametrize("start", [1e6, 1e8])
@@ -140,7 +145,7 @@ def test_the_gradient_of_the_likelihood(name, start):
     np.testing.assert_allclose(found, truth, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["trend", "quarterly"])
 def test_the_gradient_of_a_smoothed_law(name):
     def limit(*scales):

@@ -81,6 +81,7 @@ def test_a_history_that_cannot_fit():
         jaxpf.smooth(M(), ys, pf, key=KEY)
 
 
+@pytest.mark.slow
 def test_no_survivor():
     with pytest.warns(RuntimeWarning, match="step 1.*more particles"):
         result = PF.run(Bounded(), [0.5, 5.0, 0.5], key=KEY)
@@ -114,6 +115,7 @@ def test_a_traced_parameter_outside_its_constraint_gives_nan(pf):
     assert np.isnan(jax.jit(lambda q: pf.log_likelihood(M(q=q), YS, key=KEY))(-1.0))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("through_run", [False, True])
 @pytest.mark.slow
 def test_a_failed_dataset_spoils_no_other(through_run):
@@ -151,6 +153,7 @@ def test_an_indicator_likelihood():
     )
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("through_run", [False, True])
 @pytest.mark.slow
 def test_a_nan_derivative_at_zero_weight_does_no_harm(through_run):

@@ -26,6 +26,8 @@ CASES = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", CASES)
 def test_two_runs_make_one(name):
     pf, model, ys = CASES[name]
@@ -36,6 +38,8 @@ def test_two_runs_make_one(name):
     checks.assert_same(earlier.log_likelihood + later.log_likelihood, whole.log_likelihood)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("model", [M(), SimulatedM(), M(q=0.02)], ids=["held", "path", "followed"])
 def test_the_gradient_passes_through_a_state(model):
     pf, ys = jaxpf.ParticleFilter(2000), np.array([1.0, 2.0, 1.0, np.nan, 0.5, np.nan])
@@ -52,6 +56,7 @@ def test_the_gradient_passes_through_a_state(model):
     )
 
 
+@pytest.mark.slow
 def test_ancestors_name_each_particles_parent():
     model = variant(transition=lambda self, x, step: dist.Delta(x + 1))
     result = PF.run(model, 3 * LONG, key=KEY)
@@ -62,6 +67,7 @@ def test_ancestors_name_each_particles_parent():
     assert blending.run(M(), YS, key=KEY).ancestors is None
 
 
+@pytest.mark.slow
 def test_a_state_takes_other_particles():
     pf = jaxpf.ParticleFilter(2000)
 
@@ -75,6 +81,7 @@ def test_a_state_takes_other_particles():
     checks.assert_close(checks.replicate(from_the_prior), truth, 0.01)
 
 
+@pytest.mark.slow
 def test_a_state_keeps_its_past_and_its_weights_and_may_take_a_new_key():
     state = PF.run(SecondOrder(), YS, key=KEY).state
     results = [
@@ -86,6 +93,7 @@ def test_a_state_keeps_its_past_and_its_weights_and_may_take_a_new_key():
     assert results[0].log_likelihood != results[2].log_likelihood
 
 
+@pytest.mark.long
 def test_columns_are_matched_and_a_failure_is_placed():
     frame, pf = pd.DataFrame(models.PLANE_YS, columns=["a", "b"]), jaxpf.KalmanFilter()
     state = pf.run(models.plane(), frame[:2]).state
@@ -98,6 +106,7 @@ def test_columns_are_matched_and_a_failure_is_placed():
     assert PF.run(models.Bounded(), [0.5, 0.5], state=state).log_likelihood == -np.inf
 
 
+@pytest.mark.slow
 def test_bad_input():
     state, scored = PF.init(M(), 1.0, key=KEY), PF.init(M(), 1.0, key=KEY, score=True)
     for call, cause in [

@@ -54,6 +54,7 @@ def test_run_has_the_gradient_of_log_likelihood():
     checks.assert_same(from_run, jax.value_and_grad(PF.log_likelihood)(M(), LONG, key=KEY), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [200, 20_000])
 def test_vmap_gives_what_a_loop_gives(size):
     pf = jaxpf.ParticleFilter(size)
@@ -86,6 +87,7 @@ def test_vmap_of_a_gradient_gives_what_a_loop_gives():
     checks.assert_same(checks.flat(total(M())), looped.sum(axis=0), 1e-4)
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile(caplog):
     def use(a, ys, seed):
         model = M(a, 1 + a, 2)
@@ -102,6 +104,7 @@ def test_new_values_do_not_recompile(caplog):
         assert caplog.records
 
 
+@pytest.mark.slow
 def test_the_likelihood_keeps_no_history():
     def working_bytes(length):
         fn = jax.jit(lambda ys: jaxpf.ParticleFilter(1000).log_likelihood(M(), ys, key=KEY))
@@ -110,6 +113,8 @@ def test_the_likelihood_keeps_no_history():
     assert working_bytes(1000) < working_bytes(10) + 16 * 1000
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("pf", [PF, jaxpf.KalmanFilter(), jaxpf.EnsembleKalmanFilter(50)])
 def test_steps_reproduce_run(pf):
     model, result = Remembering(), pf.run(Remembering(), LONG, key=KEY)

@@ -13,6 +13,7 @@ PF = jaxpf.ParticleFilter(5000)
 PAIRS = np.array([[1.0, np.nan], [np.nan, np.nan], [2.0, 1.0], [np.nan, 0.0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation, ys",
     [
@@ -31,7 +32,7 @@ def test_independent_components_drop_out_one_by_one(observation, ys):
     checks.assert_close(found, exact.with_gradient(truth, 0.5, 1, 1), 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_multivariate_normal_is_marginalised():
     def log_likelihood(c, key):
         noise = jnp.array([[0.8, c], [c, 0.6]])
@@ -53,6 +54,7 @@ def test_any_other_joint_law_is_reported():
         PF.log_likelihood(joint, PAIRS, key=KEY)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "pf", [jaxpf.ParticleFilter(200), jaxpf.KalmanFilter(), jaxpf.EnsembleKalmanFilter(50)]
 )

@@ -73,6 +73,7 @@ def both(state):
     return checks.flat((state.score, state.smoothed_sum))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [M(), pytest.param(models.SimulatedM(), marks=pytest.mark.slow)])
 def test_scores_and_sums_together(model):
     found = checks.replicate(
@@ -82,6 +83,7 @@ def test_scores_and_sums_together(model):
     checks.assert_close(found, np.hstack([exact_scores(), sums]), 0.03)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [M(), models.SimulatedM()])
 def test_a_long_sum_does_not_degenerate(model):

@@ -28,11 +28,13 @@ def truth(ys):
     return exact.with_gradient(lambda *point: exact.autoregression(ys, *point)[0], 0.5, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pf", [*FILTERS.values(), own.Piloted(2000)], ids=[*FILTERS, "piloted"])
 def test_the_likelihood_and_its_gradient(pf):
     checks.assert_close(checks.value_and_gradient(pf, M(), GAPS), truth(GAPS), 0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 def test_run_smooth_forecast_and_diagnose(name):
     pf, smoothed = FILTERS[name], exact.autoregression([*YS, np.nan], 0.5, 1, 1)
@@ -57,6 +59,7 @@ def best_slope():
     return found.x, -found.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pf", [own.ScalarKalman(), own.Delegating(), own.Bootstrap(500)], ids=str)
 def test_fit_and_profile(pf):
     fitted = jaxpf.fit(M(), SERIES, pf, frozen=["q", "r"], **QUIET)
@@ -69,6 +72,8 @@ def test_fit_and_profile(pf):
     np.testing.assert_allclose(found.log_likelihood, expected, atol=0.6 if pf.is_random else 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("pf", [own.Delegating(), own.Bootstrap(100)], ids=str)
 def test_pmmh_and_smc2(pf):
     grid, prior = np.linspace(-4, 4, 161), {"a": dist.Normal(0.0, 0.5)}
@@ -144,6 +149,7 @@ def test_a_wrong_update_is_named(fn, cause):
         Returning(fn).log_likelihood(M(), YS, key=KEY)
 
 
+@pytest.mark.long
 def test_a_law_of_the_users_keeps_its_summaries():
     model = variant(initial=lambda self, step: dist.Normal(jnp.zeros(8), 1.0))
     ys = np.tile(YS[:, None], 8)

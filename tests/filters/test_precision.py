@@ -53,6 +53,7 @@ def traces(fn):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "make",
     [
@@ -64,7 +65,6 @@ def traces(fn):
         lambda: ready.SIR(1.0, 0.5),
     ],
 )
-@pytest.mark.slow
 def test_models_under_strict_promotion(make, precision, strict):
     model, pf, key = make(), jaxpf.ParticleFilter(10), jax.random.PRNGKey(0)
 
@@ -78,6 +78,7 @@ def test_models_under_strict_promotion(make, precision, strict):
     assert traces(everything) == {precision}
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.slow
 def test_verbs_under_strict_promotion(precision, strict):
     key, kalman, prior = jax.random.PRNGKey(0), jaxpf.KalmanFilter(), dist.Normal(0.0, 1.0)
@@ -111,6 +112,7 @@ def test_verbs_under_strict_promotion(precision, strict):
     assert traces(everything) == {precision}
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_needs_no_extra():
     program = """
 import os, sys, chex, equinox, jax, numpyro, optax

@@ -23,6 +23,8 @@ class Fisher(gradients.AbstractGradient):
         return move.log_weights + move.log_density
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     "gradient, size",
     [
@@ -38,8 +40,8 @@ def test_each_consistent_estimator(gradient, size):
     checks.assert_close(checks.value_and_gradient(pf, M(), YS), models.VALUE_AND_GRADIENT, 0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gradient", [None, Pathwise()])
-@pytest.mark.slow
 def test_the_hessian_in_reverse_mode(gradient):
     pf = jaxpf.ParticleFilter(10_000, gradient=gradient, ess_threshold=1)
 
@@ -49,6 +51,7 @@ def test_the_hessian_in_reverse_mode(gradient):
     checks.assert_close(checks.replicate(curvature), -0.52984, 0.02)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("model", [M(), models.SimulatedM()])
 @pytest.mark.slow
 def test_the_gradient_of_filtered_means(model):
@@ -62,6 +65,7 @@ def test_the_gradient_of_filtered_means(model):
     checks.assert_close(found, exact.with_gradient(truth, 0.5, 1, 1), 0.03)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_data_and_the_inputs():
     pf, inputs = jaxpf.ParticleFilter(5000), np.zeros(3)
 
@@ -74,7 +78,7 @@ def test_the_gradient_in_the_data_and_the_inputs():
     checks.assert_close(checks.replicate(lambda key: slopes(pf, key)), [*in_ys, *in_inputs], 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_checkpointing_changes_no_gradient_and_bounds_the_memory(monkeypatch):
     pf, ys = jaxpf.ParticleFilter(200), np.sin(np.arange(24.0))
     forward = jax.grad(pf.log_likelihood)(M(), ys, key=KEY)
@@ -88,7 +92,7 @@ def test_checkpointing_changes_no_gradient_and_bounds_the_memory(monkeypatch):
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * 200 * 10_000 / 4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2**16, 2**16 + 8])
 def test_reverse_mode_keeps_the_ancestors_of_many_particles(size):
     pf = jaxpf.ParticleFilter(size, ess_threshold=1)
@@ -97,7 +101,7 @@ def test_reverse_mode_keeps_the_ancestors_of_many_particles(size):
     checks.assert_same(reverse, forward, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_variance_of_the_default_is_far_below_pathwise():
     model = M(0.9, 0.5, 1.0)
     _, ys = jaxpf.simulate(model, 300, key=KEY)
@@ -108,7 +112,7 @@ def test_the_variance_of_the_default_is_far_below_pathwise():
     assert np.var(default[:, 1]) < np.var(pathwise[:, 1]) / 10
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_kernel_resampling_is_the_model_with_added_noise():
     pf = jaxpf.ParticleFilter(1000, resampler=resampling.Kernel(0.5), ess_threshold=1)
 

@@ -37,6 +37,7 @@ def split_and_fold(key):
     return jnp.concatenate([jax.random.normal(key, (2,)) for key in keys])
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("law", [dist.Normal(jnp.zeros(10)), dist.Simulator(split_and_fold)])
 @pytest.mark.slow
 def test_streams_are_independent(law):
@@ -76,7 +77,7 @@ ARGUMENTS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_sampler_of_jax_works_in_a_simulator():
     def takes_a_key(name):
         fn = getattr(jax.random, name)

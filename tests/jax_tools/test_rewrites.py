@@ -104,6 +104,8 @@ def answers(features, number):
     return lambda: both(moved, ys[0], keys[0])
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("number, features", list(enumerate(combinations())), ids=str)
 def test_the_same_values_and_gradients(number, features, monkeypatch):
     applied, rewrite = [], particles._rewritten
@@ -126,6 +128,7 @@ def test_the_same_values_and_gradients(number, features, monkeypatch):
     checks.assert_same(rewritten, plain, 5e-4)
 
 
+@pytest.mark.slow
 def test_the_switch_leaves_only_what_an_answer_needs():
     def primitives():
         return set(jaxprs.primitives_in(jax.make_jaxpr(answers(("batch",), 0))()))
@@ -137,6 +140,7 @@ def test_the_switch_leaves_only_what_an_answer_needs():
             assert primitives() >= speedy
 
 
+@pytest.mark.slow
 def test_the_switch_for_a_whole_process():
     program = "from jaxpf._jax.speed.switch import *; assert not any(map(is_on, REWRITES))"
     environment = os.environ | {"JAXPF_DISABLE_REWRITES": "1"}

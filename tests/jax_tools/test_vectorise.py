@@ -134,11 +134,14 @@ def both_ways(simulate, reverse, keys=None):
     return fn(1.3, xs, True), fn(1.3, xs, False)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("simulate", WRITINGS)
 def test_each_writing_keeps_its_draws_and_its_gradient(simulate):
     checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
 
 
+@pytest.mark.slow
 def test_several_counts_in_a_substep():
     def substep(x, key):
         return x + sum(dist.Poisson(x / 9).sample(k) for k in random.split(key, 4)), None
@@ -149,11 +152,14 @@ def test_several_counts_in_a_substep():
     checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulate", [keys_as_rows, key_in_the_carry])
 def test_forward_mode_and_standard_keys(simulate):
     checks.assert_same(*both_ways(simulate, reverse=False, keys=random.split(KEY, 50)), 2e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("limit", "size"), [("AHEAD", 0), ("AHEAD", 900), ("OF_CARRIES", 0)])
 @pytest.mark.parametrize(
     "simulate", [key_in_the_carry, pytest.param(vector, marks=pytest.mark.slow)]
@@ -163,6 +169,7 @@ def test_blocks_of_substeps_change_nothing(monkeypatch, simulate, limit, size):
     checks.assert_same(*both_ways(simulate, reverse=True), 2e-4)
 
 
+@pytest.mark.slow
 def test_checkpoints_in_a_loop_of_prime_length(monkeypatch):
     def backwards(a, x, key):
         return lax.scan(
@@ -173,8 +180,8 @@ def test_checkpoints_in_a_loop_of_prime_length(monkeypatch):
     checks.assert_same(*both_ways(backwards, reverse=True), 2e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("num_substeps", [1000, 997])
-@pytest.mark.slow
 def test_the_memory_is_bounded_for_many_substeps_and_particles(num_substeps):
     def transition(s, x, step):
         def simulate(key):
@@ -199,6 +206,7 @@ def test_fusing_keeps_every_bit(precision):
         assert np.asarray(found).tobytes() == np.asarray(jnp.asarray(given)).tobytes()
 
 
+@pytest.mark.slow
 def test_a_fused_substep_has_the_usual_derivatives_at_ties_and_of_second_order():
     def substep(a, pair):
         x, y = pair

@@ -82,6 +82,7 @@ def expected(times, ys):
     return mean + cross @ np.linalg.solve(covariance[seen][:, seen], (ys - mean)[seen])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", TIMES)
 def test_the_value_and_the_gradient(name):
     found = checks.value_and_gradient(PF, Reservoir(), YS, inputs=timeline(TIMES[name]))
@@ -97,7 +98,7 @@ def test_simulate():
     checks.assert_close((ys - mean) ** 2, np.diag(covariance), 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_smooth_and_forecast():
     line, ys = timeline(TIMES["uneven"]), np.array([0.1, 0.7, 0.2, np.nan])
 
@@ -145,6 +146,7 @@ class Tally(NamedTuple):
     recent: jax.Array
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("make", "counters"), [(Tally, "recent"), (lambda *x: jnp.array(x), (1,))])
 @pytest.mark.slow
 def test_a_count_process_whose_counter_restarts_at_a_missing_observation(make, counters):
@@ -214,7 +216,7 @@ def solved(field, x):
     ).ys[-1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "law",
     [dist.Normal, lambda mean, q: dist.Simulator(lambda key: mean + q * jax.random.normal(key))],

@@ -90,6 +90,7 @@ def test_every_verb_names_what_is_wrong(ys, inputs, cause):
             verb(M(), ys, key=KEY, inputs=inputs)
 
 
+@pytest.mark.slow
 def test_counts_are_never_rounded():
     model = variant(observation=lambda s, x, step: dist.Binomial(10**8 + 1, 1.0))
     assert PF.log_likelihood(model, [10**8 + 1], key=KEY) == 0

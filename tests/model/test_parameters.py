@@ -23,6 +23,7 @@ class Nested(M):
     count: int = 3
 
 
+@pytest.mark.long
 @given(st.floats(-1e6, 1e6), st.floats(1e-6, 1e6), st.floats(-0.99, 0.99), st.floats(0.01, 0.49))
 def test_the_round_trip(a, q, rho, share):
     inner = Inner([share, 0.5, 0.5 - share], [[1, rho], [rho, 2]])

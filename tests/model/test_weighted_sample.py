@@ -45,6 +45,7 @@ def test_pytrees_and_time():
         sample.quantile(95)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_quantile_counts_the_weights():
     def quantile(centre, key):
         x = jax.random.normal(key, (20_000,))

@@ -66,6 +66,7 @@ def ahead(model, pf, key):
     )
 
 
+@pytest.mark.slow
 def test_forecasts_match_the_exact_law():
     checks.assert_same(moments(ahead(M(), KALMAN, None)), future_moments())
     checks.assert_close(
@@ -80,7 +81,7 @@ def test_a_forecast_from_a_state_is_the_same():
     checks.assert_same(resumed, ahead(M(), PF, KEY))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_of_a_forecast():
     fn = jax.value_and_grad(lambda model, key: ahead(model, PF, key).observations.mean()[1])
     truth = exact.with_gradient(lambda *p: future_moments(*p)[2, 1], 0.5, 1, 1)
@@ -125,7 +126,7 @@ def test_predictive_checks_match_the_exact_ones(pf):
     assert np.isnan(found.predictive_ranks[:, 1]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_suggested_particles_reach_the_target():
     _, ys = jaxpf.simulate(models.M(), 50, key=KEY)
     report = jaxpf.diagnose(

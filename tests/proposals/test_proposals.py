@@ -36,6 +36,7 @@ class Learned(AbstractProposal):
         return dist.Normal(mean, jnp.exp(log_scale))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "proposal, threshold, gradient",
     [
@@ -88,7 +89,7 @@ def test_the_optimal_proposal_refuses_a_nonlinear_observation():
         pf.log_likelihood(jaxpf.models.NonlinearGrowth(), YS, key=KEY)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_neural_proposal_can_be_trained():
     model, optimizer = M(r=0.2), optax.adam(0.02)
     _, ys = jaxpf.simulate(model, 30, key=KEY)
@@ -135,6 +136,8 @@ def tracker(style, zero_gap=False):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "style, zero_gap, proposal, gradient",
     [
@@ -189,6 +192,7 @@ OBSERVATIONS = {
 }
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", OBSERVATIONS)
 @pytest.mark.slow
 def test_the_laplace_proposal_changes_no_answer(name):
@@ -202,7 +206,7 @@ def test_the_laplace_proposal_changes_no_answer(name):
     checks.assert_close(found, exact.with_gradient(truth, 0.5, 1, 1), 0.08)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_laplace_proposal_pays_for_large_counts_in_several_dimensions():
     model = models.variant(
         initial=lambda s, step: dist.Normal(jnp.zeros(3)),

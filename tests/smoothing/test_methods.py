@@ -23,6 +23,7 @@ def moments(model, ys, pf, method):
     return checks.replicate(one)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "pf, method",
     [
@@ -71,6 +72,7 @@ class Echoing(models.SecondOrder):
         return dist.Normal(x - step.past_states[0], self.r)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "pf, method",
     [(PF, Genealogy()), (PF, BackwardSampling(num_moves=3)), (KALMAN, BackwardSampling())],
@@ -93,6 +95,7 @@ def test_paths_are_whole(pf):
     checks.assert_close(checks.replicate(covariance), np.linalg.inv(precision), 0.01)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("pf, method", [(PF, Genealogy()), (PF, BackwardSampling())])
 @pytest.mark.slow
 def test_the_gradient_of_a_smoothed_mean(pf, method):

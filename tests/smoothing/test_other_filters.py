@@ -33,7 +33,7 @@ def enumerated(stay=0.8, a=0.9, r=0.5):
     return np.array([chance, mean, square - mean**2, joint])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_rao_blackwellised_smoother_matches_enumeration():
     def summaries(key):
         result = jaxpf.smooth(Switching(), YS, COLLAPSED, key=key)

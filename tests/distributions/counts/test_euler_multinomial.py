@@ -27,6 +27,7 @@ def probabilities(rates, dt):
     return -np.expm1(-rates.sum() * dt) * rates / rates.sum()
 
 
+@pytest.mark.slow
 @both_precisions
 def test_log_prob_and_its_derivatives_are_exact(dtype):
     rows = [
@@ -67,6 +68,7 @@ def test_log_prob_at_large_counts_is_as_accurate_as_the_rates():
     assert abs(EulerMultinomial(n, rates, 0.5).log_prob(counts) - expected) < tolerance
 
 
+@pytest.mark.sampled(1)
 @both_precisions
 @pytest.mark.slow
 def test_draws_follow_the_law_and_flag_bad_parameters(dtype):

@@ -12,6 +12,7 @@ from tests.distributions.counts.exact import both_precisions, precision
 INF, NAN = np.inf, np.nan
 
 
+@pytest.mark.sampled(5)
 @both_precisions
 @pytest.mark.parametrize("argnum", [0, 1, 2], ids=["value", "concentration", "rate"])
 def test_log_prob_and_its_derivatives_are_exact(argnum, dtype):
@@ -39,6 +40,7 @@ def test_log_prob_and_its_derivatives_are_exact(argnum, dtype):
         )
 
 
+@pytest.mark.slow
 @both_precisions
 def test_draws_follow_the_law_and_flag_bad_parameters(dtype):
     a = np.array([0.2, 0.99, 1, 2.5, 400, 1e8, 1e-6, 0, -1, NAN, INF, 1, 1, 1], dtype)
@@ -73,6 +75,7 @@ def test_a_draw_moves_with_its_quantile(dtype):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_of_an_expectation_are_unbiased():
     a = np.array([0.3, 1.0, 6.0, 1e8], np.float32)
 

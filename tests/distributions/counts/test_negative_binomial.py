@@ -15,6 +15,7 @@ def formula(k, mean, r):
     return ways + k * (mean / (mean + r)).ln() + r * (r / (mean + r)).ln()
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("argnum", [1, 2], ids=["mean", "concentration"])
 def test_log_prob_and_its_derivatives_are_exact(argnum, dtype):
@@ -42,6 +43,8 @@ def test_log_prob_and_its_derivatives_are_exact(argnum, dtype):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @both_precisions
 def test_draws_follow_the_law_and_flag_bad_parameters(dtype):
     means = np.array([0.2, 6, 500, 1e8, 1e8, 5, 0, -1, NAN, 1, 1, 1], dtype)

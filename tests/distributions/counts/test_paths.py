@@ -20,6 +20,7 @@ LAWS = {
 }
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("law", LAWS.values(), ids=LAWS)
 @pytest.mark.slow
 def test_the_draws_are_the_same_and_move_as_the_moments_do(law):
@@ -52,6 +53,7 @@ def test_the_slope_of_a_log_mass_in_its_total():
         np.testing.assert_allclose(found, slope, rtol=1e-3)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("survival", ["rsample", "sample"])
 @pytest.mark.slow
 def test_the_gradient_of_a_filter_against_enumeration(survival):

@@ -130,12 +130,14 @@ def test_our_tails_in_float64(name):
         check(*OURS[name], np.float64)
 
 
+@pytest.mark.sampled(26)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NUMPYROS)
 def test_the_tails_of_numpyros_laws(name, precision):
     check(*NUMPYROS[name], precision)
 
 
+@pytest.mark.slow
 def test_the_ends_of_the_support_and_invalid_parameters():
     x = jnp.array([-jnp.inf, -1, 5, jnp.inf, jnp.nan])
     np.testing.assert_array_equal(dist.Binomial(5, 0.3).cdf(x), [0, 0, 1, 1, np.nan])

@@ -24,6 +24,8 @@ def truncnorm(loc, low, high):
     return stats.truncnorm(-np.inf if low is None else low - loc, (high or np.inf) - loc, loc)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "low, high",
     [
@@ -75,6 +77,7 @@ BASES = {
 }
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BASES)
 def test_other_bases_far_out(name):
@@ -99,7 +102,7 @@ def test_draws_far_from_the_bound_follow_the_law():
     assert stats.kstest(draws, truncnorm(-50, 0.0, None).cdf).pvalue > 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_draw_has_a_second_derivative():
     def fn(loc):
         return jax.lax.scan(

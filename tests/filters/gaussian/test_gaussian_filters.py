@@ -21,6 +21,7 @@ def test_three_steps(pf, precision):
     checks.assert_same(pf.run(M(), YS).mean(), np.array(models.FILTERED))
 
 
+@pytest.mark.slow
 def test_inputs_gaps_and_curvature():
     checks.assert_same(KALMAN.log_likelihood(M(), YS, inputs=[0, 0, 2]), -4.86923)
     checks.assert_same(KALMAN.log_likelihood(M(), [1, None, 3]), -4.65846)
@@ -28,6 +29,7 @@ def test_inputs_gaps_and_curvature():
     assert not checks.flat(jax.value_and_grad(KALMAN.log_likelihood)(M(), YS * np.nan)).any()
 
 
+@pytest.mark.slow
 def test_a_plane_with_partly_missing_observations():
     result, truth = KALMAN.run(models.plane(), PLANE_YS), exact.filtered(PLANE_YS, *PLANE)
     checks.assert_same((result.log_likelihood, result.mean(), result.variance()), tuple(truth))
@@ -37,6 +39,7 @@ def test_a_plane_with_partly_missing_observations():
     checks.assert_close((draws - truth.means) ** 2, truth.variances, 0.02)
 
 
+@pytest.mark.slow
 def test_memory_is_part_of_the_state():
     ys = np.array([1.0, 2.0, np.nan, 0.5, -1.0])
     truth = exact.with_gradient(lambda *p: models.second_order(ys, *p)[0], 0.5, 1, 1, 0.3)
@@ -81,7 +84,7 @@ def test_the_extended_filter_linearises_at_the_mean():
     checks.assert_same(jaxpf.ExtendedKalmanFilter().log_likelihood(model, YS), total)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_ensemble_filter_converges_on_a_linear_model():
     pf, truth = jaxpf.EnsembleKalmanFilter(5000), exact.filtered(PLANE_YS, *PLANE)
 

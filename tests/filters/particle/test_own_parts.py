@@ -44,6 +44,8 @@ def answer(ys, name, a=0.5, q=1.0, r=1.0, b=0.0):
     return models.second_order(ys, a, q, r * (0.7 if "log_potential" in OPTIONS[name] else 1), b)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("model", [M(), SecondOrder()], ids=["plain", "memory"])
 def test_the_likelihood_and_its_gradient(model, name):
@@ -55,6 +57,7 @@ def test_the_likelihood_and_its_gradient(model, name):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["move, always", "all"])
 def test_reverse_mode_gives_what_forward_mode_does(name):
     pf = PF(200, **OPTIONS[name])
@@ -62,6 +65,8 @@ def test_reverse_mode_gives_what_forward_mode_does(name):
     checks.assert_same(by_run, jax.grad(pf.log_likelihood)(SecondOrder(), GAPS, key=KEY), 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("method", [None, Genealogy()], ids=["backward", "genealogy"])
 @pytest.mark.parametrize("name", ["move, always", "all"])
 def test_smoothing_and_its_gradient(name, method):
@@ -83,12 +88,14 @@ def test_the_likelihood_is_unbiased_with_four_particles(name):
     checks.assert_close(np.exp(values - answer(GAPS / 2, name)[0]), 1.0, 0.01)
 
 
+@pytest.mark.slow
 def test_a_move_parts_the_copies_and_the_result_has_the_ess_from_before():
     result = PF(500, **OPTIONS["move, always"]).run(M(r=0.5), YS, key=KEY)
     assert len(np.unique(result.particles[-1])) > 1.3 * len(np.unique(result.ancestors[-1]))
     assert np.ptp(result.log_weights[-1]) == 0 and result.ess[-1] < 250
 
 
+@pytest.mark.slow
 def test_a_gibbs_move_of_counts_in_a_dict():
     def transition(self, x, step):
         return {"n": dist.Binomial(4, jax.nn.sigmoid(self.a * (x["n"] - 2)))}
@@ -166,6 +173,7 @@ def test_a_rare_event_and_a_threshold_that_has_no_gradient():
         jax.grad(pf.log_likelihood)(M(), np.zeros(2), key=KEY)
 
 
+@pytest.mark.long
 def test_the_other_verbs_follow_the_potential():
     ys, grid = 3 * np.sin(np.arange(20.0) ** 2), np.linspace(0.05, 7, 140)
     terms = [exact.autoregression(ys, 0.5, 1, 0.7 * r)[0] for r in grid] + stats.lognorm.logpdf(
@@ -186,6 +194,7 @@ def test_the_other_verbs_follow_the_potential():
     assert exact.autoregression(ys, 0.5, 1, 0.7 * found.model.r)[0] > -best.fun - 0.3
 
 
+@pytest.mark.slow
 def test_a_network_in_a_resampler_is_trained_only_if_it_asks():
     class Trained(Learned):
         has_own_derivative = True
@@ -207,6 +216,7 @@ class Sharpened(jaxpf.resampling.AbstractResampler):
         return jax.random.categorical(key, log_weights + 0 * self.net(1.0), shape=log_weights.shape)
 
 
+@pytest.mark.slow
 def test_a_plain_resampler_may_hold_a_network():
     pf = PF(2000, resampler=Sharpened(net()))
     values = jax.vmap(lambda key: pf.log_likelihood(M(), YS, key=key))(jax.random.split(KEY, 32))

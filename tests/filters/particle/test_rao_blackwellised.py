@@ -61,7 +61,7 @@ def test_it_matches_enumeration_with_less_variance():
     assert np.var(collapsed[:, 0]) < np.var(plain[:, 0]) / 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_its_result_is_a_weighted_sample_of_the_whole_state():
     pf = jaxpf.RaoBlackwellisedFilter(2000, linear="level")
 

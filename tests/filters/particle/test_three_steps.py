@@ -23,6 +23,7 @@ INPUTS = np.array([[0.0, 0, 0]] * 4 + [[0, 0, 2]])
 LOG_LIKELIHOODS = (LOG_LIKELIHOOD, -4.65846, -1.51551, 0, -4.86923)
 
 
+@pytest.mark.sampled(9)
 @pytest.mark.parametrize(
     "threshold", [pytest.param(0, marks=SLOW), 0.5, pytest.param(1, marks=SLOW)]
 )
@@ -74,6 +75,7 @@ def test_plain_autodiff_misses_the_gradient():
     assert np.all(gaps[1:] > 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", [resampling.Systematic(), resampling.Soft()])
 def test_the_likelihood_is_unbiased_with_few_particles(resampler):
     pf = jaxpf.ParticleFilter(4, resampler=resampler, ess_threshold=0.7)

@@ -54,7 +54,7 @@ def test_the_standard_errors_hardly_depend_on_the_key():
     assert np.std(errors, ddof=1) < 0.09
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_demo(capsys):
     jaxpf.__main__.main()
     printed = capsys.readouterr().out
@@ -93,6 +93,7 @@ def test_the_verdict_on_an_unfinished_fit():
         assert not jaxpf.fit(nile(200, 30), FLOWS, KALMAN, optimizer=optax.sgd(1e-5)).converged
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_cannot_separate():
     model = variant(
         transition=lambda s, x, step: dist.Normal(s.a * x, 1.0),
@@ -121,8 +122,8 @@ def test_frozen_names_and_a_prior():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("batch_size", [None, 2])
-@pytest.mark.slow
 def test_datasets_that_share_parameters(batch_size):
     series = [ys[: 40 - 5 * i] for i, ys in enumerate(SERIES)]
     pf = jaxpf.ParticleFilter(500, gradient=jaxpf.gradients.Marginal())
@@ -140,7 +141,7 @@ def test_datasets_that_share_parameters(batch_size):
     assert abs(fitted.standard_errors.a / error - 1) < 0.25
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_vmap_fits_each_dataset_and_contains_a_failure():
     pf, data = jaxpf.ParticleFilter(500), np.r_[SERIES[:3], np.full((1, 40), 1e30)]
     fits = jax.vmap(lambda ys, a: jaxpf.fit(M(a), ys, pf, key=KEY, frozen=["q", "r"]))(
@@ -152,7 +153,7 @@ def test_vmap_fits_each_dataset_and_contains_a_failure():
     assert fits.model.a[3] == 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_pilot_picks_pathwise_for_tiny_noise_that_the_default_holds():
     model = variant(transition=lambda s, x, step: dist.SoftLaplace(1.8 * s.a * x, s.q / 100))
     _, ys = jaxpf.simulate(model, 200, key=KEY)
@@ -168,7 +169,7 @@ def test_the_pilot_picks_pathwise_for_tiny_noise_that_the_default_holds():
     assert fitted.gradient == jaxpf.gradients.Pathwise()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_neural_transition():
     class Neural(M):
         net: eqx.nn.MLP = eqx.field(
@@ -189,7 +190,7 @@ def test_a_neural_transition():
     assert "nan" not in fitted.summary()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_step_that_is_not_finite_is_skipped():
     # The likelihood is NaN above a = 0.9, which long steps overshoot.
     model = variant(observation=lambda s, x, step: dist.Normal(x + 0 * jnp.sqrt(0.9 - s.a), s.r))
@@ -213,6 +214,7 @@ class Interrupting:
         return self.function(*args)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage, after", [("_search", 30), ("_refine", 1)])
 def test_an_interrupted_fit_keeps_its_work_and_resumes(stage, after, tmp_path, monkeypatch):
     def fit(**extra):

@@ -33,6 +33,8 @@ def panel_maximum():
     return best, np.sqrt(np.diag(np.linalg.inv(np.subtract(curvature[:4], curvature[4:]) / 2e-3)))
 
 
+@pytest.mark.slow
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "pf, batch_size, tolerance",
     [

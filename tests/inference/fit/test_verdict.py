@@ -82,7 +82,7 @@ def test_an_end_below_the_start_is_reported():
     assert f"ended {start - end:.3g} below" in str(caught[0].message)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_too_few_particles_are_raised_or_asked_for(monkeypatch):
     """With few particles the filter's own maximum has far too wide an observation."""
     ys, pf = WALK + 0.3 * NOISE[:60], jaxpf.ParticleFilter(12, gradient=MARGINAL)

@@ -41,7 +41,7 @@ def test_it_finds_what_no_reading_of_code_would():
     assert found.is_wrong.tolist() == [True, False]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_exact_filter_with_matrices():
     found = jaxpf.check_gradient(models.plane(), models.PLANE_YS, jaxpf.KalmanFilter())
     assert found.passed and np.all(found.detectable < 0.02)

@@ -29,6 +29,7 @@ def sample(log_likelihood, prior, name, given, key):
     )
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", PROPOSALS)
 def test_one_cauchy_observation(name):
     def answers(key):
@@ -44,6 +45,7 @@ def test_one_cauchy_observation(name):
     checks.assert_close(checks.replicate(answers), [-2.40003, 0.71780], 0.004)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["prior", "kernel"])
 @pytest.mark.slow
 def test_a_mixture(name):
@@ -61,6 +63,7 @@ def test_a_mixture(name):
     checks.assert_close(found, truth, 0.003)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["given", "mode", "kernel"])
 @pytest.mark.slow
 def test_a_pytree_of_bounded_unknowns(name):
@@ -80,6 +83,7 @@ def test_a_pytree_of_bounded_unknowns(name):
     )
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["prior", "mode"])
 @pytest.mark.slow
 def test_the_gradient_of_the_evidence(name):

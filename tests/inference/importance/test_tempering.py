@@ -50,7 +50,7 @@ def bounded_estimates(result):
     return [result.log_evidence, mean["p"][2], *mean["more"]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_pytree_of_bounded_unknowns_with_no_gradient():
     found = runs(lambda key: bounded_estimates(tempered(bounded, BOUNDED, key)))
@@ -73,7 +73,7 @@ def test_ctrl_c_covers_the_rest_in_one_step(monkeypatch):
     assert result.ess < 10
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_modes_of_unequal_width_and_weight():
     centres = np.array([[3.0, 3.0, 0.0], [-3.0, 0.0, 2.0], [0.0, -4.0, -1.0]])
@@ -93,7 +93,7 @@ def test_modes_of_unequal_width_and_weight():
     checks.assert_close(runs(estimates), answers, [0.05, 0.02, 0.02, 0.02])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_regression_in_thirty_dimensions_and_its_gradient():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(40, 30)) + rng.normal(size=(40, 1))
@@ -118,7 +118,7 @@ def test_a_regression_in_thirty_dimensions_and_its_gradient():
     checks.assert_close(checks.replicate(estimates, 8), answers, [0.12, 0.2, 0.015, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_linear_model_through_the_kalman_filter():
     prior = {"a": dist.Uniform(-1.0, 1.0), "q": dist.HalfCauchy(1.0)}
 
@@ -136,7 +136,7 @@ def test_a_linear_model_through_the_kalman_filter():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_discrete_state_that_is_summed_out():
     likelihoods = stats.binom.pmf(posteriors.COUNTS[:, None], 6, [0.2, 0.7])
 

@@ -34,7 +34,7 @@ def test_iterated_filtering_finds_the_nile_maximum():
     assert result.model.initial_mean == 1000
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_iterated_filtering_by_name_and_with_memory():
     _, ys = jaxpf.simulate(SecondOrder(), 200, key=KEY)
     start, pf = SecondOrder(b=-0.2), jaxpf.ParticleFilter(500)
@@ -68,7 +68,7 @@ def below_the_best_line(line):
     return np.sum((line[0] - BEST_LINE[0] + (line[1] - BEST_LINE[1]) * TIMES) ** 2) / 4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_default_scale_spares_a_sensitive_parameter_and_a_fall_is_told():
     result = if2(Trend([0.0, 0.0]), TREND_YS, PF, inputs=TIMES)
     assert below_the_best_line(result.model.line) < 0.5
@@ -99,7 +99,7 @@ class Decay(jaxpf.StateSpaceModel):
         return dist.Normal(x["level"], self.r)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_ragged_panel_with_a_start_for_each_dataset():
     random, decay = np.random.default_rng(0), 0.9 ** np.arange(40)
     series = [x0 * decay[:n] + 0.3 * random.normal(size=n) for x0, n in [(2, 40), (3, 8), (1, 25)]]

@@ -99,7 +99,7 @@ def test_a_panel_of_discrete_states():
     regimes.assert_exact(regimes.sampled_by(jaxpf.particle_gibbs, regimes.Regimes(), FEW))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_reproduction_number(new_zealand_cases):
     result = jaxpf.particle_gibbs(
         *(jaxpf.models.Renewal(0.2), new_zealand_cases, jaxpf.ParticleFilter(32)),

@@ -33,6 +33,7 @@ def by_quadrature(upper=1.0):
     return np.array([a, q, a**2, q**2, x, x**2 + [run.variances[1, 0] for run in runs]]) @ weights
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("pf, use_gradient", [(KALMAN, False), (FEW, False), (FEW, True)])
 @pytest.mark.slow
 def test_pmmh_samples_the_exact_posterior(pf, use_gradient):
@@ -52,12 +53,12 @@ def test_pmmh_samples_the_exact_posterior(pf, use_gradient):
     np.testing.assert_array_equal(result.to_arviz().posterior["q"], q)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_panel_of_discrete_states():
     regimes.assert_exact(regimes.sampled_by(jaxpf.pmmh, regimes.Regimes(), FEW))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("use_gradient", [False, True])
 def test_the_reproduction_number(new_zealand_cases, use_gradient):
     result = jaxpf.pmmh(
@@ -74,7 +75,7 @@ def test_the_reproduction_number(new_zealand_cases, use_gradient):
     assert result.r_hat.sigma < 1.02
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("costs", [[1, 1e6], [1e6, 1]], ids=["by the filter", "by the normal"])
 def test_a_wrong_gradient_leaves_a_panel_exact(costs, monkeypatch):
     monkeypatch.setattr(_langevin, "_COSTS", np.array(costs))
@@ -101,6 +102,7 @@ def test_a_request_that_cannot_fit(pf, options, cause):
         jaxpf.pmmh(M(), YS, pf, key=KEY, prior=PRIOR, **{"num_samples": 10} | options)
 
 
+@pytest.mark.slow
 def test_each_dataset_can_have_its_own_vector():
     """The data say nothing of the state, so each mean has a normal posterior."""
 
@@ -123,6 +125,7 @@ def test_each_dataset_can_have_its_own_vector():
     checks.assert_close(batch_means(*draws), ys.sum(axis=1).ravel() / 4, 0.03)
 
 
+@pytest.mark.slow
 def test_a_proposal_with_no_likelihood_is_rejected():
     model = variant(observation=lambda s, x, step: dist.Normal(x + 0 * jnp.sqrt(0.6 - s.a), s.r))
     samples = jaxpf.pmmh(model, YS, KALMAN, key=KEY, prior=PRIOR, num_samples=10_000).samples

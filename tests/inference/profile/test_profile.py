@@ -58,7 +58,7 @@ def test_the_kalman_filter_gives_the_exact_interval():
     np.testing.assert_allclose(coarse.interval(), interval_of(nile_profile, 2, 150), rtol=5e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_particles_give_the_same_interval():
     pf, values = jaxpf.ParticleFilter(500), np.geomspace(12, 100, 10)
     result = profile(NILE, FLOWS, pf, key=KEY, parameter="q", values=values)

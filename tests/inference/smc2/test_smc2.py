@@ -49,6 +49,7 @@ def runs(fn, num_keys):
     return [fn(key) for key in jax.random.split(KEY, num_keys)]
 
 
+@pytest.mark.slow
 def test_the_posterior_and_the_evidence_after_each_observation():
     found = [linear_estimates(result) for result in runs(linear, 16)]
     checks.assert_close(found, linear_answers(), [0.04, 0.015, 0.04, 0.01])
@@ -130,7 +131,7 @@ def test_a_bad_request(options, cause):
         linear(KEY, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_too_few_particles_are_raised():
     results = runs(lambda key: linear(key, jaxpf.ParticleFilter(6), max_particles=24), 12)
     assert {result.num_particles for result in results} == {24}
@@ -143,7 +144,7 @@ def switching(key):
     return jaxpf.smc2(Switching(), COUNTS, pf, key=key, prior=prior, num_samples=SIZE)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_discrete_state_under_jit():
     def estimates(key):
         result = switching(key)
