@@ -19,9 +19,11 @@ os.environ.setdefault("XLA_FLAGS", " ".join(QUICK if jax.__version_info__ < (0, 
 gc.set_threshold(200_000, 30, 100)
 
 # Compiled code is kept between runs, outside the checkout. The variables reach subprocesses too.
+# Each worker has a folder of its own, or it could read what another has half written.
 HOME = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
-CACHE = Path(os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(HOME / "jaxpf-tests")))
+CACHE = HOME / "jaxpf-tests" / os.environ.get("PYTEST_XDIST_WORKER", "gw0")
 CACHE_DAYS = 14
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -36,7 +38,7 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
-        for entry in CACHE.glob("*-cache"):
+        for entry in CACHE.parent.glob("*/*-cache"):
             if time.time() - entry.stat().st_mtime > CACHE_DAYS * 86_400:
                 entry.unlink(missing_ok=True)
 

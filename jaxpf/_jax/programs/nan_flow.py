@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Float, PyTree
 
 from jaxpf._jax.programs import declarations, jaxprs
@@ -91,6 +91,9 @@ class _Flow(Walk[_Value]):
             (found,), is_nan = _evaluate(eqn, operands), operands[0].marks == _NAN
             found = (is_nan if name == "ne" else ~is_nan) if found is None else found
             return [_without_nan(operands[0])._replace(known=found)]
+        if name == "eq" and any(isinstance(x, Literal) and np.isinf(x.val) for x in eqn.invars):
+            # As in `nan_to_num`: a NaN is rightly found not to be infinite.
+            return _plain(eqn, list(map(_without_nan, operands)))
         return _plain(eqn, operands)
 
     def branch(
