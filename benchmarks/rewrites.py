@@ -50,7 +50,7 @@ EFFECTS = {
     "serial": "In a batch, only the members that are due resample.",
     "chunks": "A batch is taken a few members at a time, which keeps it in the cache.",
     "threads": "The independent runs of `fit` share the cores.",
-    "all": "",
+    "all": "Every one of them together.",
 }
 MODELS = {
     "volatility": user_models.Volatility,
