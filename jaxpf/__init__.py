@@ -33,6 +33,7 @@ from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter, KalmanFilter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.particle._quasi_monte_carlo import QuasiMonteCarloFilter
 from jaxpf.filters.rao_blackwellised._filter import RaoBlackwellisedFilter
+from jaxpf.filters.twisted._filter import TwistedFilter
 from jaxpf.inference.fit._fit import fit
 from jaxpf.inference.gradient_check._check import check_gradient
 from jaxpf.inference.importance._sample import importance_sample
@@ -57,6 +58,7 @@ __all__ = [
     "Step",
     "Substep",
     "Timeline",
+    "TwistedFilter",
     "WeightedSample",
     "check_gradient",
     "constrain",

@@ -8,7 +8,13 @@ from jaxpf._differentiation.custom_jvp import Mode, differentiable
 from jaxpf._differentiation.derivatives import Derivatives
 from jaxpf._differentiation.gradient_checks import lenient
 from jaxpf._differentiation.paths import path_scores
-from jaxpf._differentiation.plan import Plan, choose_plan, plain_plan, plan_after_moves
+from jaxpf._differentiation.plan import (
+    Plan,
+    choose_plan,
+    plain_plan,
+    plan_after_moves,
+    steered_plan,
+)
 from jaxpf._jax.continuity import refusing_jumps
 
 __all__ = [
@@ -22,4 +28,5 @@ __all__ = [
     "plain_plan",
     "plan_after_moves",
     "refusing_jumps",
+    "steered_plan",
 ]

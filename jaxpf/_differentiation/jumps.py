@@ -34,6 +34,7 @@ from jaxpf.distributions._reading.kinds import (
 # The sources that are not a parameter of the model.
 FILTER, YS, INPUTS = "the filter's own parameters", "the observations", "the inputs"
 EVERYTHING = "a value that the model closes over"
+_NOISE = "the noise"
 
 
 def is_reparameterised(part: Distribution) -> bool:
@@ -42,9 +43,14 @@ def is_reparameterised(part: Distribution) -> bool:
 
 
 def read(
-    model: StateSpaceModel, tick: Tick, holds: Sequence[Sequence[bool]], *, scored: bool = True
+    model: StateSpaceModel,
+    tick: Tick,
+    holds: Sequence[Sequence[bool]],
+    *,
+    scored: bool = True,
+    noise: Labels = frozenset(),
 ) -> Analysis:
-    """The breaks that the estimate has when these parts are held."""
+    """The breaks that the estimate has when these parts are held. `noise` names the draws."""
     arrays, static = eqx.partition((model, tick), eqx.is_array)
 
     def visit(arrays: PyTree, key: PRNGKeyArray) -> PyTree:
@@ -55,8 +61,15 @@ def read(
         )[1]
 
     key = jax.ShapeDtypeStruct((), prng.any_key().dtype)
-    labels = [*_sources(model, tick), frozenset({RANDOM})]
+    labels = [*_sources(model, tick), noise | {RANDOM}]
     return Analysis(visit, (arrays, key), labels, closed_over=EVERYTHING, scored=scored)
+
+
+def is_moved_by_noise(model: StateSpaceModel, tick: Tick, holds: Sequence[Sequence[bool]]) -> bool:
+    """Whether shifting a continuous draw could carry a particle across a jump."""
+    return any(
+        _NOISE in b.sources for b in read(model, tick, holds, noise=frozenset({_NOISE})).jumps
+    )
 
 
 def source_name(model: StateSpaceModel, d: parameters.Declaration) -> str:

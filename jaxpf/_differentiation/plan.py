@@ -18,6 +18,7 @@ from jaxpf._model.conditionals import example_particle
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import State, StateSpaceModel, Step, model_name
 from jaxpf._model.tick import Tick
+from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import inspect
 from jaxpf.distributions._reading.kinds import (
     Distribution,
@@ -76,6 +77,8 @@ class Plan:
     flags: Flags = dataclasses.field(default_factory=Flags)
     start: Int[ArrayLike, ""] = 0
     """The time from which the window has been gathering its statistics."""
+    has_feedback: bool = False
+    """Whether the normals behind a path have derivatives, which pull it back towards the data."""
     tilt: Callable[[Move, State], Move] | None = None
     """Given the children's states, adds further derivatives to a move's log-densities."""
 
@@ -158,6 +161,30 @@ def choose_plan(
     plan = _plan(model, tick, estimator, holds, read)
     checks = dataclasses.replace(plan.checks, followed=followed)
     return dataclasses.replace(plan, followable=followable, checks=checks)
+
+
+def steered_plan(
+    model: StateSpaceModel, tick: Tick, estimator: AbstractGradient | None, *, whole_paths: bool
+) -> Plan:
+    """For a twisted filter. A parent's weight looks ahead, so no other can stand in for it."""
+    estimator = estimator or Windowed()
+    if isinstance(estimator, Windowed):
+        estimator = dataclasses.replace(estimator, num_parents=1)
+    plan = choose_plan(model, tick, estimator, whole_paths=whole_paths)
+    parent = example_particle(model, tick.step)
+    is_gaussian = inspect(
+        lambda: conditionals.prior(model, parent, tick.step),
+        lambda law: list(map(gaussian.is_gaussian, law.parts)),
+    )
+    followable = {i: shape for i, shape in plan.followable.items() if is_gaussian[i]}
+    first = [treatment is Treatment.HELD for treatment in plan.initial]
+    later = [t is Treatment.HELD and i not in followable for i, t in enumerate(plan.transition)]
+    has_feedback = not all(first + later) and not jumps.is_moved_by_noise(
+        model, tick, (first, later)
+    )
+    return dataclasses.replace(
+        plan, followable=followable if has_feedback else {}, has_feedback=has_feedback
+    )
 
 
 def plan_after_moves(model: StateSpaceModel, tick: Tick, *, check: bool) -> Plan:

@@ -86,7 +86,7 @@ def _attach(
     if reverse:
         model, tick = autodiff.differentiate_if(top > -jnp.inf, (model, tick))
     treatments = plan.initial if is_first else plan.transition
-    retrace = functools.partial(_retrace, model, tick, treatments, followed)
+    retrace = functools.partial(_retrace, model, tick, treatments, followed, plan.has_feedback)
     retraced, predicted, is_singular = over_particles(
         retrace, parents.particles, states, noise=noise, usable=usable
     )
@@ -122,12 +122,15 @@ def _retrace(
     tick: Tick,
     treatments: tuple[Treatment, ...],
     followed: dict[int, Bool[Array, "..."]],
+    has_feedback: bool,
     parent: Particle | None,
     state: State,
     *noise: Array,
 ) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
     """One particle, its log-density as far as that is differentiated, and if it has one parent."""
     is_singular = [jnp.array(False), *(flags.any() for flags in followed.values())]
+    # The normals whose derivatives move the state, and so also their own density.
+    moving = [own for own, t in zip(noise, treatments, strict=True) if t is Treatment.PATH]
 
     def hold(i: int, law: Law, _: Law, normals: Array) -> tuple[Array, Array]:
         part, zero = law.parts[i], None
@@ -136,6 +139,12 @@ def _retrace(
             part, zero = gaussian.split_singular(part, held.shape)
         if i in followed:
             part, piece = location_scale.followed(part, held, followed[i])
+        if has_feedback and (i in followed or zero is not None):
+            is_path = jnp.logical_or(followed.get(i, False), False if zero is None else zero)
+            moving.append(normals := autodiff.differentiate_if(is_path, normals))
+            shifts = autodiff.derivative_of(normals), jnp.zeros_like(normals)
+            shifted, centre = (gaussian.from_noise(law.parts[i], x) for x in shifts)
+            piece += autodiff.derivative_of(shifted - centre)
         if zero is None:
             return piece, log_density(part, held) * _nan_if_lost(part, held, followed.get(i, False))
         is_singular.append(zero.any())
@@ -146,6 +155,9 @@ def _retrace(
     child, log_weight = propagate(
         model, parent, tick, noise, dict.fromkeys(held, hold), scored=True
     )
+    if has_feedback:
+        normals = filter(eqx.is_inexact_array, jax.tree.leaves(moving))
+        log_weight -= sum(jnp.sum(x**2).astype(float) for x in normals) / 2
     return child, log_weight, functools.reduce(jnp.logical_or, is_singular)
 
 

@@ -1,5 +1,7 @@
 """Points that fill space evenly, and an order that keeps near points near."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxpf._jax import trees
+from jaxpf._jax.numerics import special
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 
@@ -15,6 +19,8 @@ _WORD_BITS = 32
 _MOST_BITS = 20
 # The logistic curve with this slope is within 0.01 of the normal distribution function.
 _LOGISTIC_SLOPE = 1.7
+# These bound the table of a Latin hypercube's orders.
+_MOST_IN_BLOCK, _SPARE_ORDERS = 1024, 16
 
 
 def sobol(size: int, dimension: int) -> UInt32[np.ndarray, "dimension size"]:
@@ -32,6 +38,49 @@ def shifted_normals(key_data: KeyData, points: UInt32[np.ndarray, "d n"]) -> Flo
     tail = jnp.minimum(bits, ~bits)
     lower = ndtri((tail.astype(np.int32).astype(float) + 0.5) * 2.0**-_WORD_BITS)
     return jnp.where(tail == bits, lower, -lower)
+
+
+def latin_words(
+    key_data: KeyData, num: int, size: int, groups: int, t: Int[Array, ""]
+) -> UInt32[Array, "num n"]:
+    """Each column alone is uniform, and in each group of `size` a row is even: a Latin hypercube.
+
+    Sorting would cost too much. So the orders come from a table, and each row is shifted at random.
+    """
+    blocks = -(-size // _MOST_IN_BLOCK)
+    width = -(-size // blocks)
+    counters = prng.counters((num, groups * blocks, 1))
+
+    def choices() -> tuple[Array, list[Array]]:
+        shifts, more = prng.threefry(key_data[0], key_data[1], counters, counters)
+        return shifts, [more[0, 0, 0] % _SPARE_ORDERS, more[1, 0, 0] % width]
+
+    def words() -> Array:
+        table = jnp.asarray(_orders(num, width))
+        orders = lax.dynamic_slice(table, start, (num, width), allow_negative_indices=False)
+        whole = (orders[:, None] + shifts).reshape(num, groups, blocks * width)
+        return whole[..., :size].reshape(num, groups * size)
+
+    shifts, start = trees.stored(t, choices)
+    return trees.stored(t, words)
+
+
+def normals_of(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """The standard normals at these quantiles. Both tails keep their digits."""
+    tail = (jnp.minimum(words, ~words).astype(np.int32).astype(float) + 0.5) * 2.0**-_WORD_BITS
+    if tail.dtype == np.float32:
+        lower = special.erf_inv_ratio(2 * tail - 1, -jnp.log(4 * tail * (1 - tail)))
+    else:
+        lower = ndtri(tail)
+    return jnp.where(words < ~words, lower, -lower)
+
+
+@functools.cache
+def _orders(num: int, width: int) -> UInt32[np.ndarray, "rows columns"]:
+    """Shuffles of evenly spaced words, each written out twice."""
+    points = (np.arange(width) * (2.0**_WORD_BITS / width)).astype(np.uint32)
+    rows = np.tile(points, (num + _SPARE_ORDERS, 1))
+    return np.tile(np.random.default_rng(0).permuted(rows, axis=1), 2)
 
 
 def hilbert_order(rows: Float[Array, "d n"]) -> Int[Array, " n"]:

@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jaxpf._jax.random import marked_draws, prng
+from jaxpf._jax.random import lifting, marked_draws, prng
 from jaxpf._jax.random.marked_draws import Score
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._jax.vectorise.scalars import Scalars, Value, is_short
@@ -17,6 +18,13 @@ from jaxpf.distributions._reading.factorised import as_value
 from jaxpf.distributions._reading.kinds import Distribution
 
 Supply = Callable[[KeyData, int, Int[Array, ""]], Value]
+
+
+class Supplied(NamedTuple):
+    """A key, and the draws that are to take the place of some that it would give."""
+
+    key: PRNGKeyArray
+    draws: list[lifting.Draws]
 
 
 def supply_for(part: Distribution) -> Supply:
@@ -28,11 +36,20 @@ def supply_for(part: Distribution) -> Supply:
     return lambda key_data, size, t: jax.random.split(prng.standard_key(key_data), size)
 
 
-def from_noise(part: Distribution, noise: Array, *, scored: bool) -> tuple[PyTree, Score]:
+def from_noise(
+    part: Distribution, noise: Array | Supplied, *, scored: bool
+) -> tuple[PyTree, Score]:
     """One particle's draw, and what `with_score` collects from it."""
+    if isinstance(noise, Supplied):
+        draw = functools.partial(lifting.supplied, sampler_of(part), *noise)
+        return marked_draws.with_score(draw, scored=scored)
     if gaussian.is_gaussian(part):
         return gaussian.from_noise(part, noise), jnp.zeros((), float)
     return marked_draws.with_score(lambda: as_value(part.sample(noise)), scored=scored)
+
+
+def sampler_of(part: Distribution) -> Callable[[PRNGKeyArray], PyTree]:
+    return lambda key: as_value(part.sample(key))
 
 
 def _normals(shape: tuple[int, ...], key_data: KeyData, size: int, t: Int[Array, ""]) -> Value:

@@ -191,6 +191,10 @@ class AbstractFilter(eqx.Module):
         particle_smoother.report_lost_paths(result)
         return result
 
+    def _filtering(self) -> "AbstractFilter":
+        """One whose beliefs are the filtered laws, if this one's look ahead."""
+        return self
+
     def _check_method(self, method: Smoother) -> None:
         """Raises if this filter cannot smooth by that method."""
 
@@ -261,12 +265,16 @@ def key_for(pf: AbstractFilter, key: Key) -> PRNGKeyArray:
     return jax.random.key(0) if key is None and not pf.is_random else prng.as_key(key)
 
 
+def preparing_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    return jax.random.fold_in(prng.derived_key(key), _PREPARING_FOLD)
+
+
 def prepared(
     pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
 ) -> AbstractFilter:
     if type(pf).prepare is AbstractFilter.prepare:
         return pf
-    own_key = jax.random.fold_in(prng.derived_key(key), _PREPARING_FOLD)
+    own_key = preparing_key(key)
     if not isinstance(
         ready := pf.prepare(model, series.ys, all_steps(model, series), own_key), AbstractFilter
     ):
@@ -324,9 +332,13 @@ def _run(
     if summary is None:
         remedy = "Use log_likelihood, or keep less with run(..., summary=lambda s: s.mean())."
         results.check_history(pf, model, series, remedy)
+    filtering = pf._filtering()  # noqa: SLF001
     state, increments, (ess, kept, ancestors) = scan.trace(
-        recursion_of(pf), model, series, start, record
+        recursion_of(filtering), model, series, start, record
     )
+    if filtering is not pf:
+        better = scan.log_likelihood(recursion_of(pf), model, series, start)[0]
+        state, increments = results.with_total(better, state, increments, ess)
     value = state.log_likelihood
     if isinstance(start, FilterState):
         value = jnp.where(state.failed_at < 0, jnp.sum(increments), value)

@@ -69,8 +69,9 @@ def smoothed(
         kept = drawn, normalise(log_weights)
     if method is None and ancestors is None and not lacks_density:
         usual = BackwardSampling(exact=True)
+    particles, log_weights = kept[0], recursion.filter_log_weights(*kept)
     history = history_of(
-        recursion.filtered_model(model), series, state, kept[0], kept[1], ancestors
+        recursion.filtered_model(model), series, state, particles, log_weights, ancestors
     )
     check_paths(usual, history, results.max_bytes_of(pf))
 

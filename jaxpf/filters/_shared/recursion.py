@@ -72,6 +72,10 @@ class Recursion(eqx.Module):
         """The model whose posterior this filter follows."""
         return model
 
+    def filter_log_weights(self, particles: PyTree, log_weights: Float[Array, "time n"]) -> Array:
+        """Those of a whole run, without anything in them that looks ahead."""
+        return log_weights
+
     def check_belief(self, belief: Belief) -> None:
         if not isinstance(belief, self._belief_type):
             raise ValueError(f"This state was not made by a {type(self).__name__}.")

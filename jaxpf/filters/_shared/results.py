@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxpf import _errors
@@ -15,7 +16,7 @@ from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, first_step
 from jaxpf._model.weighted_sample import WeightedSample
-from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters._shared.state import FilterState, with_added
 from jaxpf.gradients import AbstractGradient
 
 
@@ -70,6 +71,17 @@ def ancestors_in(info: PyTree, law: object) -> Int[Array, " n"] | None:
     is_index = eqx.is_array(info) and jnp.issubdtype(info.dtype, jnp.integer)
     fits = is_index and isinstance(law, WeightedSample) and info.shape == law.log_weights.shape
     return info if fits else None
+
+
+def with_total(
+    total: Float[Array, ""], state: FilterState, increments: Array, ess: Float[Array, " time"]
+) -> tuple[FilterState, Float[Array, " time"]]:
+    """A run, given a better estimate of its log-likelihood. Its noisiest steps change the most."""
+    change = total - state.log_likelihood
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    shares = lax.stop_gradient(jnp.where((increments != 0) & (ess > 0), 1 / ess, 0))
+    shares /= jnp.where(shares.any(), shares.sum(), 1)
+    return with_added(state, change), increments + change * shares
 
 
 def max_bytes_of(pf: object) -> float:

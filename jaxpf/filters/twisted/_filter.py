@@ -1,0 +1,166 @@
+"""The twisted filter: it learns a twist, or keeps one, and prepares a filter that uses it."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxpf import _errors
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.speed import batching
+from jaxpf._model.series import Series
+from jaxpf._model.state_space import StateSpaceModel, Step, first_step, model_name
+from jaxpf.filters._shared.interface import AbstractFilter, checked_arguments, preparing_key
+from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.filters.twisted import _learn
+from jaxpf.filters.twisted._layout import Layout
+from jaxpf.filters.twisted._learn import Learned
+from jaxpf.filters.twisted._steered import SteeredFilter
+from jaxpf.filters.twisted._twist import Twist
+from jaxpf.gradients import AbstractGradient, Windowed
+from jaxpf.resampling._selection import has_own_derivative
+
+# Learning costs the cube of these, and a run the square of the first.
+_MOST_ENTRIES, _MOST_NORMALS = 256, 1024
+# Learning holds up to this many arrays of the twist's size.
+_COPIES = 8
+
+
+class TooLarge(ValueError):
+    """The model is beyond a dense twist."""
+
+
+class TwistedFilter(AbstractFilter):
+    """A particle filter that steers its draws by the data ahead, for any model.
+
+    It needs far fewer particles than `ParticleFilter` for the same accuracy. Its likelihood is
+    unbiased however poor the twist, and its gradient is consistent. Each call learns a twist from
+    pilot runs, at the cost of some 15 plain runs with 1,000 particles, unless `adapt` has kept one.
+    Where no twist helps, it uses none. It needs the whole series, and so lacks `init` and `step`.
+
+    `run` takes its log-likelihood from the twisted particles. Its laws come from a second pass
+    that sees no later data, and are about as noisy as a plain filter's with a good proposal.
+
+    Attributes:
+        num_particles: 100 to 250 are often enough.
+        gradient: `Windowed`, `Pathwise` or `Marginal(1)`. `None` picks a consistent one.
+        max_bytes: a request for more than this is refused before it starts.
+    """
+
+    num_particles: int = eqx.field(static=True)
+    gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
+    max_bytes: float = eqx.field(static=True, default=_errors.DEFAULT_MAX_BYTES, kw_only=True)
+    _learned: Learned | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __check_init__(self) -> None:
+        ParticleFilter(self.num_particles, gradient=self.gradient, max_bytes=self.max_bytes)
+        if not isinstance(self.gradient, Windowed | None) and self.gradient.num_other_parents:
+            raise ValueError(
+                f"{self.gradient} compares parents, whose weights in a TwistedFilter look ahead. "
+                "Leave `gradient` out."
+            )
+
+    @property
+    def gain(self) -> Float[Array, ""] | None:
+        """How many times the kept twist cut the log-likelihood's variance, in the pilots.
+
+        That is at equal N, and rough. It is 1 if no twist helped, and `None` before `adapt`.
+        """
+        return self._learned and self._learned.gain
+
+    @key_reuse.exempt
+    def adapt(
+        self, model: StateSpaceModel, ys: PyTree, *, key: PRNGKeyArray, inputs: PyTree = None
+    ) -> Self:
+        """The same filter, with a twist that is learned once, for this model and these data.
+
+        It stays unbiased at other parameters, and for other data of this length. But it grows
+        noisy away from them, so adapt again as you move. `fit`, `profile` and `pmmh` do.
+        """
+        key, series = checked_arguments(self, model, ys, key, inputs)
+        return with_learned(self, learned(model, series, preparing_key(key), self.max_bytes))
+
+    def prepare(self, model: StateSpaceModel, ys: PyTree, steps: Step, key: PRNGKeyArray) -> Any:
+        series = Series(ys, steps.input)
+        own = self._learned or learned(model, series, key, self.max_bytes)
+        return _prepared(with_learned(self, None), own, model, series)
+
+
+def with_learned(pf: Any, learned: Learned | None) -> Any:
+    return trees.replaced(pf, _learned=learned)
+
+
+def twisted_form(pf: object) -> TwistedFilter | None:
+    """What could stand in for a bootstrap filter. Any other has had its parts chosen."""
+    if type(pf) is not ParticleFilter or has_own_derivative(pf.resampler):
+        return None
+    if pf.proposal or pf.gradient or pf.log_potential or pf.rejuvenation or pf.sharding:
+        return None
+    return TwistedFilter(pf.num_particles, max_bytes=pf.max_bytes)
+
+
+@eqx.filter_jit
+def learned(model: StateSpaceModel, series: Series, key: PRNGKeyArray, max_bytes: float) -> Learned:
+    model, series = autodiff.stop_gradient((model, series))
+    layout = Layout.of(model, first_step(model, series))
+    _check_size(model, layout, trees.length(series), max_bytes)
+    arrays, static = eqx.partition((model, series), eqx.is_array)
+
+    def learn(arrays: PyTree, key_data: PyTree) -> Learned:
+        return _learn.learn(*eqx.combine(arrays, static), layout, key_data)
+
+    # One member of a batch at a time: each has its own rounds, and a batch of LAPACK calls may stall.
+    return autodiff.stop_gradient(batching.in_chunks(learn, 1, arrays, prng.mixed_key_data(key)))
+
+
+@eqx.filter_jit
+def _prepared(
+    pf: TwistedFilter, learned: Learned, model: StateSpaceModel, series: Series
+) -> SteeredFilter:
+    layout = Layout.of(model, first_step(model, series))
+    _check_fit(learned.twist, model, layout, trees.length(series))
+    twist, local, _ = jax.tree.map(lambda x: x.astype(float), autodiff.stop_gradient(learned))
+    return SteeredFilter(
+        pf.num_particles,
+        gradient=pf.gradient,
+        max_bytes=pf.max_bytes,
+        ess_threshold=float(__import__("os").environ.get("ESS", 0.5)),
+        layout=layout,
+        twist=twist.on(layout, series),
+        local=local.on(layout, series),
+    )
+
+
+def _check_size(model: StateSpaceModel, layout: Layout, length: int, max_bytes: float) -> None:
+    if layout.num_entries > _MOST_ENTRIES or layout.num_normals > _MOST_NORMALS:
+        raise TooLarge(
+            f"TwistedFilter takes a state of up to {_MOST_ENTRIES} entries, with its memory, and up "
+            f"to {_MOST_NORMALS:,} draws in a step. {model_name(model)} has {layout.num_entries:,} "
+            f"and {layout.num_normals:,}. Use ParticleFilter, or EnsembleKalmanFilter."
+        )
+    num_bytes = _COPIES * trees.num_bytes(jax.eval_shape(lambda: Twist.neutral(layout, length)))
+    what = f"Learning a twist for {length:,} steps of {layout.num_entries} entries"
+    try:
+        _errors.check_size(what, num_bytes, max_bytes, "Use ParticleFilter, or a shorter series.")
+    except ValueError as error:
+        raise TooLarge(*error.args) from None
+
+
+def _check_fit(twist: Twist, model: StateSpaceModel, layout: Layout, length: int) -> None:
+    again = "Call `adapt` again, or use a TwistedFilter that has not been adapted."
+    if twist.usual.ndim != 2:
+        raise ValueError("This TwistedFilter holds a batch of twists. vmap over it, with the data.")
+    if len(twist.usual) != length:
+        raise ValueError(
+            f"This TwistedFilter was adapted to data of length {len(twist.usual):,}, but these have "
+            f"length {length:,}. {again}"
+        )
+    wanted = jax.eval_shape(lambda: Twist.neutral(layout, length))
+    if jax.tree.map(lambda x: x.shape, twist) != jax.tree.map(lambda x: x.shape, wanted):
+        raise ValueError(
+            f"This TwistedFilter was adapted to a model whose state or draws differ from those of "
+            f"{model_name(model)}. {again}"
+        )

@@ -1,0 +1,109 @@
+"""One step of a twisted model: steered draws, and weights that look ahead."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxpf._differentiation import Derivatives
+from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.random import even_points
+from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import SPARE_STREAM, Tick
+from jaxpf._smc.core import FeynmanKac
+from jaxpf.filters.particle._move import Observed, draw_noise, predict
+from jaxpf.filters.twisted._layout import Layout
+from jaxpf.filters.twisted._twist import Normals, Rows, Twist
+
+
+class Steered(NamedTuple):
+    noise: list[PyTree]
+    normals: Normals
+    log_ratio: LogWeights
+    """Of the standard law to the guide. It has no derivatives."""
+
+
+class Twisted(FeynmanKac):
+    """It weights by the observation's density, and the child's look-ahead over its parent's."""
+
+    model: StateSpaceModel
+    tick: Tick
+    derivatives: Derivatives
+    layout: Layout
+    now: Twist
+    before: Twist
+    """The rows of this step and of the last."""
+
+    @classmethod
+    def by(
+        cls,
+        model: StateSpaceModel,
+        tick: Tick,
+        derivatives: Derivatives,
+        layout: Layout,
+        twist: Twist,
+    ) -> "Twisted":
+        t = tick.step.t
+        now, before = trees.stored(t, lambda: (twist.at(t), twist.at(jnp.maximum(t - 1, 0))))
+        return cls(model, tick, derivatives, layout, now, before)
+
+    def cloud(self, parents: Parents) -> Cloud:
+        noise, _, log_ratio = self.steered(parents)
+        left = self.look_back(parents)
+
+        def weighted(model: StateSpaceModel, parents: Parents, noise: PyTree, tick: Tick) -> Moved:
+            observed = Observed(model, tick, self.derivatives, lambda *_: noise)
+            particles, log_weights = observed.weighted(parents)
+            return particles, log_weights + (log_ratio + (self.look_ahead(particles) - left))
+
+        moved, window = self.derivatives.through(weighted, self.model, parents, noise, self.tick)
+        if self.derivatives.mode != "value":
+            slopes = autodiff.derivative_of(self.look_ahead(moved[0]) - left)
+            moved = moved[0], moved[1] + jnp.where(moved[1] > -jnp.inf, slopes, 0)
+        return self.derivatives.cloud(moved, window)
+
+    def steered(self, parents: Parents, num_groups: int = 1) -> Steered:
+        """The noise is spread evenly within each of so many groups of particles."""
+        size, t = len(parents.log_weights), self.tick.step.t
+        guide, features = self.now.guide, self._features(parents)
+        key_data, num = self.tick.stream(SPARE_STREAM), self.layout.num_normals + 1
+        words = even_points.latin_words(key_data, num, size // num_groups, num_groups, t)
+        normals, log_ratio = guide.draw(autodiff.stop_gradient(features), words, t)
+        if self.derivatives.plan.has_feedback:
+            normals += autodiff.derivative_of(guide.feedback(features))
+        return Steered(self._noise(parents, normals), normals, log_ratio)
+
+    def look_ahead(self, particles: Particle) -> LogWeights:
+        if self.now.look is None:
+            return jnp.zeros(trees.length(particles), float)
+        return self.now.look(self.now.standard(self.layout.entries(particles)))
+
+    def look_back(self, parents: Parents) -> LogWeights:
+        """What `look_ahead` gave each parent at the last step."""
+        if parents.particles is None or self.before.look is None:
+            return jnp.zeros_like(parents.log_weights)
+        rows = self.before.standard(self.layout.kept(parents.particles))
+        return jnp.where(self.tick.step.t > 0, self.before.look(rows), 0)
+
+    def predicted(self, parents: Parents, usual: Array) -> Rows | None:
+        """Each parent's child if its normals were the usual ones, where that is cheap to know."""
+        if parents.particles is None and not self.layout.initial.is_explicit:
+            return None
+        normals = jnp.broadcast_to(usual[:, None], (len(usual), len(parents.log_weights)))
+        is_alive = parents.log_weights > -jnp.inf
+        parents = parents._replace(particles=autodiff.differentiate_if(is_alive, parents.particles))
+        children = predict(self.model, parents, self._noise(parents, normals), self.tick)[0]
+        return self.layout.entries(children)
+
+    def _features(self, parents: Parents) -> Rows:
+        if self.layout.predicts and (rows := self.predicted(parents, self.now.usual)) is not None:
+            return self.now.standard(rows)
+        if parents.particles is None:
+            return jnp.zeros((self.now.guide.gain.shape[1], len(parents.log_weights)), float)
+        return self.before.standard(self.layout.kept(parents.particles))
+
+    def _noise(self, parents: Parents, normals: Normals) -> list[PyTree]:
+        sources = self.layout.initial if parents.particles is None else self.layout.transition
+        return sources.noise(normals, draw_noise(self.model, parents, self.tick))

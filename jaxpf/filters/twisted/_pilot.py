@@ -1,0 +1,181 @@
+"""Runs a few small filters under a twist, to see how well it does and to fit the next."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxpf._differentiation import Derivatives, Plan
+from jaxpf._jax import trees
+from jaxpf._jax.numerics.square_roots import product
+from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
+from jaxpf._jax.vectorise import over_particles
+from jaxpf._jax.vectorise.scalars import is_key
+from jaxpf._model import conditionals
+from jaxpf._model.early_start import law_before_start
+from jaxpf._model.particles import Parents, Particle
+from jaxpf._model.series import Series, last_observed
+from jaxpf._model.state_space import StateSpaceModel, all_steps
+from jaxpf._model.tick import RESAMPLING_STREAM, Tick
+from jaxpf.filters.particle._move import early_cloud, predict
+from jaxpf.filters.twisted import _stand_in
+from jaxpf.filters.twisted._layout import Layout
+from jaxpf.filters.twisted._move import Twisted
+from jaxpf.filters.twisted._stand_in import StandIn
+from jaxpf.filters.twisted._twist import Frame, Knees, Twist, warped
+from jaxpf.resampling import Systematic
+
+_PLAIN = Derivatives("value", Plan())
+# What a step costs a filter that has no particle left, and goes on all the same.
+_FAILURE = -100.0
+
+
+class Sizes(NamedTuple):
+    num_filters: int
+    num_particles: int
+    """In each."""
+
+    @classmethod
+    def of(cls, layout: Layout, length: int) -> "Sizes":
+        """A short series needs more filters to tell a variance, and a regression more particles."""
+        num_filters = int(np.clip(1600 // length, 4, 16))
+        return cls(num_filters, max(256, 2 * (layout.num_normals + layout.num_entries)))
+
+
+class Report(NamedTuple):
+    """For each step."""
+
+    stand_ins: StandIn
+    increments: Float[Array, "time filters"]
+    lowest: Float[Array, "time entries"]
+    mean: Float[Array, "time entries"]
+
+
+def run(
+    model: StateSpaceModel,
+    series: Series,
+    layout: Layout,
+    sizes: Sizes,
+    twist: Twist,
+    knees: Knees,
+    key_data: KeyData,
+) -> Report:
+    """The stand-ins are in the coordinates that `knees` gives."""
+    size, first = sizes.num_filters * sizes.num_particles, Tick.first(model, series)
+    last_seen = last_observed(series.ys)
+    if layout.starts_early:
+        law = law_before_start(model, first.step)
+        assert law is not None
+        particles = early_cloud(law, size, first._replace(key_data=key_data), _PLAIN).particles
+    else:
+        example = conditionals.example_particle(model, first.step)
+        particles = over_particles(lambda x: x, trees.repeat(example, size))
+    is_read = _entries_read(model, layout, particles, first)
+
+    def step(carry: tuple[Particle, Array, Frame], row: PyTree) -> tuple[PyTree, Report]:
+        (particles, log_weights, frame), (y, now) = carry, row
+        tick = Tick(y, now, key_data, now.t > last_seen)
+        twisted = Twisted.by(model, tick, _PLAIN, layout, twist)
+        stored = functools.partial(trees.stored, now.t)
+        parents = _selected(particles, log_weights, tick)
+        parents = stored(lambda: parents)
+
+        def either(fn: PyTree) -> PyTree:
+            if layout.starts_early:
+                return fn(parents)
+            start = parents._replace(particles=None)
+            return lax.cond(now.t > 0, lambda: fn(parents), lambda: fn(start))
+
+        def move(parents: Parents) -> tuple[Particle, Array, Array]:
+            noise, normals, log_ratio = twisted.steered(parents, sizes.num_filters)
+            particles, faults = predict(model, parents, noise, tick)
+            sources = layout.initial if parents.particles is None else layout.transition
+            normals = jnp.where(np.arange(len(normals))[:, None] < sources.size, normals, 0)
+            return particles, normals, log_ratio + faults - twisted.look_back(parents)
+
+        particles, normals, log_ratio = stored(lambda: either(move))
+        log_densities = conditionals.log_likelihoods(model, particles, y, now)
+        predicted = parents.log_weights + log_ratio + twisted.look_ahead(particles)
+        log_weights, increments, is_alive = _weighted(predicted, log_densities, parents, sizes)
+
+        log_weights, is_alive, log_densities = stored(
+            lambda: (log_weights, is_alive, log_densities)
+        )
+        weights, rows = _stand_in.tempered(log_weights, is_alive), layout.entries(particles)
+        rows = jnp.where(is_alive.reshape(1, -1) & jnp.isfinite(rows), rows, 0)
+        weights, rows = stored(lambda: (weights, rows))
+        before = frame.standard(warped(layout.kept(parents.particles), knees))
+        frame = _stand_in.frame_of(warped(rows, knees), weights)
+        after, usual = frame.standard(warped(rows, knees)), product(normals, weights)
+        fitted, stretch = _stand_in.fitted_move(before, normals, after, weights), None
+        if layout.predicts:
+
+            def guess(parents: Parents) -> Array:
+                rows = twisted.predicted(parents, usual)
+                return (
+                    jnp.zeros_like(after) if rows is None else frame.standard(warped(rows, knees))
+                )
+
+            stretch = _stand_in.last_stretch(fitted, either(guess), normals, after, weights)
+        observation = _stand_in.fitted_observation(after, is_read, log_densities, weights)
+        stand_in = StandIn(frame, fitted, stretch, usual, observation)
+        increments = jnp.where(tick.is_padding, 0, increments)
+        mean = jnp.where(tick.is_padding, jnp.nan, product(rows, weights))
+        report = Report(stand_in, increments, rows.min(axis=1), mean)
+        return (particles, log_weights, frame), report
+
+    blank = Frame(*jnp.zeros((2, layout.num_entries), float))
+    start = particles, jnp.full(sizes, -np.log(sizes.num_particles), float), blank
+    return lax.scan(step, start, (series.ys, all_steps(model, series)))[1]
+
+
+def _selected(particles: Particle, log_weights: Float[Array, "filters n"], tick: Tick) -> Parents:
+    """Each filter resamples by itself, once its effective size has halved."""
+    count, size = log_weights.shape
+    keys = jax.random.split(prng.standard_key(tick.stream(RESAMPLING_STREAM)), count)
+    is_due = jnp.exp(2 * log_weights).sum(axis=1, keepdims=True) > 2 / size
+    own, offsets = np.arange(size, dtype=np.int32), size * np.arange(count, dtype=np.int32)
+    ancestors = jnp.where(is_due, jax.vmap(Systematic().ancestors)(keys, log_weights), own[None])
+    if particles.past is not None:
+        particles = over_particles(Particle.as_parent, particles)
+    parents = Parents.picked(particles, (ancestors + offsets[:, None]).ravel())
+    return parents._replace(
+        log_weights=jnp.where(is_due, -float(np.log(size)), log_weights).ravel()
+    )
+
+
+def _weighted(
+    predicted: Array, log_densities: Array, parents: Parents, sizes: Sizes
+) -> tuple[Array, Array, Array]:
+    """Normalised log-weights, increments, and who lives. A failed step is passed over."""
+    predicted, log_weights, before = (
+        x.reshape(sizes) for x in (predicted, predicted + log_densities, parents.log_weights)
+    )
+    is_alive = jnp.isfinite(log_weights)
+    is_faulty = (~is_alive & (log_weights != -jnp.inf) & (before > -jnp.inf)).any(axis=1)
+    survives = is_alive.any(axis=1, keepdims=True)
+    fallback = jnp.where(jnp.isfinite(predicted), 0, _FAILURE)
+    log_weights = jnp.where(survives, jnp.where(is_alive, log_weights, -jnp.inf), fallback)
+    totals = jax.nn.logsumexp(log_weights, axis=1)
+    increments = jnp.where(survives[:, 0], totals, 0) + _FAILURE * (
+        is_faulty | ~survives[:, 0]
+    ).astype(float)
+    return log_weights - totals[:, None], increments, is_alive
+
+
+def _entries_read(
+    model: StateSpaceModel, layout: Layout, particles: Particle, tick: Tick
+) -> np.ndarray:
+    """Which of them the observation may depend on."""
+    flags = jaxprs.is_read(
+        lambda own: conditionals.log_likelihoods(model, own, tick.y, tick.step), particles
+    )
+    pairs = zip(jax.tree.leaves(flags), jax.tree.leaves(particles), strict=True)
+    found = [flag for flag, x in pairs if not is_key(x) for _ in range(x.size // len(x))]
+    return np.array(found)[np.array(layout.order)] | (not any(found))

@@ -1,0 +1,84 @@
+"""The particle filter of a twisted model, which is what a `TwistedFilter` prepares."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxpf._differentiation import Derivatives, Plan, steered_plan
+from jaxpf._jax import trees
+from jaxpf._model.particles import Ancestors, Cloud, Particle
+from jaxpf._model.series import Series, is_missing
+from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.tick import Tick
+from jaxpf._model.weighted_sample import normalise
+from jaxpf._smc import core
+from jaxpf.filters._shared import particle_smoother
+from jaxpf.filters._shared.recursion import Smoother, Update
+from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.filters.twisted._layout import Layout
+from jaxpf.filters.twisted._move import Twisted
+from jaxpf.filters.twisted._twist import Twist
+from jaxpf.smoothing import BackwardSampling, Genealogy
+
+
+class SteeredFilter(ParticleFilter):
+    """Its weights, and so its increments, take in the look-ahead. After the last step that is 1."""
+
+    layout: Layout = eqx.field(kw_only=True)
+    twist: Twist = eqx.field(kw_only=True)
+    local: Twist | None = eqx.field(kw_only=True)
+    """What `run` steers by. Without it, `run` gives the weights that look ahead."""
+
+    def advance(
+        self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
+    ) -> Update:
+        twisted = Twisted.by(model, tick, derivatives, self.layout, self.twist)
+        select = functools.partial(self._select, model, tick, derivatives)
+        cloud, increment, ancestors = core.step(twisted, belief, select)[:3]
+        is_blank = tick.is_padding if self.twist.look else is_missing(tick.y)
+        return cloud, jnp.where(is_blank & ~jnp.isnan(increment), 0, increment), ancestors
+
+    def early_belief(
+        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
+    ) -> tuple[Cloud, Ancestors | None] | None:
+        return super().early_belief(model, tick, derivatives) if self.layout.starts_early else None
+
+    def plan(
+        self,
+        model: StateSpaceModel,
+        tick: Tick,
+        *,
+        is_online: bool = False,
+        smoother: Smoother = None,
+    ) -> Plan:
+        estimator = self.gradient if smoother is None else smoother.gradient_for(self.gradient)
+        return steered_plan(model, tick, estimator, whole_paths=smoother is not None)
+
+    def filter_log_weights(self, particles: Particle, log_weights: Float[Array, "time n"]) -> Array:
+        twist = self.twist
+
+        def one(t: Array, particles: Particle, log_weights: Array) -> Array:
+            now = twist.at(t)
+            look = now.look(now.standard(self.layout.entries(particles))) if now.look else 0
+            return normalise(log_weights - look)
+
+        return jax.vmap(one)(jnp.arange(len(log_weights)), particles, log_weights)
+
+    def _filtering(self) -> "SteeredFilter":
+        return self if self.local is None else trees.replaced(self, twist=self.local, local=None)
+
+    def _smoothed(
+        self,
+        model: StateSpaceModel,
+        series: Series,
+        key: PRNGKeyArray,
+        method: Smoother,
+        method_key: PRNGKeyArray,
+    ) -> PyTree:
+        """Any other method may take the particles for a sample of the filtered law."""
+        method = method or Genealogy()
+        pf = self if type(method) in (Genealogy, BackwardSampling) else self._filtering()
+        return particle_smoother.smoothed(pf, model, series, key, method, method_key)
