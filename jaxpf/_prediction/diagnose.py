@@ -1,5 +1,7 @@
 """Are there enough particles, and where does the model fail?"""
 
+import contextlib
+import dataclasses
 import math
 
 import equinox as eqx
@@ -30,8 +32,11 @@ from jaxpf.filters._shared.interface import (
 from jaxpf.filters._shared.recursion import recursion_of
 from jaxpf.filters._shared.results import check_history
 from jaxpf.filters._shared.scan import trace
+from jaxpf.filters.twisted._filter import TooLarge, twisted_form
 
 _NUM_WORST = 5
+# A twisted particle costs up to this many plain ones.
+_WORTHWHILE_GAIN = 3
 
 
 class Diagnostics(eqx.Module):
@@ -48,6 +53,8 @@ class Diagnostics(eqx.Module):
         predictive_mean: of `ys[t]` given `ys[:t]`, shaped like `ys`.
         predictive_ranks: the predictive probability below each observation, with ties split at
             random. If the model is right they are uniform, and independent over time.
+        twisted_gain: roughly how many times a `TwistedFilter` with as many particles would cut the
+            variance. A bare call tries one if a plain filter's error is over a third of the target.
     """
 
     log_likelihood: Float[Array, ""]
@@ -58,6 +65,8 @@ class Diagnostics(eqx.Module):
     ess: Float[Array, " time"] | None
     predictive_mean: PyTree
     predictive_ranks: PyTree
+    # A pickle may lack this.
+    twisted_gain: Float[Array, ""] | None = None
 
     def summary(self) -> str:
         """The error of one run, the calibration, and the least likely steps, as text."""
@@ -67,6 +76,7 @@ class Diagnostics(eqx.Module):
             f"log-likelihood {self.log_likelihood:.2f}, with a standard error of "
             f"{self.standard_error:.2g} in one run",
             f"suggested particles: {int(self.suggested_particles):,}",
+            *self._on_twisting(),
             f"observations inside their 90% predictive interval: "
             f"{np.sum(np.abs(ranks - 0.5) < 0.45)} of {len(ranks)}",
             "least likely steps:",
@@ -76,6 +86,14 @@ class Diagnostics(eqx.Module):
             ess = "" if self.ess is None else f", ESS {self.ess[t]:.0f}"
             lines.append(f"  t = {t}: {increments[t]:.2f} ± {self.increment_errors[t]:.2f}{ess}")
         return "\n".join(lines)
+
+    def _on_twisting(self) -> list[str]:
+        if self.twisted_gain is None:
+            return []
+        if self.twisted_gain < _WORTHWHILE_GAIN:
+            return ["twisting would gain little here"]
+        gain = float(f"{self.twisted_gain:.2g}")
+        return [f"a TwistedFilter would help: it cuts the variance about {gain:,.10g} times"]
 
 
 @key_reuse.exempt
@@ -102,6 +120,11 @@ def diagnose(
     key, series = checked_arguments(pf, model, ys, prng.as_key(key), inputs)
     result, worst = _diagnose(pf, model, series, key, num_runs, target_error)
     failures.report(model, series, *worst)
+    twisted = twisted_form(pf)
+    if twisted and not trees.is_traced(result) and not result.standard_error <= target_error / 3:
+        with contextlib.suppress(TooLarge), checked(series):
+            gain = twisted.adapt(model, series.ys, key=key, inputs=series.inputs).gain
+            result = dataclasses.replace(result, twisted_gain=gain)
     return result
 
 
@@ -129,7 +152,7 @@ def _diagnose(
     # The variance of the log-likelihood falls like 1 / N.
     wanted = jnp.ceil(getattr(pf, "num_particles", 0) * (error / target) ** 2)
     wanted = jnp.clip(wanted, int(pf.is_random), 2e9)
-    recursion = recursion_of(prepared(pf, model, series, keys[0]))
+    recursion = recursion_of(prepared(pf, model, series, keys[0])._filtering())  # noqa: SLF001
     beliefs = trace(recursion, model, series, keys[0], lambda belief, _: belief).records
     result = Diagnostics(
         jax.nn.logsumexp(values) - math.log(len(values)),

@@ -40,7 +40,7 @@ def propagate(
     prior = origin if tick.proposal is None else conditionals.prior(model, parent, tick.step)
     noise, log_ratio = steered(model, parent, tick, noise)
     drawn = [part for i, part in enumerate(origin.parts) if i not in rules]
-    if rules and not any(map(gaussian.is_gaussian, drawn)):
+    if tick.steering is not None and rules and not any(map(gaussian.is_gaussian, drawn)):
         # Held states need no path, and their density must not take in the proposal's.
         noise, log_ratio = autodiff.stop_gradient(noise), jnp.zeros((), float)
     found = [

@@ -35,7 +35,9 @@ def gamma_at(a: Float[Array, "..."], normal: Float[Array, "..."]) -> Float[Array
 def log_uniform_at(normal: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log_ndtr`, at less cost."""
     tail = lax.erfc(jnp.minimum(jnp.abs(normal), _REACH) * 0.5**0.5) / 2
-    return jnp.where(normal < 0, jnp.log(tail), jnp.log1p(-tail))
+    below = jnp.where(normal < 0, tail, 1 - tail)
+    # The second term makes up for the rounding of `below`, at half the cost of a `log1p`.
+    return jnp.log(below) + jnp.where(normal < 0, 0, (1 - below) - tail)
 
 
 def _series(coefficients: Sequence[Array], x: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxpf.filters.twisted import _learn
 from jaxpf.filters.twisted._layout import Layout
 from jaxpf.filters.twisted._learn import Learned
 from jaxpf.filters.twisted._steered import SteeredFilter
-from jaxpf.filters.twisted._twist import Twist
+from jaxpf.filters.twisted._twist import ESS_THRESHOLD, Twist
 from jaxpf.gradients import AbstractGradient, Windowed
 from jaxpf.resampling._selection import has_own_derivative
 
@@ -27,6 +27,8 @@ from jaxpf.resampling._selection import has_own_derivative
 _MOST_ENTRIES, _MOST_NORMALS = 256, 1024
 # Learning holds up to this many arrays of the twist's size.
 _COPIES = 8
+# Once the weights look ahead, their old terms say little that the state does not.
+_LAG = 0.3
 
 
 class TooLarge(ValueError):
@@ -93,6 +95,14 @@ def with_learned(pf: Any, learned: Learned | None) -> Any:
     return trees.replaced(pf, _learned=learned)
 
 
+def estimator(pf: TwistedFilter) -> AbstractGradient:
+    return pf.gradient or Windowed(1, lag=_LAG)
+
+
+def learned_of(pf: TwistedFilter) -> Learned | None:
+    return pf._learned  # noqa: SLF001
+
+
 def twisted_form(pf: object) -> TwistedFilter | None:
     """What could stand in for a bootstrap filter. Any other has had its parts chosen."""
     if type(pf) is not ParticleFilter or has_own_derivative(pf.resampler):
@@ -112,7 +122,7 @@ def learned(model: StateSpaceModel, series: Series, key: PRNGKeyArray, max_bytes
     def learn(arrays: PyTree, key_data: PyTree) -> Learned:
         return _learn.learn(*eqx.combine(arrays, static), layout, key_data)
 
-    # One member of a batch at a time: each has its own rounds, and a batch of LAPACK calls may stall.
+    # A batch goes one by one: each has its own rounds, and a batch of LAPACK calls may stall.
     return autodiff.stop_gradient(batching.in_chunks(learn, 1, arrays, prng.mixed_key_data(key)))
 
 
@@ -125,9 +135,9 @@ def _prepared(
     twist, local, _ = jax.tree.map(lambda x: x.astype(float), autodiff.stop_gradient(learned))
     return SteeredFilter(
         pf.num_particles,
-        gradient=pf.gradient,
+        gradient=estimator(pf),
         max_bytes=pf.max_bytes,
-        ess_threshold=float(__import__("os").environ.get("ESS", 0.5)),
+        ess_threshold=ESS_THRESHOLD,
         layout=layout,
         twist=twist.on(layout, series),
         local=local.on(layout, series),
@@ -137,9 +147,9 @@ def _prepared(
 def _check_size(model: StateSpaceModel, layout: Layout, length: int, max_bytes: float) -> None:
     if layout.num_entries > _MOST_ENTRIES or layout.num_normals > _MOST_NORMALS:
         raise TooLarge(
-            f"TwistedFilter takes a state of up to {_MOST_ENTRIES} entries, with its memory, and up "
-            f"to {_MOST_NORMALS:,} draws in a step. {model_name(model)} has {layout.num_entries:,} "
-            f"and {layout.num_normals:,}. Use ParticleFilter, or EnsembleKalmanFilter."
+            f"TwistedFilter takes a state of up to {_MOST_ENTRIES} entries, with its memory, and "
+            f"up to {_MOST_NORMALS:,} draws in a step. {model_name(model)} has "
+            f"{layout.num_entries:,} and {layout.num_normals:,}. Use ParticleFilter."
         )
     num_bytes = _COPIES * trees.num_bytes(jax.eval_shape(lambda: Twist.neutral(layout, length)))
     what = f"Learning a twist for {length:,} steps of {layout.num_entries} entries"
@@ -155,8 +165,8 @@ def _check_fit(twist: Twist, model: StateSpaceModel, layout: Layout, length: int
         raise ValueError("This TwistedFilter holds a batch of twists. vmap over it, with the data.")
     if len(twist.usual) != length:
         raise ValueError(
-            f"This TwistedFilter was adapted to data of length {len(twist.usual):,}, but these have "
-            f"length {length:,}. {again}"
+            f"This TwistedFilter was adapted to data of length {len(twist.usual):,}, but these "
+            f"have length {length:,}. {again}"
         )
     wanted = jax.eval_shape(lambda: Twist.neutral(layout, length))
     if jax.tree.map(lambda x: x.shape, twist) != jax.tree.map(lambda x: x.shape, wanted):

@@ -1,5 +1,7 @@
 """One step of a twisted model: steered draws, and weights that look ahead."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -78,13 +80,13 @@ class Twisted(FeynmanKac):
     def look_ahead(self, particles: Particle) -> LogWeights:
         if self.now.look is None:
             return jnp.zeros(trees.length(particles), float)
-        return self.now.look(self.now.standard(self.layout.entries(particles)))
+        return self.now.look(self.now.standard(self._entries(self.layout.entries, particles)))
 
     def look_back(self, parents: Parents) -> LogWeights:
         """What `look_ahead` gave each parent at the last step."""
         if parents.particles is None or self.before.look is None:
             return jnp.zeros_like(parents.log_weights)
-        rows = self.before.standard(self.layout.kept(parents.particles))
+        rows = self.before.standard(self._entries(self.layout.kept, parents.particles))
         return jnp.where(self.tick.step.t > 0, self.before.look(rows), 0)
 
     def predicted(self, parents: Parents, usual: Array) -> Rows | None:
@@ -95,15 +97,20 @@ class Twisted(FeynmanKac):
         is_alive = parents.log_weights > -jnp.inf
         parents = parents._replace(particles=autodiff.differentiate_if(is_alive, parents.particles))
         children = predict(self.model, parents, self._noise(parents, normals), self.tick)[0]
-        return self.layout.entries(children)
+        return self._entries(self.layout.entries, children)
 
     def _features(self, parents: Parents) -> Rows:
         if self.layout.predicts and (rows := self.predicted(parents, self.now.usual)) is not None:
             return self.now.standard(rows)
         if parents.particles is None:
             return jnp.zeros((self.now.guide.gain.shape[1], len(parents.log_weights)), float)
-        return self.before.standard(self.layout.kept(parents.particles))
+        return self.before.standard(self._entries(self.layout.kept, parents.particles))
 
     def _noise(self, parents: Parents, normals: Normals) -> list[PyTree]:
         sources = self.layout.initial if parents.particles is None else self.layout.transition
         return sources.noise(normals, draw_noise(self.model, parents, self.tick))
+
+    def _entries(self, rows_of: Callable[[Particle], Rows], particles: Particle) -> Rows:
+        """A kernel that joins many rows as it reads them is slow."""
+        rows = functools.partial(rows_of, particles)
+        return rows() if self.layout.num_entries == 1 else trees.stored(self.tick.step.t, rows)

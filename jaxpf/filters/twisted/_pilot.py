@@ -28,7 +28,7 @@ from jaxpf.filters.twisted import _stand_in
 from jaxpf.filters.twisted._layout import Layout
 from jaxpf.filters.twisted._move import Twisted
 from jaxpf.filters.twisted._stand_in import StandIn
-from jaxpf.filters.twisted._twist import Frame, Knees, Twist, warped
+from jaxpf.filters.twisted._twist import ESS_THRESHOLD, Frame, Knees, Twist, warped
 from jaxpf.resampling import Systematic
 
 _PLAIN = Derivatives("value", Plan())
@@ -136,10 +136,10 @@ def run(
 
 
 def _selected(particles: Particle, log_weights: Float[Array, "filters n"], tick: Tick) -> Parents:
-    """Each filter resamples by itself, once its effective size has halved."""
+    """Each filter resamples by itself, as the twisted filter would."""
     count, size = log_weights.shape
     keys = jax.random.split(prng.standard_key(tick.stream(RESAMPLING_STREAM)), count)
-    is_due = jnp.exp(2 * log_weights).sum(axis=1, keepdims=True) > 2 / size
+    is_due = jnp.exp(2 * log_weights).sum(axis=1, keepdims=True) > 1 / (ESS_THRESHOLD * size)
     own, offsets = np.arange(size, dtype=np.int32), size * np.arange(count, dtype=np.int32)
     ancestors = jnp.where(is_due, jax.vmap(Systematic().ancestors)(keys, log_weights), own[None])
     if particles.past is not None:

@@ -67,8 +67,12 @@ class SteeredFilter(ParticleFilter):
 
         return jax.vmap(one)(jnp.arange(len(log_weights)), particles, log_weights)
 
+    def one_pass(self, is_local: bool) -> "SteeredFilter":
+        """A filter whose `run` gives its own weights, which look ahead unless it is local."""
+        return trees.replaced(self, twist=self.local if is_local else self.twist, local=None)
+
     def _filtering(self) -> "SteeredFilter":
-        return self if self.local is None else trees.replaced(self, twist=self.local, local=None)
+        return self if self.local is None else self.one_pass(is_local=True)
 
     def _smoothed(
         self,

@@ -21,6 +21,8 @@ Normals = Float[Array, "normals n"]
 Knees = Float[Array, " entries"] | None
 """An entry is taken in logarithms above its knee. 0 leaves it as it is."""
 
+# Resampling adds little noise once the weights look ahead, so it comes early.
+ESS_THRESHOLD = 0.8
 # In standard deviations. It keeps a lost particle's squares finite.
 _FAR = 1e4
 # A product over this few terms is quicker written out.
@@ -77,8 +79,8 @@ class Guide(NamedTuple):
             words: a row for each normal, and one that picks the particles that are not steered.
         """
         stored, (size, rank) = functools.partial(trees.stored, t), self.basis.shape
-        white = stored(lambda: even_points.normals_of(words[1:]))
-        along = times(self.basis.T, white) if rank < size else white
+        white, axes = stored(lambda: (even_points.normals_of(words[1:]), self.basis.T))
+        along = times(axes, white) if rank < size else white
         mean, scale = self.shift[:, None] + times(self.gain, features), self.scale[:, None]
         limit = (self.share * 2.0**32).astype(np.uint32)
         log_share, log_peak = jnp.log(self.share), jnp.log1p(-self.share) - jnp.log(scale).sum()

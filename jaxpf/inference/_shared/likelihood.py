@@ -1,7 +1,6 @@
 """The likelihood of one dataset or of a panel: the one way from a verb to its filter."""
 
 import dataclasses
-import functools
 import inspect
 import math
 from collections.abc import Callable, Collection
@@ -19,8 +18,16 @@ from jaxpf._jax import trees
 from jaxpf._model import parameters
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
-from jaxpf.filters._shared.interface import AbstractFilter, checked, checked_arguments, nothing
+from jaxpf.filters._shared.interface import (
+    AbstractFilter,
+    checked,
+    checked_arguments,
+    nothing,
+    prepared,
+)
 from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters.twisted._filter import TwistedFilter, learned_of, with_learned
+from jaxpf.filters.twisted._learn import Learned
 from jaxpf.inference._shared.panel import Panel
 from jaxpf.inference._shared.progress_loop import Loop
 
@@ -49,30 +56,59 @@ class Runs(NamedTuple):
 
 
 class Likelihood(eqx.Module):
-    """A filter and checked data. It calls only what `AbstractFilter` makes public."""
+    """A filter and checked data. Of a user's filter it calls only what is public."""
 
     pf: AbstractFilter
     series: Series
     panel: Panel = Panel()
     batched: bool = eqx.field(static=True, default=False)
     """Whether the leading axis of the data counts datasets."""
+    twists: Learned | None = None
+    """For each dataset, what a twisted filter is to use in the place of its own."""
 
     def __call__(self, model: StateSpaceModel, key: PRNGKeyArray) -> Float[Array, "*datasets"]:
         """Each dataset's log-likelihood."""
-        return self.each(functools.partial(call, self.pf.log_likelihood), model, self.keys(key))
+        return self.filtered(lambda pf, *args: call(pf.log_likelihood, *args), model, key)
 
-    def runs(self, model: StateSpaceModel, key: PRNGKeyArray) -> Runs:
-        def one(model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> Runs:
-            result = call(self.pf.run, model, series, key, summary=nothing)
+    def runs(self, model: StateSpaceModel, key: PRNGKeyArray, *, predictive: bool = False) -> Runs:
+        """A twisted filter's increments show where its noise arises, unless `predictive`."""
+
+        def one(pf: Any, model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> Runs:
+            own = prepared(pf, model, series, key).one_pass(predictive) if self.is_twisted else pf
+            result = call(own.run, model, series, key, summary=nothing)
             increments, value = result.log_likelihood_increments, result.log_likelihood
-            if type(self.pf).log_likelihood is not AbstractFilter.log_likelihood:
+            if type(pf).log_likelihood is not AbstractFilter.log_likelihood:
                 # It is the override that is climbed. The steps share whatever it adds.
-                added = call(self.pf.log_likelihood, model, series, key) - value
+                added = call(pf.log_likelihood, model, series, key) - value
                 added = jnp.where(jnp.isfinite(value), added, 0)
                 increments, value = increments + added / len(increments), value + added
             return Runs(increments, value, result.failed_at)
 
-        return self.each(one, model, self.keys(key))
+        return self.filtered(one, model, key)
+
+    def filtered(self, fn: Callable[..., T], model: StateSpaceModel, key: PRNGKeyArray) -> T:
+        """`fn(pf, model, series, key)` for each dataset, whose twist the filter has."""
+
+        def one(model: StateSpaceModel, series: Series, twist: Any, key: PRNGKeyArray) -> T:
+            return fn(with_learned(self.pf, twist) if twist else self.pf, model, series, key)
+
+        return self.each(one, model, self.twists, self.keys(key))
+
+    @property
+    def is_twisted(self) -> bool:
+        return isinstance(self.pf, TwistedFilter)
+
+    def adapted(self, model: StateSpaceModel, key: PRNGKeyArray) -> "Likelihood":
+        """With twists that are learned at this model, if the filter has any use for them."""
+        if not self.is_twisted:
+            return self
+        # They do not depend on N, so one compiled program serves them all.
+        bare = dataclasses.replace(self.with_particles(1), twists=None)
+        return dataclasses.replace(self, twists=_twists(bare, model, key))
+
+    def of_members(self, index: Int[Array, " members"]) -> "Likelihood":
+        series, twists = trees.index((self.series, self.twists), index)
+        return dataclasses.replace(self, series=series, twists=twists)
 
     def init(self, model: StateSpaceModel, key: PRNGKeyArray) -> FilterState:
         """The filter after the first observation of a single dataset."""
@@ -125,7 +161,8 @@ class Likelihood(eqx.Module):
     def estimate(self, loop: Loop, model: StateSpaceModel, key: PRNGKeyArray) -> Estimate:
         """From the mean of each dataset's likelihood over several runs."""
         numbers = np.arange(NUM_RUNS if self.pf.is_random else 1, dtype=np.uint32)
-        return _pooled(loop.map(lambda i: self.values(model, jax.random.fold_in(key, i)), numbers))
+        own = self.adapted(model, key)
+        return _pooled(loop.map(lambda i: own.values(model, jax.random.fold_in(key, i)), numbers))
 
     def report_failure(self, model: StateSpaceModel, key: PRNGKeyArray) -> None:
         """Runs the filter bare on the first dataset that fails, so that it warns of the cause."""
@@ -162,6 +199,11 @@ def checked_likelihood(
     model = panel.spread(model, trees.length(series))
     parameters.check(model)
     return key, model, Likelihood(pf, series, panel, batched)
+
+
+@eqx.filter_jit
+def _twists(likelihood: Likelihood, model: StateSpaceModel, key: PRNGKeyArray) -> Learned | None:
+    return likelihood.filtered(lambda pf, *args: learned_of(call(pf.adapt, *args)), model, key)
 
 
 @jax.jit

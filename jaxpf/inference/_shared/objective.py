@@ -17,15 +17,16 @@ from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf.filters._shared.interface import AbstractFilter
-from jaxpf.gradients import Pathwise
+from jaxpf.filters._shared.interface import AbstractFilter, estimator_of
+from jaxpf.filters.twisted._filter import TwistedFilter, estimator, twisted_form
+from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
 # A ticket is (purpose, number), and names a key. Two evaluations with one ticket share their noise.
 Ticket = Int[ArrayLike, "2"]
-SEARCH, PILOT, REFINE, FINAL, SURVEY, WALK, AUDIT = range(7)
+SEARCH, PILOT, REFINE, FINAL, SURVEY, WALK, AUDIT, TWIST = range(8)
 _PILOT_SIZE = 10
 _NUM_RUNS = 8
 
@@ -44,6 +45,8 @@ class Evaluation(NamedTuple):
     """The largest term of that sum."""
     first_run: tuple[Array, Array]
     """Each dataset's log-likelihood and `failed_at`."""
+    gain: Float[Array, ""] | None
+    """Of the twist, if there is one."""
 
 
 class Objective(eqx.Module):
@@ -74,8 +77,8 @@ class Objective(eqx.Module):
             key, batch_key = jax.random.split(key)
             size = likelihood.num_datasets
             members = jax.random.choice(batch_key, size, (self.batch_size,), replace=False)
-            (model, series), share = likelihood.dataset(model, members), self.batch_size / size
-            likelihood = dataclasses.replace(likelihood, series=series)
+            model, share = likelihood.panel.select(model, members), self.batch_size / size
+            likelihood = likelihood.of_members(members)
         log_likelihood = jnp.sum(likelihood(model, key)) / share
         return log_likelihood + self._log_prior(point), log_likelihood
 
@@ -105,15 +108,44 @@ class Objective(eqx.Module):
     def with_particles(self, size: int) -> "Objective":
         return dataclasses.replace(self, likelihood=self.likelihood.with_particles(size))
 
+    def twisted(self) -> "Objective | None":
+        """With a twisted filter in the place of a plain one, if one can take it."""
+        if (pf := twisted_form(self.likelihood.pf)) is None:
+            return None
+        likelihood = dataclasses.replace(self.likelihood, pf=pf)
+        return dataclasses.replace(self, likelihood=likelihood, may_follow_paths=False)
+
+    def around(self, point: Point, number: Int[ArrayLike, ""] = 0) -> "Objective":
+        """The same function, with any twist learned afresh at this point."""
+        if not self.likelihood.is_twisted:
+            return self
+        key = self._key(jnp.array([TWIST, number], np.int32))
+        likelihood = self.likelihood.adapted(_model_at(self.space, point), key)
+        return dataclasses.replace(self, likelihood=likelihood)
+
+    @property
+    def gain(self) -> Float[Array, ""] | None:
+        """Of the twists that it has, on a typical dataset."""
+        twists = self.likelihood.twists
+        return twists and jnp.exp(jnp.mean(jnp.log(twists.gain)))
+
+    def estimators(self, model: StateSpaceModel) -> tuple[AbstractGradient | None, ...]:
+        if isinstance(pf := self.likelihood.pf, TwistedFilter):
+            return (estimator(pf),)
+        return tuple(estimator_of(pf, *self.likelihood.dataset(model)) for pf in self.filters)
+
     @eqx.filter_jit
     def terms(self, point: Point, ticket: Ticket) -> tuple[Float[Array, " observations"], Array]:
         """Each observation's term of the log-likelihood in one run, and the log-prior."""
-        increments, values, _ = self._run(point, self._key(ticket))
+        increments, values, _ = self._run(point, self._key(ticket), predictive=True)
         return jnp.where(jnp.isfinite(values).all(), increments, jnp.nan), self._log_prior(point)
 
-    @eqx.filter_jit
     def read(self, point: Point) -> Evaluation:
         """The keys are the same at every point, so that two of these compare run by run."""
+        return Objective._read(self.around(point), point)
+
+    @eqx.filter_jit
+    def _read(self, point: Point) -> Evaluation:
         size = _NUM_RUNS if self.is_random else 1
         keys = jax.random.split(self._key(np.array([FINAL, 0])), size)
         increments, values, failed_at = lax.map(lambda key: self._run(point, key), keys)
@@ -127,15 +159,22 @@ class Objective(eqx.Module):
             variance=jnp.sum(variances),
             worst_variance=jnp.max(variances),
             first_run=(values[0], failed_at[0]),
+            gain=self.gain,
         )
 
     def work(self) -> int:
         """Roughly how many numbers one run computes."""
-        program = jax.make_jaxpr(lambda: self.terms(self.space.start(), np.zeros(2, np.int32)))()
+        point, ticket = self.space.start(), np.zeros(2, np.int32)
+        own = self.around(point)
+        program = jax.make_jaxpr(lambda: own.terms(point, ticket))()
         return jaxprs.numbers_computed(program)
 
-    def _run(self, point: Point, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
-        increments, values, failed_at = self.likelihood.runs(self.space.model_at(point), key)
+    def _run(
+        self, point: Point, key: PRNGKeyArray, predictive: bool = False
+    ) -> tuple[Array, Array, Array]:
+        increments, values, failed_at = self.likelihood.runs(
+            self.space.model_at(point), key, predictive=predictive
+        )
         return increments.ravel(), values, failed_at
 
     def _log_prior(self, point: Point) -> Float[Array, ""]:
@@ -148,6 +187,9 @@ class Objective(eqx.Module):
         return jax.random.fold_in(
             jax.random.fold_in(prng.standard_key(self.key_data), ticket[0]), ticket[1]
         )
+
+
+_model_at = eqx.filter_jit(Space.model_at)
 
 
 def tickets(purpose: int, numbers: Int[ArrayLike, " n"]) -> Int[Array, "n 2"]:

@@ -61,6 +61,7 @@ def bias(
     def measure() -> Array:
         thin = objective.with_particles(max(objective.num_particles // _THINNING, 2))
         point, runs = state.estimate, tickets(AUDIT, np.arange(_THIN_RUNS))
+        thin = thin.around(point)
         values, _, gradients = loop.map(lambda ticket: thin.gradient(point, ticket, choice), runs)
         return _extrapolated(objective.space, state, evaluation, values, gradients)
 

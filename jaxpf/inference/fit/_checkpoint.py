@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # Format 1 has no outlines and no probes. Formats 1 and 2 have other stages after the search.
 _FORMAT = 3
+# A file of format 3 may lack these.
+_OPTIONAL = {"state[1].is_switched"}
 _SECONDS_BETWEEN_SAVES = 10.0
 
 
@@ -70,6 +72,8 @@ class Checkpoint:
 
         def restore(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
             if is_older and _name(path).startswith("state[1]"):
+                return leaf
+            if _name(path) in _OPTIONAL - saved.keys():
                 return leaf
             value = saved.get(_name(path))
             if value is None or (value.shape, value.dtype) != (

@@ -88,7 +88,9 @@ def plain(leaf: PyTree) -> np.ndarray:
 def _log_likelihoods(objective: Objective, points: np.ndarray) -> np.ndarray:
     # The search's own function, so that nothing more is compiled.
     ticket, choice = jnp.array([SEARCH, 0], np.int32), jnp.zeros((), np.int32)
-    return np.array([objective.gradient(jnp.asarray(x), ticket, choice)[1] for x in points])
+    return np.array(
+        [objective.around(x).gradient(x, ticket, choice)[1] for x in map(jnp.asarray, points)]
+    )
 
 
 def _log_priors(objective: Objective, points: np.ndarray) -> np.ndarray:

@@ -74,8 +74,9 @@ def fit(
         starts: how many searches to run, from the model and from random points around it. Or a
             list of further models to start from. The best is returned, and `summary()` shows all.
         max_particles: where the filter's particles are too few for a verdict, the default optimiser
-            goes on with more, up to this. By default up to 16 times as many, while a run of the
-            filter stays cheap. Not under `jit` or `vmap`, nor without standard errors.
+            tries a `TwistedFilter` in the place of a plain one, and then more particles, up to
+            this. By default up to 16 times as many, while a run of the filter stays cheap. The
+            filter's own number asks for neither. Nor do `jit`, `vmap` or no standard errors.
         standard_errors: whether to measure the observed information, at several gradients for each
             parameter. By default, if there are at most 100, or 20 with a network or an `optimizer`.
         checkpoint: a file to save to as the fit goes. The same call again resumes from it, and

@@ -97,6 +97,7 @@ def advance(
     state: Refinement,
 ) -> Refinement:
     """One round. Without `moves` the point stays where it is."""
+    objective = objective.around(state.point, state.step)
     rows = stencil.points(state.point, state.information.axes, state.step)
     values, _, gradients = loop.map(lambda row: objective.gradient(row[0], row[1], choice), rows)
     return _update(objective.space, stencil, moves, state, values, gradients)

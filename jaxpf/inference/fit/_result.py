@@ -16,6 +16,7 @@ from jaxpf.inference.fit._verdict import SUCCESSES, WORDS, Verdict
 _AGREEMENT = 1.0
 # A filter that fails now and then has an infinite variance, which says no more than this.
 _MAX_GROWTH = 1000
+_SWITCHED = " The plain filter was too noisy, so the fit went on with a TwistedFilter."
 
 
 class FitResult(eqx.Module):
@@ -52,6 +53,8 @@ class FitResult(eqx.Module):
     _loss: Float[Array, ""] | None = None
     _growth: Float[Array, ""] | None = None
     _edges: PyTree = None
+    _gain: Float[Array, ""] | None = None
+    _is_switched: bool = eqx.field(static=True, default=False)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -75,7 +78,8 @@ class FitResult(eqx.Module):
             for d, is_on_edge in parameters.declared(self._edges)
             for index in np.argwhere(np.asarray(is_on_edge))
         ]
-        return words + f" At the edge of its range: {', '.join(edges)}." * bool(edges)
+        words += f" At the edge of its range: {', '.join(edges)}." * bool(edges)
+        return words + _SWITCHED * self._is_switched
 
     @property
     def gradient(self) -> AbstractGradient | None:
@@ -92,6 +96,8 @@ class FitResult(eqx.Module):
         facts += f", of which {int(self.num_skipped)} were skipped" * bool(self.num_skipped)
         if self.num_particles is not None:
             facts += f", {int(self.num_particles):,} particles"
+        if self._gain is not None:
+            facts += f", twisted for a gain of {float(self._gain):.2g}"
         facts += f", with {type(self.gradient).__name__} gradients" * bool(self.gradient)
         table = summary_table.table(self.model, self._names, columns)
         return f"{self._table_of_starts()}{table}\n{facts}\n{verdict}"
@@ -105,7 +111,7 @@ class FitResult(eqx.Module):
         unit = 10 ** math.floor(math.log10(needed))
         return (
             f"It has {size:,} particles, and needs {math.ceil(needed / unit) * unit:,} or more. "
-            f"Give the filter those or a `proposal`{budget}."
+            f"Give the filter those{' or a `proposal`' * (self._gain is None)}{budget}."
         )
 
     @property

@@ -80,11 +80,18 @@ def is_done(state: Scoring) -> Bool[Array, ""]:
 
 
 def surveyed(loop: Loop, objective: Objective, state: Scoring) -> Scoring:
-    terms = loop.map(lambda row: objective.terms(*row), _design(state))
-    return _with_metric(objective.space, state, *terms)
+    """The terms are predictive, and so have a plain filter's noise even if this one is twisted."""
+    rough = (
+        state
+        if objective.gain is None
+        else state._replace(variance=state.variance * objective.gain.astype(state.variance.dtype))
+    )
+    terms = loop.map(lambda row: objective.terms(*row), _design(rough))
+    return state._replace(information=_with_metric(objective.space, rough, *terms).information)
 
 
 def advance(loop: Loop, objective: Objective, choice: Array, state: Scoring) -> Scoring:
+    objective = objective.around(state.point, state.step)
     state = surveyed(loop, objective, state)
 
     def step(walk: _Walk, number: Array) -> _Walk:

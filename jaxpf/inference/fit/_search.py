@@ -1,5 +1,6 @@
 """The first stage of `fit`: steps of an optax optimiser."""
 
+import dataclasses
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
 _STEPS_BETWEEN_PILOTS = 40
+# A twist costs as much as some ten gradients, and a search renews it up to this many times.
+_STEPS_WITH_A_TWIST, _MOST_TWISTS = 5, 20
 
 
 Optimizer: TypeAlias = Any
@@ -35,6 +38,23 @@ class Search(NamedTuple):
     num_skipped: Int[Array, ""]
     history: Float[Array, " steps"]
     trajectory: Float[Array, "steps parameters"] | None
+
+
+class Searching(NamedTuple):
+    """A search with the twists that it is using, which no checkpoint keeps."""
+
+    search: Search
+    twists: PyTree
+    age: Int[Array, ""]
+
+    @classmethod
+    def of(cls, objective: Objective, search: Search) -> "Searching":
+        shapes = jax.eval_shape(lambda: objective.around(search.point).likelihood.twists)
+        return cls(search, jax.tree.map(jnp.zeros_like, shapes), np.int32(0))  # pyright: ignore[reportArgumentType]
+
+    @property
+    def step(self) -> Int[Array, ""]:
+        return self.search.step
 
 
 class SignSteps(eqx.Module):
@@ -93,7 +113,21 @@ def start(space: Space, optimizer: Optimizer, num_steps: int, keeps_trajectory: 
     return Search(zero, point, point, point, state, zero, zero, history, trajectory)
 
 
-def advance(loop: Loop, objective: Objective, optimizer: Optimizer, search: Search) -> Search:
+def advance(loop: Loop, objective: Objective, optimizer: Optimizer, state: Searching) -> Searching:
+    search, twists, age = state
+    if twists is not None:
+        is_due = age % max(_STEPS_WITH_A_TWIST, len(search.history) // _MOST_TWISTS) == 0
+        twists = loop.cond(
+            is_due,
+            lambda: objective.around(search.point, search.step).likelihood.twists,
+            lambda: state.twists,
+        )
+        likelihood = dataclasses.replace(objective.likelihood, twists=twists)
+        objective = dataclasses.replace(objective, likelihood=likelihood)
+    return Searching(_stepped(loop, objective, optimizer, search), twists, age + 1)
+
+
+def _stepped(loop: Loop, objective: Objective, optimizer: Optimizer, search: Search) -> Search:
     if len(objective.filters) > 1:
         is_due = (search.step % _STEPS_BETWEEN_PILOTS == 0) | (
             search.step == len(search.history) - 1

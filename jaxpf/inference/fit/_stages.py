@@ -1,8 +1,8 @@
-"""One fit from one start: search, score, refine and audit, with more particles if need be."""
+"""One fit from one start: search, score, refine and audit, with a twist or more particles."""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import parameters
-from jaxpf.filters._shared.interface import estimator_of
+from jaxpf.filters.twisted._filter import TooLarge
 from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point
@@ -30,6 +30,8 @@ _GROWTH = 4
 # core about half a second, and an attempt costs as much as some thousands of runs.
 _MOST_GROWTH, _MOST_WORK = _GROWTH**2, 8e9
 _MAX_ESCAPES = 3
+# With more variance than this after the search, a plain filter would spend long on no verdict.
+_TOO_NOISY = 2.0
 
 
 class Attempt(NamedTuple):
@@ -40,6 +42,8 @@ class Attempt(NamedTuple):
     """How many times it has started again from a better point that the audit found."""
     scoring: _scoring.Scoring | None
     refinement: _refine.Refinement
+    is_switched: Bool[Array, ""]
+    """Whether a twisted filter has taken the place of a plain one."""
 
 
 class _Findings(NamedTuple):
@@ -62,10 +66,12 @@ class Fit:
         """The result and, unless it was interrupted, the evaluation at its model."""
         space, settings = self.objective.space, self.settings
         search = _search.start(space, settings.optimizer, settings.num_steps, settings.is_small)
+        self.attempt = None
         attempt = self._attempt(search.point, self.objective.num_particles)
         self.search, self.attempt = self.checkpoint.load((search, attempt))
         self._search()
         try:
+            self._twist_if_noisy()
             while (findings := self._finish()) and (attempt := self._next_attempt(findings)):
                 self.attempt = attempt
         except KeyboardInterrupt:
@@ -76,19 +82,20 @@ class Fit:
         if findings is None:
             self.loop.is_interrupted = True
             return self._interrupted(), None
-        result = _summarise(self._whole(), self.search, *findings)
+        result = self._result(self.search, *findings)
         return result, findings.evaluation
 
     def _search(self) -> None:
-        def after(search: _search.Search) -> str:
-            self.search = search
+        def after(state: _search.Searching) -> str:
+            self.search = search = state.search
             self._save()
             return f"log-likelihood {np.asarray(search.history)[int(search.step) - 1]:.2f}"
 
         step = functools.partial(
             _search.advance, self.loop, self.objective, self.settings.optimizer
         )
-        self.search = self.loop.run("fit", self.settings.num_steps, step, self.search, after=after)
+        start = _search.Searching.of(self.objective, self.search)
+        self.search = self.loop.run("fit", self.settings.num_steps, step, start, after=after).search
         if self.attempt is not None:
             fresh = self._attempt(self.search.average, self.objective.num_particles)
             self.attempt = trees.where(_is_new(self.attempt, fresh), fresh, self.attempt)
@@ -104,7 +111,7 @@ class Fit:
         if self.attempt is None:
             return _Findings(point, last, _verdict.by_history(self.search.history, first, last))
         state = self.attempt.refinement
-        bias = _audit.bias(self.loop, whole, self.search.choice, state, last)
+        bias = _audit.bias(self.loop, whole, self._choice(), state, last)
         edges = _audit.edges(self.loop, whole, state, last)
         errors_at = functools.partial(
             _information.standard_errors, self._best_information(self.attempt), whole.space
@@ -134,7 +141,7 @@ class Fit:
         state = self.loop.run(
             "score",
             _scoring.MAX_ROUNDS,
-            functools.partial(_scoring.advance, self.loop, whole, self.search.choice),
+            functools.partial(_scoring.advance, self.loop, whole, self._choice()),
             _scoring.at(saved, whole.read(saved.point)),
             until=lambda state: _scoring.is_done(state) | self._is_hopeless(),
             after=after,
@@ -152,7 +159,7 @@ class Fit:
             return f"{float(state.shortfall):.2g} below the maximum"
 
         stencil = Stencil.of(self.objective, len(self.search.point))
-        whole, choice, moves = self._whole(), self.search.choice, self.settings.takes_newton_steps
+        whole, choice, moves = self._whole(), self._choice(), self.settings.takes_newton_steps
         state = self.loop.run(
             "refine",
             _refine.MAX_ROUNDS,
@@ -172,7 +179,11 @@ class Fit:
         return self.loop.cond(
             _information.is_definite(observed),
             lambda: observed,
-            lambda: _scoring.surveyed(self.loop, self._whole(), scoring).information,
+            lambda: (
+                _scoring.surveyed(
+                    self.loop, self._whole().around(scoring.point), scoring
+                ).information
+            ),
         )
 
     def _next_attempt(self, findings: _Findings) -> Attempt | None:
@@ -184,12 +195,41 @@ class Fit:
         verdict, edges = int(findings.judgement.verdict), findings.edges
         if edges is not None and edges.rise > 0 and escapes < _MAX_ESCAPES:
             return self._attempt(edges.better, size, escapes + 1)
-        if verdict not in _verdict.MENDED_BY_PARTICLES or (more := self._more_than(size)) <= size:
+        if verdict not in _verdict.MENDED_BY_PARTICLES:
             return None
+        switches = self._would_gain(findings.point)
+        if (more := size if switches else self._more_than(size)) <= size and not switches:
+            return None
+        point = self._start() if verdict == Verdict.WORSE else findings.point
+        attempt = self._attempt(point, more, escapes, switches)
         if verdict == Verdict.WORSE:
-            return self._attempt(self._start(), more, escapes)
-        attempt = self._attempt(findings.point, more, escapes)
+            return attempt
         return attempt and _knowing(attempt, last.refinement.information)
+
+    def _twist_if_noisy(self) -> None:
+        attempt, size = self.attempt, self.objective.num_particles
+        if attempt is None or not self._may_twist() or self._is_hopeless():
+            return
+        if _is_new(attempt, self._attempt(self.search.average, size)):
+            found = self._whole().read(self.search.average)
+            is_noisy = found.variance > _TOO_NOISY or found.worst_variance > _audit.COLLAPSED
+            if is_noisy and self._would_gain(self.search.average):
+                self.attempt = self._attempt(self.search.average, size, switches=True)
+
+    def _may_twist(self) -> bool:
+        """`max_particles` equal to the filter's own asks for that filter as it is."""
+        if not self.loop.is_eager or self.loop.is_interrupted or self._is_switched():
+            return False
+        is_open = self.settings.takes_newton_steps and self.objective.twisted() is not None
+        return is_open and self.max_particles != self.objective.num_particles
+
+    def _would_gain(self, point: Point) -> bool:
+        """Whether a twist is worth more here than the next number of particles."""
+        twisted: Any = self._may_twist() and self._whole().twisted()
+        try:
+            return bool(twisted and twisted.around(point).gain > _GROWTH)
+        except TooLarge:
+            return False
 
     def _more_than(self, size: int) -> int:
         """The next number of particles, or no more than `size` if the budget is spent."""
@@ -204,17 +244,26 @@ class Fit:
             return size
         return more
 
-    def _attempt(self, point: Point, size: int, escapes: int = 0) -> Attempt | None:
+    def _attempt(
+        self, point: Point, size: int, escapes: int = 0, switches: bool = False
+    ) -> Attempt | None:
         if not self.settings.refines:
             return None
-        numbers = jnp.array([size, escapes], np.int32)
+        numbers = jnp.array([size, escapes, switches or self._is_switched()], np.int32)
         return _new_attempt(self.objective.space, point, numbers, self.settings.scores)
 
     def _whole(self) -> Objective:
         whole = self.objective.on_all_data()
         if self.attempt is None or not self.loop.is_eager:
             return whole
-        return whole.with_particles(int(self.attempt.num_particles))
+        whole = whole.with_particles(int(self.attempt.num_particles))
+        return (self._is_switched() and whole.twisted()) or whole
+
+    def _is_switched(self) -> bool:
+        return self.loop.is_eager and self.attempt is not None and bool(self.attempt.is_switched)
+
+    def _choice(self) -> Int[Array, ""]:
+        return self.search.choice * 0 if self._is_switched() else self.search.choice
 
     def _start(self) -> Point:
         return _start_of(self.objective.space)
@@ -232,20 +281,25 @@ class Fit:
         done = slice(int(self.search.step))
         history, trajectory = trees.index((self.search.history, self.search.trajectory), done)
         search = self.search._replace(history=history, trajectory=trajectory)
-        return _summarise(self._whole(), search, self._estimate(), None, None, None, None)
+        return self._result(search, self._estimate(), None, None, None, None)
+
+    def _result(self, search: _search.Search, *findings: Any) -> FitResult:
+        search = search._replace(choice=self._choice())
+        return _summarise(self._whole(), search, self._is_switched(), *findings)
 
 
 _start_of = eqx.filter_jit(lambda space: space.start())
 
 
 @eqx.filter_jit
-def _new_attempt(space: PyTree, point: Point, numbers: Int[Array, "2"], scores: bool) -> Attempt:
+def _new_attempt(space: PyTree, point: Point, numbers: Int[Array, "3"], scores: bool) -> Attempt:
     information = _information.unknown(space, point)
     return Attempt(
         num_particles=numbers[0],
         num_escapes=numbers[1],
         scoring=_scoring.start(point, information) if scores else None,
         refinement=_refine.start(point, information),
+        is_switched=numbers[2] > 0,
     )
 
 
@@ -261,13 +315,15 @@ def _knowing(attempt: Attempt, information: _information.Information) -> Attempt
 @jax.jit
 def _is_new(attempt: Attempt, fresh: Attempt) -> Bool[Array, ""]:
     steps = attempt.refinement.step + (0 if attempt.scoring is None else attempt.scoring.step)
-    return (steps + attempt.num_escapes == 0) & (attempt.num_particles == fresh.num_particles)
+    is_first = (attempt.num_particles == fresh.num_particles) & ~attempt.is_switched
+    return (steps + attempt.num_escapes == 0) & is_first
 
 
 @eqx.filter_jit
 def _summarise(
     objective: Objective,
     search: _search.Search,
+    is_switched: bool,
     point: Point,
     evaluation: Evaluation | None,
     judgement: Judgement | None,
@@ -285,7 +341,6 @@ def _summarise(
         has_failed = ~jnp.isfinite(log_likelihood) | (search.num_skipped == search.step)
         verdict = jnp.where(has_failed, int(Verdict.FAILED), judgement.verdict)
         judgement = judgement._replace(verdict=verdict)
-    one, series = objective.likelihood.dataset(model, 0)
     is_on_edge = jnp.zeros(len(point), bool) if edges is None else edges.is_on_edge
     return FitResult(
         model=model,
@@ -299,10 +354,12 @@ def _summarise(
         shortfall=judgement.shortfall,
         _verdict=judgement.verdict,
         _choice=search.choice,
-        _estimators=tuple(estimator_of(pf, one, series) for pf in objective.filters),
+        _estimators=objective.estimators(model),
         _names=space.names,
         num_particles=jnp.array(objective.num_particles) if objective.num_particles else None,
         _loss=judgement.loss,
         _growth=judgement.growth,
+        _gain=evaluation and evaluation.gain,
+        _is_switched=is_switched,
         _edges=space.tree(is_on_edge.astype(point.dtype)),
     )

@@ -26,6 +26,7 @@ from jaxpf.inference.mcmc._chains import Position, Sizes
 from jaxpf.inference.mcmc._langevin import Langevin
 from jaxpf.inference.mcmc._metropolis import Metropolis
 from jaxpf.inference.mcmc._posterior import Posterior
+from jaxpf.inference.mcmc._renewal import Renewing
 from jaxpf.inference.mcmc._result import PMMHResult
 from jaxpf.smoothing import BackwardSampling, Genealogy
 
@@ -55,8 +56,9 @@ def pmmh(
     """Samples the posterior of the parameters (Andrieu, Doucet and Holenstein, 2010).
 
     It is exact for any number of particles, and needs no gradient. It mixes well when the standard
-    error of the log-likelihood is about 1 or less: see `diagnose`. Every chain starts at the
-    model's values. Ctrl-C returns the draws so far.
+    error of the log-likelihood is about 1 or less: see `diagnose`. A `TwistedFilter` gets there
+    with far fewer particles: its twist is renewed during the warm-up, and then kept. Every chain
+    starts at the model's values. Ctrl-C returns the draws so far.
 
     Args:
         prior: a distribution for each parameter to sample, by name, on its natural scale. The
@@ -79,11 +81,13 @@ def pmmh(
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=min(num_paths, 1))
     if num_paths:
         # Now, in case the filter cannot smooth, and not after the whole run.
-        eqx.filter_eval_shape(_path, pf, 0, *likelihood.dataset(model), key)
+        eqx.filter_eval_shape(_path, 0, pf, *likelihood.dataset(model), key)
     sampler = (Langevin if use_gradient else Metropolis)(posterior, prng.mixed_key_data(key), sizes)
 
     loop = Loop.over(sampler, progress)
+    sampler = Renewing(sampler) if likelihood.is_twisted else sampler
     chains = _chains.run(loop, "pmmh", sampler, sampler.start(), sizes)
+    posterior = sampler.posterior(chains) if isinstance(sampler, Renewing) else posterior
     paths = _paths(posterior, chains.kept, sizes) if num_paths and not loop.is_interrupted else None
     result = _chains.result_of(posterior, chains, paths, loop)
     is_whole = loop.is_eager and not loop.is_interrupted
@@ -98,18 +102,16 @@ def _paths(posterior: Posterior, kept: Position, sizes: Sizes) -> PyTree:
 
     def paths_at(row: tuple[Position, Array]) -> PyTree:
         position, number = row
-        path = functools.partial(_path, posterior.likelihood.pf, number)
         point = trees.nan_unless(position.log_density > -jnp.inf, position.point)
-        return posterior.each(
-            path, point, posterior.likelihood.keys(prng.standard_key(position.key_data))
-        )
+        model, key = posterior.space.model_at(point), prng.standard_key(position.key_data)
+        return posterior.likelihood.filtered(functools.partial(_path, number), model, key)
 
     positions = trees.index(kept, sizes.draws_with_paths())
     return lax.map(paths_at, (positions, jnp.arange(sizes.num_paths) + _FIRST_FREE_FOLD))
 
 
 def _path(
-    pf: AbstractFilter, number: ArrayLike, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+    number: ArrayLike, pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
 ) -> PyTree:
     own_key = jax.random.fold_in(key, number)
     # A user's filter may leave no ancestors, and knows best how it is smoothed.
