@@ -283,7 +283,7 @@ class Fit:
         search = self.search._replace(history=history, trajectory=trajectory)
         return self._result(search, self._estimate(), None, None, None, None)
 
-    def _result(self, search: _search.Search, *findings: Any) -> FitResult:
+    def _result(self, search: "_search.Search", *findings: Any) -> FitResult:
         search = search._replace(choice=self._choice())
         return _summarise(self._whole(), search, self._is_switched(), *findings)
 
