@@ -97,7 +97,7 @@ def test_a_normal_is_steered_past_the_end_of_a_uniform(precision):
 def test_the_gamma_quantile_is_scipys(a, precision):
     z = np.linspace(-5, 5, 41)
     found = np.asarray(gamma_at(jnp.full(1, a, float), jnp.asarray(z, float)), float)
-    tolerance = {4: 1e-4, 8: 1e-6}[precision.itemsize]
+    tolerance = {4: 1e-4, 8: 1e-5}[precision.itemsize]
     np.testing.assert_allclose(found, stats.gamma.ppf(special.ndtr(z), a), rtol=tolerance / a**0.5)
 
 

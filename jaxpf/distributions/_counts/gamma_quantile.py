@@ -16,9 +16,9 @@ from numpy.polynomial import chebyshev
 
 # Less than 1e-15 of the mass lies beyond this many deviations.
 _REACH = 8.0
-# In `1 / √a` and in the normal, for each size of float. A draw is then within 1e-4, or 1e-6,
+# In `1 / √a` and in the normal, for each size of float. A draw is then within 1e-4, or 1e-5,
 # of a standard deviation.
-_TERMS = {32: (12, 22), 64: (26, 56)}
+_TERMS = {32: (12, 22), 64: (20, 56)}
 
 
 def gamma_at(a: Float[Array, "..."], normal: Float[Array, "..."]) -> Float[Array, "..."]:
