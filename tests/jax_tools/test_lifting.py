@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from jaxpf import distributions as dist
 from jaxpf._jax.random import even_points, lifting, prng
-from jaxpf.distributions._counts.gamma_quantile import gamma_at
+from jaxpf._jax.random.gamma_quantile import gamma_from
 from tests.checks import KEY
 
 SIZE = 20_000
@@ -62,6 +62,8 @@ CASES = {
     "exponential": (jax.random.exponential, stats.expon(), 1),
     "small gamma": (lambda key: dist.Gamma(0.3, 2.0).sample(key), stats.gamma(0.3, scale=0.5), 2),
     "large gamma": (lambda key: dist.Gamma(40.0).sample(key), stats.gamma(40), 2),
+    "beta": (lambda key: jax.random.beta(key, 0.5, 3.0), stats.beta(0.5, 3), 4),
+    "student": (lambda key: dist.StudentT(3.0).sample(key), stats.t(3), 3),
     "poisson": (lambda key: dist.Poisson(30.0).sample(key), stats.poisson(30), 1),
     "negative binomial": (
         lambda key: dist.NegativeBinomial(6.0, 2.0).sample(key),
@@ -96,7 +98,7 @@ def test_a_normal_is_steered_past_the_end_of_a_uniform(precision):
 @pytest.mark.parametrize("a", [1.0, 1.4, 7.0, 300.0, 1e5])
 def test_the_gamma_quantile_is_scipys(a, precision):
     z = np.linspace(-5, 5, 41)
-    found = np.asarray(gamma_at(jnp.full(1, a, float), jnp.asarray(z, float)), float)
+    found = np.asarray(gamma_from(jnp.full(1, a, float), jnp.asarray([z, z], float)), float)
     tolerance = {4: 1e-4, 8: 1e-5}[precision.itemsize]
     np.testing.assert_allclose(found, stats.gamma.ppf(special.ndtr(z), a), rtol=tolerance / a**0.5)
 

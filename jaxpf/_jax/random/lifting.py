@@ -1,10 +1,10 @@
 """Lifts the random draws out of a sampler's code, so that a caller can supply them.
 
-A *site* is a place in the code that draws standard normals, or else random words, from which JAX
-and the counts make every other law. Independent draws in the place of a site's own leave the
-sampler's law as it is, provided that its own were independent of all others. So a site keeps its
-own if it shares its bits with another, or if they do not come from the sampler's key. So does one
-in a `while_loop`, whose number of draws is not known.
+A *site* is a place in the code that draws standard normals, a gamma, which is made of two, or else
+random words, from which JAX and the counts make every other law. Independent draws in the place of
+a site's own leave the sampler's law as it is, provided that its own were independent of all others.
+So a site keeps its own if it shares its bits with another, or if they do not come from the
+sampler's key. So does one in a `while_loop`, whose number of draws is not known.
 """
 
 import functools
@@ -25,6 +25,7 @@ from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.programs.jaxprs import CALLS, Atom, Program, aval, body_of, opened
 from jaxpf._jax.programs.walk import Loop, Replay, loop_of
 from jaxpf._jax.random import prng
+from jaxpf._jax.random.gamma_quantile import gamma_from
 from jaxpf._jax.vectorise.scalars import is_key, is_short
 
 T = TypeVar("T")
@@ -82,8 +83,9 @@ def survey(sample: Callable[[PRNGKeyArray], Any]) -> Survey:
     found = tuple(site if flag else None for site, flag in zip(sites, flags, strict=True))
     names = list(jaxprs.primitives_in(program))
     is_explicit = all(site and site.is_normal for site in found)
-    is_explicit &= {"scan", "while", "random_gamma"}.isdisjoint(names)
-    return Survey(found, is_explicit and names.count("random_bits") == len(found))
+    is_explicit &= {"scan", "while"}.isdisjoint(names)
+    num_draws = names.count("random_bits") + names.count("random_gamma")
+    return Survey(found, is_explicit and num_draws == len(found))
 
 
 def supplied(sample: Callable[[PRNGKeyArray], T], key: PRNGKeyArray, draws: Sequence[Draws]) -> T:
@@ -120,7 +122,8 @@ def _sites_in(program: Program) -> list[Site]:
 def _sites(eqn: JaxprEqn) -> list[Site]:
     name = eqn.primitive.name
     if _is_site(eqn):
-        return [Site((), aval(eqn.outvars[0]).shape, aval(eqn.outvars[0]).dtype)]
+        out = aval(eqn.outvars[0])
+        return [Site((), (2, *out.shape) if name == "random_gamma" else out.shape, out.dtype)]
     if name not in CALLS and name != "scan" and not jaxprs.is_plain_cond(eqn):
         return []
     turns = (eqn.params["length"],) if name == "scan" else ()
@@ -129,9 +132,11 @@ def _sites(eqn: JaxprEqn) -> list[Site]:
 
 
 def _is_site(eqn: JaxprEqn) -> bool:
-    """Words, or a call whose operations and constants are those of `jax.random.normal`."""
+    """Words, a gamma, or a call whose operations and constants are those of `jax.random.normal`."""
     if eqn.primitive.name == "random_bits":
         return eqn.params["bit_width"] >= 32
+    if eqn.primitive.name == "random_gamma":
+        return aval(eqn.outvars[0]).dtype in (np.float32, np.float64)
     if eqn.primitive.name not in CALLS or (len(eqn.invars), len(eqn.outvars)) != (1, 1):
         return False
     out = aval(eqn.outvars[0])
@@ -168,7 +173,12 @@ class _Supply(Replay[Array]):
             return jaxprs.bind(eqn, operands)
         if _is_site(eqn):
             value: Any = jnp.stack(own[0]) if isinstance(own[0], list) else own[0]
-            return [value.reshape(aval(eqn.outvars[0]).shape)]
+            value = value.reshape(_sites(eqn)[0].shape)
+            if eqn.primitive.name == "random_gamma":
+                value = gamma_from(
+                    jnp.asarray(operands[1]), value, log_space=eqn.params["log_space"]
+                )
+            return [value]
         return Replay.equation(_Supply(own), eqn, operands)
 
     def branch(
@@ -221,6 +231,8 @@ class _Harvest(Replay[Array]):
         name, has_sites = eqn.primitive.name, bool(_sites(eqn))
         if name == "random_bits" and has_sites:
             self.words += jaxprs.bind(eqn, operands)
+        elif name == "random_gamma" and has_sites:
+            self.words.append(jax.vmap(jax.random.bits)(operands[0].ravel()))
         elif name == "while":
             return loop_of(eqn, operands).carry
         elif has_sites or not all(jnp.issubdtype(aval(v).dtype, jnp.inexact) for v in eqn.outvars):

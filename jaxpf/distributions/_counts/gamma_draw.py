@@ -15,8 +15,8 @@ from jaxpf._jax.derivatives import primitives
 from jaxpf._jax.numerics.special import exp_remainder, polynomial
 from jaxpf._jax.programs import declarations
 from jaxpf._jax.random import lifting, prng
+from jaxpf._jax.random.gamma_quantile import gamma_from
 from jaxpf._jax.trees import computed_once
-from jaxpf.distributions._counts.gamma_quantile import gamma_at, log_uniform_at
 from jaxpf.distributions._counts.noise import normal_quantile, split_uniform
 from jaxpf.distributions._counts.saddle_point import stirling_error
 
@@ -29,17 +29,17 @@ def standard_gamma(
     """Draws at rate one, or NaN where the concentration is not positive and finite."""
     concentration = lax.broadcast_to_rank(concentration, len(shape))
     valid = (concentration > 0) & jnp.isfinite(concentration)
+    if lifting.is_lifting.value:
+        normals = jax.random.normal(key, (2, *shape), concentration.dtype)
+        draw = gamma_from(jnp.where(valid, concentration, 1.0), normals)
+        return jnp.where(valid, draw, jnp.nan)
     # Gamma(a) is Gamma(a + 1) times U^(1/a).
     is_small = valid & (concentration < 1)
     small = jnp.where(is_small, concentration, 1.0)
     large = jnp.where(is_small, concentration + 1, jnp.where(valid, concentration, 1.0))
-    if lifting.is_lifting.value:
-        normals = jax.random.normal(key, (2, *shape), large.dtype)
-        draw, log_uniform = gamma_at(large, normals[0]), log_uniform_at(normals[1])
-    else:
-        large = jnp.broadcast_to(large, shape)
-        draw = _MOVING_WITH.bind(large, _rejection_sample(key, lax.stop_gradient(large)))
-        log_uniform = _log_uniform(jax.random.fold_in(key, 0), draw)
+    large = jnp.broadcast_to(large, shape)
+    draw = _MOVING_WITH.bind(large, _rejection_sample(key, lax.stop_gradient(large)))
+    log_uniform = _log_uniform(jax.random.fold_in(key, 0), draw)
     draw = jnp.where(is_small, draw * jnp.exp(log_uniform / small), draw)
     return declarations.opaque(jnp.where(valid, draw, jnp.nan), concentration)
 

@@ -21,6 +21,7 @@ from jaxpf.filters.twisted._stand_in import StandIn
 from jaxpf.filters.twisted._twist import Knees, Twist
 
 _MAX_ROUNDS = 12
+_USUAL_COST, _COST_OF_A_PAIR = 2.0, 1 / 400
 # By caution: the power of each observation's density, and the least share of unsteered particles.
 _STRENGTHS, _SHARES = np.array([1, 0.35, 0.1]), np.array([0, 0.2, 0.3])
 # With no caution, this share of the particles goes unsteered once in the whole series.
@@ -47,6 +48,11 @@ class Learned(NamedTuple):
     local: Twist
     """It sees no later observation, and so leaves the particles those of the filter."""
     gain: Float[Array, ""]
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many plain particles a twisted one costs, if the model itself is cheap."""
+        return max(_USUAL_COST, self.twist.frame.centre.shape[-1] ** 2 * _COST_OF_A_PAIR)
 
 
 class _Trial(NamedTuple):
@@ -90,17 +96,6 @@ def learn(model: StateSpaceModel, series: Series, layout: Layout, key_data: KeyD
         report = pilot(twist, search.knees, prng.substream(key_data, 0, search.round * length))
         strength = jnp.where(is_first, 0, strength)
         trial = _Trial(twist, strength, *_score(report), report.stand_ins, search.knees)
-        import os
-
-        if os.environ.get("DEBUG"):
-            jax.debug.print(
-                "  round {} strength {:.2f} mean {:.2f} var {:.3g} high {:.1f}",
-                search.round,
-                trial.strength,
-                trial.mean,
-                trial.variance,
-                report.increments.sum(0).max(),
-            )
         search = search._replace(
             plain=trees.where(is_first, (trial.mean, trial.variance), search.plain),
             highest=jnp.fmax(search.highest, report.increments.sum(axis=0).max()),

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
@@ -17,7 +18,10 @@ from jaxpf._model.tick import SPARE_STREAM, Tick
 from jaxpf._smc.core import FeynmanKac
 from jaxpf.filters.particle._move import Observed, draw_noise, predict
 from jaxpf.filters.twisted._layout import Layout
-from jaxpf.filters.twisted._twist import Normals, Rows, Twist
+from jaxpf.filters.twisted._twist import Along, Normals, Rows, Twist
+
+# A guide that leaves less than this share of a normal's spread has its mean corrected.
+_NARROW = 0.5
 
 
 class Steered(NamedTuple):
@@ -72,7 +76,7 @@ class Twisted(FeynmanKac):
         guide, features = self.now.guide, self._features(parents)
         key_data, num = self.tick.stream(SPARE_STREAM), self.layout.num_normals + 1
         words = even_points.latin_words(key_data, num, size // num_groups, num_groups, t)
-        normals, log_ratio = guide.draw(autodiff.stop_gradient(features), words, t)
+        normals, log_ratio = guide.draw(self._mean(parents, features), words, t)
         if self.derivatives.plan.has_feedback:
             normals += autodiff.derivative_of(guide.feedback(features))
         return Steered(self._noise(parents, normals), normals, log_ratio)
@@ -89,19 +93,35 @@ class Twisted(FeynmanKac):
         rows = self.before.standard(self._entries(self.layout.kept, parents.particles))
         return jnp.where(self.tick.step.t > 0, self.before.look(rows), 0)
 
-    def predicted(self, parents: Parents, usual: Array) -> Rows | None:
-        """Each parent's child if its normals were the usual ones, where that is cheap to know."""
-        if parents.particles is None and not self.layout.initial.is_explicit:
-            return None
-        normals = jnp.broadcast_to(usual[:, None], (len(usual), len(parents.log_weights)))
+    def predicts(self, parents: Parents) -> bool:
+        is_first = parents.particles is None
+        return self.layout.predicts and (self.layout.initial.is_explicit or not is_first)
+
+    def predicted(self, parents: Parents, normals: Float[Array, "normals #n"]) -> Rows:
+        """The entries of each parent's child, if these were its normals."""
+        normals = jnp.broadcast_to(normals, (len(normals), len(parents.log_weights)))
         is_alive = parents.log_weights > -jnp.inf
         parents = parents._replace(particles=autodiff.differentiate_if(is_alive, parents.particles))
         children = predict(self.model, parents, self._noise(parents, normals), self.tick)[0]
         return self._entries(self.layout.entries, children)
 
+    def _mean(self, parents: Parents, features: Rows) -> Along:
+        own, parents, features = autodiff.stop_gradient((self, parents, features))
+        guide, usual = own.now.guide, own.now.usual
+        mean = guide.mean(features)
+        if not self.predicts(parents):
+            return mean
+
+        def corrected() -> Along:
+            return guide.corrected(
+                mean, usual, lambda e: own.now.standard(own.predicted(parents, e))
+            )
+
+        return lax.stop_gradient(lax.cond(guide.scale.min() < _NARROW, corrected, lambda: mean))
+
     def _features(self, parents: Parents) -> Rows:
-        if self.layout.predicts and (rows := self.predicted(parents, self.now.usual)) is not None:
-            return self.now.standard(rows)
+        if self.predicts(parents):
+            return self.now.standard(self.predicted(parents, self.now.usual[:, None]))
         if parents.particles is None:
             return jnp.zeros((self.now.guide.gain.shape[1], len(parents.log_weights)), float)
         return self.before.standard(self._entries(self.layout.kept, parents.particles))

@@ -117,10 +117,9 @@ def run(
         if layout.predicts:
 
             def guess(parents: Parents) -> Array:
-                rows = twisted.predicted(parents, usual)
-                return (
-                    jnp.zeros_like(after) if rows is None else frame.standard(warped(rows, knees))
-                )
+                if not twisted.predicts(parents):
+                    return jnp.zeros_like(after)
+                return frame.standard(warped(twisted.predicted(parents, usual[:, None]), knees))
 
             stretch = _stand_in.last_stretch(fitted, either(guess), normals, after, weights)
         observation = _stand_in.fitted_observation(after, is_read, log_densities, weights)

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from jaxpf.filters.twisted._layout import Layout
 
 Rows = Float[Array, "entries n"]
 Normals = Float[Array, "normals n"]
+Along = Float[Array, "rank n"]
+"""Normals in the directions of a guide."""
 Knees = Float[Array, " entries"] | None
 """An entry is taken in logarithms above its knee. 0 leaves it as it is."""
 
@@ -29,6 +32,8 @@ _FAR = 1e4
 _MOST_WRITTEN_OUT = 4
 # Rounding leaves a basis far nearer to orthonormal than this.
 _SKEW = 1e-4
+# A secant step allows for a response from a fifth to five times the pilot's.
+_RATIOS, _TINY = (-4.0, 0.8), 1e-8
 
 
 class Frame(NamedTuple):
@@ -70,8 +75,25 @@ class Guide(NamedTuple):
         is_law = (self.scale > 0).all() & (self.share >= 0) & (self.share < 1)
         return trees.all_finite(self) & (jnp.abs(skew) < _SKEW).all() & is_law
 
+    def mean(self, features: Rows) -> Along:
+        return self.shift[:, None] + times(self.gain, features)
+
+    def corrected(
+        self, mean: Along, usual: Float[Array, " normals"], predict: Callable[[Normals], Rows]
+    ) -> Along:
+        """The mean after one secant step, for features that are predictions at the usual normals.
+
+        A narrow guide misses if the state responds to the normals otherwise than in the pilot, as
+        it does once their scale has changed.
+        """
+        first = mean - product(usual, self.basis)[:, None]
+        features = predict(usual[:, None] + times(self.basis, first))
+        second = self.mean(features) + (1 - self.scale**2)[:, None] * first - mean
+        ratio = total(first * second) / (total(first**2) + _TINY)
+        return mean + second / (1 - jnp.clip(ratio, *_RATIOS))[None]
+
     def draw(
-        self, features: Rows, words: UInt32[Array, "rows n"], t: Int[Array, ""]
+        self, mean: Along, words: UInt32[Array, "rows n"], t: Int[Array, ""]
     ) -> tuple[Normals, Float[Array, " n"]]:
         """The normals, and the log-ratio of the standard law to this one.
 
@@ -81,7 +103,7 @@ class Guide(NamedTuple):
         stored, (size, rank) = functools.partial(trees.stored, t), self.basis.shape
         white, axes = stored(lambda: (even_points.normals_of(words[1:]), self.basis.T))
         along = times(axes, white) if rank < size else white
-        mean, scale = self.shift[:, None] + times(self.gain, features), self.scale[:, None]
+        scale = self.scale[:, None]
         limit = (self.share * 2.0**32).astype(np.uint32)
         log_share, log_peak = jnp.log(self.share), jnp.log1p(-self.share) - jnp.log(scale).sum()
         limit, log_share, log_peak, mean = stored(lambda: (limit, log_share, log_peak, mean))

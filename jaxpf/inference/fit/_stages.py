@@ -32,6 +32,8 @@ _MOST_GROWTH, _MOST_WORK = _GROWTH**2, 8e9
 _MAX_ESCAPES = 3
 # With more variance than this after the search, a plain filter would spend long on no verdict.
 _TOO_NOISY = 2.0
+# A twist must gain this many times its cost. A dear model then takes fewer particles, down to this.
+_WORTHWHILE, _FEWEST = 2.0, 200
 
 
 class Attempt(NamedTuple):
@@ -197,11 +199,12 @@ class Fit:
             return self._attempt(edges.better, size, escapes + 1)
         if verdict not in _verdict.MENDED_BY_PARTICLES:
             return None
-        switches = self._would_gain(findings.point)
-        if (more := size if switches else self._more_than(size)) <= size and not switches:
+        twisted = self._twisted_size(findings.point)
+        more = twisted or self._more_than(size)
+        if not twisted and more <= size:
             return None
         point = self._start() if verdict == Verdict.WORSE else findings.point
-        attempt = self._attempt(point, more, escapes, switches)
+        attempt = self._attempt(point, more, escapes, switches=bool(twisted))
         if verdict == Verdict.WORSE:
             return attempt
         return attempt and _knowing(attempt, last.refinement.information)
@@ -213,7 +216,7 @@ class Fit:
         if _is_new(attempt, self._attempt(self.search.average, size)):
             found = self._whole().read(self.search.average)
             is_noisy = found.variance > _TOO_NOISY or found.worst_variance > _audit.COLLAPSED
-            if is_noisy and self._would_gain(self.search.average):
+            if is_noisy and (size := self._twisted_size(self.search.average)):
                 self.attempt = self._attempt(self.search.average, size, switches=True)
 
     def _may_twist(self) -> bool:
@@ -223,20 +226,31 @@ class Fit:
         is_open = self.settings.takes_newton_steps and self.objective.twisted() is not None
         return is_open and self.max_particles != self.objective.num_particles
 
-    def _would_gain(self, point: Point) -> bool:
-        """Whether a twist is worth more here than the next number of particles."""
+    def _twisted_size(self, point: Point) -> int:
+        """The particles to go on with, or 0 unless a twist is clearly worth more than it costs."""
         twisted: Any = self._may_twist() and self._whole().twisted()
         try:
-            return bool(twisted and twisted.around(point).gain > _GROWTH)
+            twisted = twisted and twisted.around(point)
         except TooLarge:
-            return False
+            return 0
+        if (
+            not twisted
+            or not (worth := twisted.gain / twisted.likelihood.twists.cost) > _WORTHWHILE
+        ):
+            return 0
+        size = twisted.num_particles
+        is_spare = worth > _GROWTH and size >= _GROWTH * _FEWEST and self._is_dear()
+        return size // _GROWTH if is_spare else size
+
+    def _is_dear(self) -> bool:
+        return _GROWTH * self._whole().work() > _MOST_WORK
 
     def _more_than(self, size: int) -> int:
         """The next number of particles, or no more than `size` if the budget is spent."""
         more = min(
             _GROWTH * size, self.max_particles or _MOST_GROWTH * self.objective.num_particles
         )
-        if self.max_particles is None and _GROWTH * self._whole().work() > _MOST_WORK:
+        if self.max_particles is None and more > self.objective.num_particles and self._is_dear():
             return size
         try:
             self.objective.with_particles(more)

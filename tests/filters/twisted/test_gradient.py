@@ -34,7 +34,7 @@ def test_it_is_consistent(name):
     model, ys, _, inputs = PROBLEMS[name]()
     pf = PF.adapt(model, ys, key=KEY, inputs=inputs)
     wanted = EXACT.get(name, lambda: exact.with_gradient(linear, *POINT))()
-    assert_close(value_and_gradient(pf, model, ys, inputs=inputs), wanted, 0.03)
+    assert_close(value_and_gradient(pf, model, ys, 256, inputs), wanted, 0.03)
 
 
 @pytest.mark.long
@@ -52,7 +52,7 @@ def test_it_is_consistent_under_a_wrong_twist_and_in_reverse_mode(gradient):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", [M, problems.Substeps])
+@pytest.mark.parametrize("kind", [M, models.SimulatedM])
 def test_a_call_that_learns_has_two_derivatives(kind):
     def value(a, key):
         return PF.log_likelihood(kind(a, *POINT[1:]), YS, key=key)

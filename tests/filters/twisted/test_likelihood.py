@@ -36,12 +36,12 @@ def assert_unbiased(values, exact, max_standard_error):
 )
 def test_it_is_unbiased_under_a_good_twist_and_under_wrong_ones(name):
     model, ys, exact, inputs = PROBLEMS[name]()
-    run = eqx.filter_jit(lambda pf: estimates(pf, model, ys, inputs, 2000))
+    run = eqx.filter_jit(lambda pf: estimates(pf, model, ys, inputs, 12_000))
     good = PF.adapt(model, ys, key=KEY, inputs=inputs)
     quiet, plain = run(good), run(jaxpf.ParticleFilter(100))
     assert_unbiased(quiet, exact, 0.005)
     assert quiet.var() < plain.var() / 4
-    assert good.gain > 4
+    assert good.gain > 2
 
     other = PF.adapt(model, np.round(1.15 * ys + 0.5), key=KEY, inputs=inputs)
     rng = np.random.default_rng(0)

@@ -1,7 +1,7 @@
-"""A gamma draw as a smooth function of a standard normal, which a twisted filter can steer.
+"""A gamma draw as a smooth function of two standard normals, which a twisted filter can steer.
 
-The cube root of the draw is nearly linear in the normal (Wilson and Hilferty, 1931). Its logarithm
-is given here by a Chebyshev series in the normal and in `1 / √a`, which interpolates SciPy's.
+For a concentration `a` of 1 or more, the logarithm of the quantile is a Chebyshev series in one
+normal and in `1 / √a`, which interpolates SciPy's. Below that, Gamma(a) is Gamma(a + 1) U^(1/a).
 """
 
 import functools
@@ -21,18 +21,30 @@ _REACH = 8.0
 _TERMS = {32: (12, 22), 64: (20, 56)}
 
 
-def gamma_at(a: Float[Array, "..."], normal: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The draw at rate one whose quantile is the normal's, for `a >= 1`."""
+def gamma_from(
+    a: Float[Array, "..."], normals: Float[Array, "2 ..."], *, log_space: bool = False
+) -> Float[Array, "..."]:
+    """A draw at rate one, or its logarithm."""
+    large = jnp.where(a < 1, a + 1, a)
+    log_ratio = _log_ratio(large, normals[0])
+    log_ratio += _log_uniform(normals[1]) * jnp.where(a < 1, 1 / a, 0)
+    return jnp.log(large) + log_ratio if log_space else large * jnp.exp(log_ratio)
+
+
+def _log_ratio(a: Float[Array, "..."], normal: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log(draw / a)` at the normal's quantile."""
     table, width = _table(jnp.finfo(a.dtype).bits).astype(a.dtype), a**-0.5
+    # XLA would fold a constant through the recurrences one term a pass, and log its complaints.
+    width = lax.optimization_barrier(width)
     basis = [jnp.ones_like(width), 2 * width - 1]
     while len(basis) < len(table):
         basis.append(2 * basis[1] * basis[-1] - basis[-2])
     coefficients = jnp.einsum("...i,ij->j...", jnp.stack(basis, -1), table, precision="highest")
     normal = jnp.clip(normal, -_REACH, _REACH)
-    return a * jnp.exp(width * _series(jnp.unstack(coefficients), normal / _REACH))
+    return width * _series(jnp.unstack(coefficients), normal / _REACH)
 
 
-def log_uniform_at(normal: Float[Array, "..."]) -> Float[Array, "..."]:
+def _log_uniform(normal: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log_ndtr`, at less cost."""
     tail = lax.erfc(jnp.minimum(jnp.abs(normal), _REACH) * 0.5**0.5) / 2
     below = jnp.where(normal < 0, tail, 1 - tail)
