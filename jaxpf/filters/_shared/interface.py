@@ -336,7 +336,7 @@ def _run(
     state, increments, (ess, kept, ancestors) = scan.trace(
         recursion_of(filtering), model, series, start, record
     )
-    if filtering is not pf:
+    if filtering is not pf and not isinstance(start, FilterState):
         better = scan.log_likelihood(recursion_of(pf), model, series, start)[0]
         state, increments = results.with_total(better, state, increments, ess)
     value = state.log_likelihood

@@ -69,7 +69,7 @@ def smoothed(
         kept = drawn, normalise(log_weights)
     if method is None and ancestors is None and not lacks_density:
         usual = BackwardSampling(exact=True)
-    particles, log_weights = kept[0], recursion.filter_log_weights(*kept)
+    particles, log_weights = kept[0], recursion._filter_log_weights(*kept)  # noqa: SLF001
     history = history_of(
         recursion.filtered_model(model), series, state, particles, log_weights, ancestors
     )

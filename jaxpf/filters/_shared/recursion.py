@@ -72,7 +72,7 @@ class Recursion(eqx.Module):
         """The model whose posterior this filter follows."""
         return model
 
-    def filter_log_weights(self, particles: PyTree, log_weights: Float[Array, "time n"]) -> Array:
+    def _filter_log_weights(self, particles: PyTree, log_weights: Float[Array, "time n"]) -> Array:
         """Those of a whole run, without anything in them that looks ahead."""
         return log_weights
 

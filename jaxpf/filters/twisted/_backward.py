@@ -50,7 +50,7 @@ def local_twist(
 def _guide(future: Look, move: Move, share: Float[ArrayLike, ""]) -> Guide:
     curvature, tilt = _blurred(future, move.residual)
     size, num_normals = move.response.shape
-    basis, response = np.eye(num_normals, dtype=tilt.dtype), move.response.T
+    basis, response = jnp.eye(num_normals, dtype=tilt.dtype), move.response.T
     if num_normals > size:
         basis, response = jnp.linalg.qr(response)
     values, vectors = jnp.linalg.eigh(product(response, curvature, response.T))

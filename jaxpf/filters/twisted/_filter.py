@@ -120,7 +120,8 @@ def learned(model: StateSpaceModel, series: Series, key: PRNGKeyArray, max_bytes
     arrays, static = eqx.partition((model, series), eqx.is_array)
 
     def learn(arrays: PyTree, key_data: PyTree) -> Learned:
-        return _learn.learn(*eqx.combine(arrays, static), layout, key_data)
+        own, data = eqx.combine(arrays, static)
+        return _learn.learn(own, data, layout, key_data)
 
     # A batch goes one by one: each has its own rounds, and a batch of LAPACK calls may stall.
     return autodiff.stop_gradient(batching.in_chunks(learn, 1, arrays, prng.mixed_key_data(key)))

@@ -73,7 +73,7 @@ def frame_of(rows: Rows, weights: Weights) -> Frame:
 
 def fitted_move(before: Rows, normals: Normals, after: Rows, weights: Weights) -> Move:
     coefficients, offset, residual = _regression(jnp.concatenate([before, normals]), after, weights)
-    return Move(*jnp.split(coefficients, [len(before)], axis=1), offset, residual)
+    return Move(coefficients[:, : len(before)], coefficients[:, len(before) :], offset, residual)
 
 
 def last_stretch(
@@ -90,7 +90,7 @@ def fitted_observation(
     rows: Rows, is_read: np.ndarray, log_densities: LogWeights, weights: Weights
 ) -> Look:
     """The concave quadratic that is nearest to the observation's log-density."""
-    size, pick = int(is_read.sum()), np.eye(len(rows), dtype=rows.dtype)[is_read]
+    size, pick = int(is_read.sum()), jnp.asarray(np.eye(len(rows), dtype=rows.dtype)[is_read])
     if size > _MOST_TO_PAIR:
         whiten, (first, second) = pick, np.diag_indices(size)
     else:

@@ -57,7 +57,9 @@ class SteeredFilter(ParticleFilter):
         estimator = self.gradient if smoother is None else smoother.gradient_for(self.gradient)
         return steered_plan(model, tick, estimator, whole_paths=smoother is not None)
 
-    def filter_log_weights(self, particles: Particle, log_weights: Float[Array, "time n"]) -> Array:
+    def _filter_log_weights(
+        self, particles: Particle, log_weights: Float[Array, "time n"]
+    ) -> Array:
         twist = self.twist
 
         def one(t: Array, particles: Particle, log_weights: Array) -> Array:

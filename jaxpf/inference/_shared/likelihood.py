@@ -74,7 +74,8 @@ class Likelihood(eqx.Module):
         """A twisted filter's increments show where its noise arises, unless `predictive`."""
 
         def one(pf: Any, model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> Runs:
-            own = prepared(pf, model, series, key).one_pass(predictive) if self.is_twisted else pf
+            own: Any = prepared(pf, model, series, key) if self.is_twisted else pf
+            own = own.one_pass(predictive) if self.is_twisted else own
             result = call(own.run, model, series, key, summary=nothing)
             increments, value = result.log_likelihood_increments, result.log_likelihood
             if type(pf).log_likelihood is not AbstractFilter.log_likelihood:
