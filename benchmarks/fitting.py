@@ -39,6 +39,7 @@ STUDIES = {
     "verdicts": verdicts.table,
     "coverage": coverage,
     "short_dacca": published_fits.short_dacca,
+    "dacca": published_fits.whole_dacca,
     "dacca_race": published_fits.dacca_race,
     "london": published_fits.london,
     "panel": published_fits.panel,

@@ -21,6 +21,8 @@ DACCA_FIXED = ["mild_waning", "severe", "mortality", "mixing"]
 # He and others fixed the death rate. The last two are on an edge in some towns.
 MEASLES_FIXED = ["mu", "alpha", "cohort"]
 LEVEL, NUM_PARTICLES = -3750, 1000
+# With neither a twist nor more particles.
+PLAIN = {"max_particles": NUM_PARTICLES}
 
 
 def displaced(model, fixed, seed=0):
@@ -49,19 +51,20 @@ def log_likelihood(model, ys, inputs, size=10_000, runs=4):
     return float(np.logaddexp.reduce(values) - np.log(runs))
 
 
-def timed_fit(start, ys, inputs, **settings):
+def timed_fit(start, ys, inputs, pf=None, **settings):
     jax.clear_caches()
-    started, pf = time.perf_counter(), jaxpf.ParticleFilter(NUM_PARTICLES)
+    started, pf = time.perf_counter(), pf or jaxpf.ParticleFilter(NUM_PARTICLES)
     fitted = jaxpf.fit(start, ys, pf, key=jax.random.key(0), inputs=inputs, **settings)
     print(fitted.summary(), flush=True)
     return fitted, time.perf_counter() - started
 
 
-def row(name, published, start, ys, inputs, fixed):
-    fitted, seconds = timed_fit(start, ys, inputs, frozen=fixed)
+def row(name, published, start, ys, inputs, fixed, pf=None):
+    fitted, seconds = timed_fit(start, ys, inputs, pf, frozen=fixed)
     values = [f"{log_likelihood(m, ys, inputs):.1f}" for m in (start, published, fitted.model)]
     verdict = "yes" if fitted.converged else "no"
-    return [name, *values, verdict, f"{int(fitted.num_particles):,}", f"{seconds:.0f}"], seconds
+    size = f"{int(fitted.num_particles):,}" + ", twisted" * (fitted._gain is not None)
+    return [name, *values, verdict, size, f"{seconds:.0f}"], seconds
 
 
 def pypomp_seconds(months):
@@ -114,6 +117,11 @@ def short_dacca():
     return f"{timing.table(HEADER, [cells])}\n\nThat is {runs:,.0f} runs of pypomp's filter."
 
 
+def whole_dacca():
+    cells, _ = row("Dacca, 600 months", *dacca(600), DACCA_FIXED, jaxpf.TwistedFilter(250))
+    return timing.table(HEADER, [cells])
+
+
 def dacca_race():
     """Both stop at the level. Neither pays for the runs that show it has been reached."""
     _, start, ys, timeline = dacca(600)
@@ -128,7 +136,7 @@ def dacca_race():
         return advance(loop, objective, choice, state)
 
     with mock.patch.object(_scoring, "advance", watched):
-        seconds = timed_fit(start, ys, timeline, frozen=DACCA_FIXED)[1] - sum(pauses)
+        seconds = timed_fit(start, ys, timeline, frozen=DACCA_FIXED, **PLAIN)[1] - sum(pauses)
     best, theirs = pypomp_fit(start, limit=5 * seconds)
     return (
         f"On the way to {LEVEL} on all 600 months, `fit` is at {values[-1]:.1f} after "
@@ -167,6 +175,7 @@ def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=52):
         frozen=MEASLES_FIXED,
         batched=True,
         per_dataset=own,
+        **PLAIN,
     )
     published = sum(
         log_likelihood(m, y[:weeks], t[:weeks])

@@ -137,7 +137,7 @@ PROBLEMS = {
 
 
 def study(name, seeds=None):
-    """For each fit: whether it converged, its exact shortfall, and its final particles."""
+    """For each fit: its verdict, exact shortfall and final particles, and whether it twisted."""
     problem, outcomes = PROBLEMS[name], []
     for seed in seeds or range(problem.num_fits):
         ys, pf = problem.data(seed), jaxpf.ParticleFilter(problem.num_particles)
@@ -147,16 +147,24 @@ def study(name, seeds=None):
         below, size = shortfall(fitted.model, ys), int(fitted.num_particles)
         seconds = time.perf_counter() - started
         print(f"{name} {seed}: {below:.2f} below, N = {size}, {seconds:.0f} s. {fitted.verdict}")
-        outcomes.append((bool(fitted.converged), below, size))
+        outcomes.append((bool(fitted.converged), below, size, fitted._is_switched))
     return map(np.array, zip(*outcomes, strict=True))
 
 
 def table():
     rows = []
     for name, problem in PROBLEMS.items():
-        converged, below, sizes = study(name)
+        converged, below, sizes, twisted = study(name)
         worst = [f"{x.max():.2f}" if len(x) else "" for x in (below[converged], below[~converged])]
         counts = f"{converged.sum()} of {len(below)}", f"{problem.num_particles:,}"
-        rows.append([name, counts[1], f"{sizes.max():,}", counts[0], *worst])
-    header = ["problem", "N", "most N used", "converged", "worst of those", "worst of the others"]
+        rows.append([name, counts[1], f"{sizes.max():,}", twisted.sum(), counts[0], *worst])
+    header = [
+        "problem",
+        "N",
+        "most N used",
+        "twisted",
+        "converged",
+        "worst of those",
+        "worst of the others",
+    ]
     return timing.table(header, rows)
