@@ -39,7 +39,6 @@ _RESHAPING = {"broadcast_in_dim", "convert_element_type", "reshape", "transpose"
 # Of a word's leading bits, as many as a float's distribution function is sure to get right.
 _SURE_BITS = {32: 14, 64: 40}
 _SCRAMBLE = 0x9E3779B97F4A7C15
-_VERDICTS: dict[str, list[bool]] = {}
 
 
 class Site(NamedTuple):
@@ -205,14 +204,13 @@ def _are_independent(program: Program, make_key: Callable[[], PRNGKeyArray]) -> 
         return harvest.words
 
     numbers = np.arange(2, dtype=np.uint32)
-    both = jax.jit(lambda numbers: lax.map(words, numbers)).trace(numbers)
-    if (name := str(both.jaxpr)) not in _VERDICTS or both.jaxpr.consts:
-        found = [np.asarray(x).ravel() for x in both.lower().compile()(numbers)]
-        values, counts = np.unique(np.concatenate(found), return_counts=True)
-        # Among many words some agree by chance, but not under both keys.
-        shared = [np.isin(x, values[counts > 1]).reshape(2, -1).all(axis=0) for x in found]
-        _VERDICTS[name] = [bool(x.size and not x.any()) for x in shared]
-    return _VERDICTS[name]
+    # Compiled ahead of time, so that it runs even while the caller is being traced.
+    both = jax.jit(lambda numbers: lax.map(words, numbers)).lower(numbers).compile()
+    found = [np.asarray(x).ravel() for x in both(numbers)]
+    values, counts = np.unique(np.concatenate(found), return_counts=True)
+    # Among many words some agree by chance, but not under both keys.
+    shared = [np.isin(x, values[counts > 1]).reshape(2, -1).all(axis=0) for x in found]
+    return [bool(x.size and not x.any()) for x in shared]
 
 
 class _Harvest(Replay[Array]):

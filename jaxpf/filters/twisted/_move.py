@@ -18,7 +18,7 @@ from jaxpf._model.tick import SPARE_STREAM, Tick
 from jaxpf._smc.core import FeynmanKac
 from jaxpf.filters.particle._move import Observed, draw_noise, predict
 from jaxpf.filters.twisted._layout import Layout
-from jaxpf.filters.twisted._twist import Along, Normals, Rows, Twist
+from jaxpf.filters.twisted._twist import Along, Normals, Rows, Twist, times
 
 # A guide that leaves less than this share of a normal's spread has its mean corrected.
 _NARROW = 0.5
@@ -73,12 +73,12 @@ class Twisted(FeynmanKac):
     def steered(self, parents: Parents, num_groups: int = 1) -> Steered:
         """The noise is spread evenly within each of so many groups of particles."""
         size, t = len(parents.log_weights), self.tick.step.t
-        guide, features = self.now.guide, self._features(parents)
+        guide, mean = self.now.guide, self._mean(parents)
         key_data, num = self.tick.stream(SPARE_STREAM), self.layout.num_normals + 1
         words = even_points.latin_words(key_data, num, size // num_groups, num_groups, t)
-        normals, log_ratio = guide.draw(self._mean(parents, features), words, t)
+        normals, log_ratio = guide.draw(lax.stop_gradient(mean), words, t)
         if self.derivatives.plan.has_feedback:
-            normals += autodiff.derivative_of(guide.feedback(features))
+            normals += autodiff.derivative_of(times(guide.basis, mean))
         return Steered(self._noise(parents, normals), normals, log_ratio)
 
     def look_ahead(self, particles: Particle) -> LogWeights:
@@ -90,8 +90,7 @@ class Twisted(FeynmanKac):
         """What `look_ahead` gave each parent at the last step."""
         if parents.particles is None or self.before.look is None:
             return jnp.zeros_like(parents.log_weights)
-        rows = self.before.standard(self._entries(self.layout.kept, parents.particles))
-        return jnp.where(self.tick.step.t > 0, self.before.look(rows), 0)
+        return jnp.where(self.tick.step.t > 0, self.before.look(self._before(parents)), 0)
 
     def predicts(self, parents: Parents) -> bool:
         is_first = parents.particles is None
@@ -105,25 +104,21 @@ class Twisted(FeynmanKac):
         children = predict(self.model, parents, self._noise(parents, normals), self.tick)[0]
         return self._entries(self.layout.entries, children)
 
-    def _mean(self, parents: Parents, features: Rows) -> Along:
-        own, parents, features = autodiff.stop_gradient((self, parents, features))
-        guide, usual = own.now.guide, own.now.usual
-        mean = guide.mean(features)
+    def _mean(self, parents: Parents) -> Along:
+        guide, usual = self.now.guide, self.now.usual
         if not self.predicts(parents):
-            return mean
+            if parents.particles is None:
+                return jnp.repeat(guide.shift[:, None], len(parents.log_weights), axis=1)
+            return guide.mean(self._before(parents))
 
-        def corrected() -> Along:
-            return guide.corrected(
-                mean, usual, lambda e: own.now.standard(own.predicted(parents, e))
-            )
+        def features(normals: Normals) -> Rows:
+            return self.now.standard(self.predicted(parents, normals))
 
-        return lax.stop_gradient(lax.cond(guide.scale.min() < _NARROW, corrected, lambda: mean))
+        mean = guide.mean(features(usual[:, None]))
+        is_narrow = guide.scale.min() < _NARROW
+        return lax.cond(is_narrow, lambda: guide.corrected(mean, usual, features), lambda: mean)
 
-    def _features(self, parents: Parents) -> Rows:
-        if self.predicts(parents):
-            return self.now.standard(self.predicted(parents, self.now.usual[:, None]))
-        if parents.particles is None:
-            return jnp.zeros((self.now.guide.gain.shape[1], len(parents.log_weights)), float)
+    def _before(self, parents: Parents) -> Rows:
         return self.before.standard(self._entries(self.layout.kept, parents.particles))
 
     def _noise(self, parents: Parents, normals: Normals) -> list[PyTree]:

@@ -1,13 +1,13 @@
 """Runs a few small filters under a twist, to see how well it does and to fit the next."""
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpf._differentiation import Derivatives, Plan
 from jaxpf._jax import trees
@@ -19,7 +19,7 @@ from jaxpf._jax.vectorise import over_particles
 from jaxpf._jax.vectorise.scalars import is_key
 from jaxpf._model import conditionals
 from jaxpf._model.early_start import law_before_start
-from jaxpf._model.particles import Parents, Particle
+from jaxpf._model.particles import LogWeights, Parents, Particle
 from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import StateSpaceModel, all_steps
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
@@ -28,8 +28,10 @@ from jaxpf.filters.twisted import _stand_in
 from jaxpf.filters.twisted._layout import Layout
 from jaxpf.filters.twisted._move import Twisted
 from jaxpf.filters.twisted._stand_in import StandIn
-from jaxpf.filters.twisted._twist import ESS_THRESHOLD, Frame, Knees, Twist, warped
+from jaxpf.filters.twisted._twist import ESS_THRESHOLD, Frame, Knees, Normals, Rows, Twist, warped
 from jaxpf.resampling import Systematic
+
+T = TypeVar("T")
 
 _PLAIN = Derivatives("value", Plan())
 # What a step costs a filter that has no particle left, and goes on all the same.
@@ -57,6 +59,16 @@ class Report(NamedTuple):
     mean: Float[Array, "time entries"]
 
 
+class _Moved(NamedTuple):
+    parents: Parents
+    normals: Normals
+    particles: Particle
+    log_densities: LogWeights
+    log_weights: Float[Array, "filters n"]
+    increments: Float[Array, " filters"]
+    is_alive: Bool[Array, "filters n"]
+
+
 def run(
     model: StateSpaceModel,
     series: Series,
@@ -82,56 +94,75 @@ def run(
         (particles, log_weights, frame), (y, now) = carry, row
         tick = Tick(y, now, key_data, now.t > last_seen)
         twisted = Twisted.by(model, tick, _PLAIN, layout, twist)
-        stored = functools.partial(trees.stored, now.t)
         parents = _selected(particles, log_weights, tick)
-        parents = stored(lambda: parents)
-
-        def either(fn: PyTree) -> PyTree:
-            if layout.starts_early:
-                return fn(parents)
-            start = parents._replace(particles=None)
-            return lax.cond(now.t > 0, lambda: fn(parents), lambda: fn(start))
-
-        def move(parents: Parents) -> tuple[Particle, Array, Array]:
-            noise, normals, log_ratio = twisted.steered(parents, sizes.num_filters)
-            particles, faults = predict(model, parents, noise, tick)
-            sources = layout.initial if parents.particles is None else layout.transition
-            normals = jnp.where(np.arange(len(normals))[:, None] < sources.size, normals, 0)
-            return particles, normals, log_ratio + faults - twisted.look_back(parents)
-
-        particles, normals, log_ratio = stored(lambda: either(move))
-        log_densities = conditionals.log_likelihoods(model, particles, y, now)
-        predicted = parents.log_weights + log_ratio + twisted.look_ahead(particles)
-        log_weights, increments, is_alive = _weighted(predicted, log_densities, parents, sizes)
-
-        log_weights, is_alive, log_densities = stored(
-            lambda: (log_weights, is_alive, log_densities)
-        )
-        weights, rows = _stand_in.tempered(log_weights, is_alive), layout.entries(particles)
-        rows = jnp.where(is_alive.reshape(1, -1) & jnp.isfinite(rows), rows, 0)
-        weights, rows = stored(lambda: (weights, rows))
-        before = frame.standard(warped(layout.kept(parents.particles), knees))
-        frame = _stand_in.frame_of(warped(rows, knees), weights)
-        after, usual = frame.standard(warped(rows, knees)), product(normals, weights)
-        fitted, stretch = _stand_in.fitted_move(before, normals, after, weights), None
-        if layout.predicts:
-
-            def guess(parents: Parents) -> Array:
-                if not twisted.predicts(parents):
-                    return jnp.zeros_like(after)
-                return frame.standard(warped(twisted.predicted(parents, usual[:, None]), knees))
-
-            stretch = _stand_in.last_stretch(fitted, either(guess), normals, after, weights)
-        observation = _stand_in.fitted_observation(after, is_read, log_densities, weights)
-        stand_in = StandIn(frame, fitted, stretch, usual, observation)
-        increments = jnp.where(tick.is_padding, 0, increments)
-        mean = jnp.where(tick.is_padding, jnp.nan, product(rows, weights))
-        report = Report(stand_in, increments, rows.min(axis=1), mean)
-        return (particles, log_weights, frame), report
+        moved = _moved(twisted, _kept(now.t, parents), sizes)
+        report = _report(twisted, moved, frame, knees, is_read)
+        return (moved.particles, moved.log_weights, report.stand_ins.frame), report
 
     blank = Frame(*jnp.zeros((2, layout.num_entries), float))
     start = particles, jnp.full(sizes, -np.log(sizes.num_particles), float), blank
     return lax.scan(step, start, (series.ys, all_steps(model, series)))[1]
+
+
+def _moved(twisted: Twisted, parents: Parents, sizes: Sizes) -> _Moved:
+    model, tick, layout = twisted.model, twisted.tick, twisted.layout
+
+    def move(parents: Parents) -> tuple[Particle, Normals, LogWeights]:
+        noise, normals, log_ratio = twisted.steered(parents, sizes.num_filters)
+        particles, faults = predict(model, parents, noise, tick)
+        sources = layout.initial if parents.particles is None else layout.transition
+        normals = jnp.where(np.arange(len(normals))[:, None] < sources.size, normals, 0)
+        return particles, normals, log_ratio + faults - twisted.look_back(parents)
+
+    particles, normals, log_ratio = _kept(tick.step.t, _first_or_later(move, twisted, parents))
+    log_densities = conditionals.log_likelihoods(model, particles, tick.y, tick.step)
+    predicted = parents.log_weights + log_ratio + twisted.look_ahead(particles)
+    weighted = log_densities, *_weighted(predicted, log_densities, parents, sizes)
+    return _Moved(parents, normals, particles, *_kept(tick.step.t, weighted))
+
+
+def _report(
+    twisted: Twisted, moved: _Moved, last: Frame, knees: Knees, is_read: np.ndarray
+) -> Report:
+    layout, tick, normals = twisted.layout, twisted.tick, moved.normals
+    rows = layout.entries(moved.particles)
+    rows = jnp.where(moved.is_alive.reshape(1, -1) & jnp.isfinite(rows), rows, 0)
+    weights, rows = _kept(
+        tick.step.t, (_stand_in.tempered(moved.log_weights, moved.is_alive), rows)
+    )
+    frame, usual = _stand_in.frame_of(warped(rows, knees), weights), product(normals, weights)
+    before = last.standard(warped(layout.kept(moved.parents.particles), knees))
+    after = frame.standard(warped(rows, knees))
+
+    def guess(parents: Parents) -> Rows:
+        if not twisted.predicts(parents):
+            return jnp.zeros_like(after)
+        return frame.standard(warped(twisted.predicted(parents, usual[:, None]), knees))
+
+    move, stretch = _stand_in.fitted_move(before, normals, after, weights), None
+    if layout.predicts:
+        predicted = _first_or_later(guess, twisted, moved.parents)
+        stretch = _stand_in.last_stretch(move, predicted, normals, after, weights)
+    observation = _stand_in.fitted_observation(after, is_read, moved.log_densities, weights)
+    return Report(
+        stand_ins=StandIn(frame, move, stretch, usual, observation),
+        increments=jnp.where(tick.is_padding, 0, moved.increments),
+        lowest=rows.min(axis=1),
+        mean=jnp.where(tick.is_padding, jnp.nan, product(rows, weights)),
+    )
+
+
+def _first_or_later(fn: Callable[[Parents], T], twisted: Twisted, parents: Parents) -> T:
+    """The first step has no parents. As a branch, it shares the code of the regressions."""
+    if twisted.layout.starts_early:
+        return fn(parents)
+    start = parents._replace(particles=None)
+    return lax.cond(twisted.tick.step.t > 0, lambda: fn(parents), lambda: fn(start))
+
+
+def _kept(t: Int[Array, ""], tree: T) -> T:
+    """Each regression would otherwise work it out again."""
+    return trees.stored(t, lambda: tree)
 
 
 def _selected(particles: Particle, log_weights: Float[Array, "filters n"], tick: Tick) -> Parents:
@@ -162,9 +193,7 @@ def _weighted(
     fallback = jnp.where(jnp.isfinite(predicted), 0, _FAILURE)
     log_weights = jnp.where(survives, jnp.where(is_alive, log_weights, -jnp.inf), fallback)
     totals = jax.nn.logsumexp(log_weights, axis=1)
-    increments = jnp.where(survives[:, 0], totals, 0) + _FAILURE * (
-        is_faulty | ~survives[:, 0]
-    ).astype(float)
+    increments = jnp.where(survives[:, 0], totals + jnp.where(is_faulty, _FAILURE, 0), _FAILURE)
     return log_weights - totals[:, None], increments, is_alive
 
 

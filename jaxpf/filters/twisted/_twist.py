@@ -89,7 +89,7 @@ class Guide(NamedTuple):
         first = mean - product(usual, self.basis)[:, None]
         features = predict(usual[:, None] + times(self.basis, first))
         second = self.mean(features) + (1 - self.scale**2)[:, None] * first - mean
-        ratio = total(first * second) / (total(first**2) + _TINY)
+        ratio = lax.stop_gradient(total(first * second) / (total(first**2) + _TINY))
         return mean + second / (1 - jnp.clip(ratio, *_RATIOS))[None]
 
     def draw(
@@ -114,10 +114,6 @@ class Guide(NamedTuple):
         log_ratio = jnp.maximum(own, log_share) + jnp.log(1 + jnp.exp(-jnp.abs(own - log_share)))
         normals = white + times(self.basis, new - along) if rank < size else times(self.basis, new)
         return stored(lambda: (normals, -log_ratio))
-
-    def feedback(self, features: Rows) -> Normals:
-        """The part of the normals' mean that depends on the particle."""
-        return times(self.basis, times(self.gain, features))
 
 
 class Look(NamedTuple):
