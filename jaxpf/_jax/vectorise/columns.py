@@ -3,18 +3,30 @@
 A filter keeps its particles so from step to step, and joins them only for those who look.
 """
 
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxpf._jax.vectorise.scalars import Scalars, as_scalars
 
 T = TypeVar("T")
 
 
+class Whole(NamedTuple):
+    """Arrays that `split` leaves alone, since a loop will take them row by row."""
+
+    arrays: PyTree
+
+
 def split(batch: T) -> T:
-    return jax.tree.map(jax.vmap(as_scalars), batch)
+    def is_whole(node: object) -> bool:
+        return isinstance(node, Whole)
+
+    return jax.tree.map(
+        lambda x: x if is_whole(x) else jax.vmap(as_scalars)(x), batch, is_leaf=is_whole
+    )
 
 
 def joined(tree: T) -> T:

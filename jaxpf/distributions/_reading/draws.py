@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from jaxpf._jax.random import lifting, marked_draws, prng
 from jaxpf._jax.random.marked_draws import Score
 from jaxpf._jax.random.prng import KeyData
+from jaxpf._jax.vectorise.columns import Whole
 from jaxpf._jax.vectorise.scalars import Scalars, Value, is_short
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.factorised import as_value
@@ -24,7 +25,8 @@ class Supplied(NamedTuple):
     """A key, and the draws that are to take the place of some that it would give."""
 
     key: PRNGKeyArray
-    draws: list[lifting.Draws]
+    draws: Whole
+    """For each site."""
 
 
 def supply_for(part: Distribution) -> Supply:
@@ -41,7 +43,7 @@ def from_noise(
 ) -> tuple[PyTree, Score]:
     """One particle's draw, and what `with_score` collects from it."""
     if isinstance(noise, Supplied):
-        draw = functools.partial(lifting.supplied, sampler_of(part), *noise)
+        draw = functools.partial(lifting.supplied, sampler_of(part), noise.key, noise.draws.arrays)
         return marked_draws.with_score(draw, scored=scored)
     if gaussian.is_gaussian(part):
         return gaussian.from_noise(part, noise), jnp.zeros((), float)

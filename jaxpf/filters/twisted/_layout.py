@@ -61,7 +61,7 @@ class Sources(NamedTuple):
         def one(part: Site | Survey, keys: PyTree) -> PyTree:
             if isinstance(part, Survey):
                 own = [site and site.draws(take(site)) for site in part.sites]
-                return draws.Supplied(keys, own)
+                return draws.Supplied(keys, columns.Whole(own))
             if is_short(part.shape):
                 return Scalars(tuple(take(part)), part.shape)
             return take(part).T.reshape(normals.shape[1], *part.shape)
