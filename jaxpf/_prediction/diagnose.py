@@ -32,7 +32,7 @@ from jaxpf.filters._shared.interface import (
 from jaxpf.filters._shared.recursion import recursion_of
 from jaxpf.filters._shared.results import check_history
 from jaxpf.filters._shared.scan import trace
-from jaxpf.filters.twisted._filter import TooLarge, twisted_form
+from jaxpf.filters.twisted._filter import twisted_form
 
 _NUM_WORST = 5
 # A twisted particle costs up to this many plain ones.
@@ -122,9 +122,10 @@ def diagnose(
     failures.report(model, series, *worst)
     twisted = twisted_form(pf)
     if twisted and not trees.is_traced(result) and not result.standard_error <= target_error / 3:
-        with contextlib.suppress(TooLarge), checked(series):
+        # Nobody asked for a twist, so a model that it cannot take is no error.
+        with contextlib.suppress(Exception), checked(series):
             gain = twisted.adapt(model, series.ys, key=key, inputs=series.inputs).gain
-            result = dataclasses.replace(result, twisted_gain=gain)
+            result = dataclasses.replace(result, twisted_gain=jax.block_until_ready(gain))
     return result
 
 

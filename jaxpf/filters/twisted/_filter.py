@@ -31,16 +31,12 @@ _COPIES = 8
 _LAG = 0.3
 
 
-class TooLarge(ValueError):
-    """The model is beyond a dense twist."""
-
-
 class TwistedFilter(AbstractFilter):
     """A particle filter that steers its draws by the data ahead, for any model.
 
     It needs far fewer particles than `ParticleFilter` for the same accuracy. Its likelihood is
     unbiased however poor the twist, and its gradient is consistent. Each call learns a twist from
-    pilot runs, at the cost of some 15 plain runs with 1,000 particles, unless `adapt` has kept one.
+    pilot runs, at the cost of ten or more runs of 1,000 particles, unless `adapt` has kept one.
     Where no twist helps, it uses none. It needs the whole series, and so lacks `init` and `step`.
 
     `run` takes its log-likelihood from the twisted particles. Its laws come from a second pass
@@ -147,17 +143,14 @@ def _prepared(
 
 def _check_size(model: StateSpaceModel, layout: Layout, length: int, max_bytes: float) -> None:
     if layout.num_entries > _MOST_ENTRIES or layout.num_normals > _MOST_NORMALS:
-        raise TooLarge(
+        raise ValueError(
             f"TwistedFilter takes a state of up to {_MOST_ENTRIES} entries, with its memory, and "
             f"up to {_MOST_NORMALS:,} draws in a step. {model_name(model)} has "
             f"{layout.num_entries:,} and {layout.num_normals:,}. Use ParticleFilter."
         )
     num_bytes = _COPIES * trees.num_bytes(jax.eval_shape(lambda: Twist.neutral(layout, length)))
     what = f"Learning a twist for {length:,} steps of {layout.num_entries} entries"
-    try:
-        _errors.check_size(what, num_bytes, max_bytes, "Use ParticleFilter, or a shorter series.")
-    except ValueError as error:
-        raise TooLarge(*error.args) from None
+    _errors.check_size(what, num_bytes, max_bytes, "Use ParticleFilter, or a shorter series.")
 
 
 def _check_fit(twist: Twist, model: StateSpaceModel, layout: Layout, length: int) -> None:

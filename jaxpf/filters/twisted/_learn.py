@@ -49,10 +49,14 @@ class Learned(NamedTuple):
     """It sees no later observation, and so leaves the particles those of the filter."""
     gain: Float[Array, ""]
 
-    @property
-    def cost(self) -> float:
-        """Roughly how many plain particles a twisted one costs, if the model itself is cheap."""
-        return max(_USUAL_COST, self.twist.frame.centre.shape[-1] ** 2 * _COST_OF_A_PAIR)
+    def typical_gain(self) -> Float[Array, ""]:
+        """Among a batch of datasets."""
+        return jnp.exp(jnp.mean(jnp.log(self.gain)))
+
+    def worth(self) -> float:
+        """The gain, over what a twisted particle costs in plain ones if the model is cheap."""
+        cost = max(_USUAL_COST, self.twist.frame.centre.shape[-1] ** 2 * _COST_OF_A_PAIR)
+        return float(self.typical_gain()) / cost
 
 
 class _Trial(NamedTuple):

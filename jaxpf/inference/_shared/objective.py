@@ -127,7 +127,7 @@ class Objective(eqx.Module):
     def gain(self) -> Float[Array, ""] | None:
         """Of the twists that it has, on a typical dataset."""
         twists = self.likelihood.twists
-        return twists and jnp.exp(jnp.mean(jnp.log(twists.gain)))
+        return twists and twists.typical_gain()
 
     def estimators(self, model: StateSpaceModel) -> tuple[AbstractGradient | None, ...]:
         if isinstance(pf := self.likelihood.pf, TwistedFilter):

@@ -13,27 +13,18 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import parameters
-from jaxpf.filters.twisted._filter import TooLarge
 from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.fit import _audit, _information, _refine, _scoring, _search, _verdict
+from jaxpf.inference.fit._budget import Budget, is_too_noisy
 from jaxpf.inference.fit._checkpoint import Checkpoint
 from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.fit._settings import Settings
 from jaxpf.inference.fit._stencil import Stencil
 from jaxpf.inference.fit._verdict import Judgement, Verdict
 
-# Each new number of particles is compiled afresh, so it grows in long strides.
-_GROWTH = 4
-# By default it grows twice at most, and no run may compute more numbers than this. That takes a
-# core about half a second, and an attempt costs as much as some thousands of runs.
-_MOST_GROWTH, _MOST_WORK = _GROWTH**2, 8e9
 _MAX_ESCAPES = 3
-# With more variance than this after the search, a plain filter would spend long on no verdict.
-_TOO_NOISY = 2.0
-# A twist must gain this many times its cost. A dear model then takes fewer particles, down to this.
-_WORTHWHILE, _FEWEST = 2.0, 200
 
 
 class Attempt(NamedTuple):
@@ -178,20 +169,15 @@ class Fit:
         if attempt.scoring is None or not self.objective.is_random:
             return observed
         scoring = attempt.scoring._replace(point=attempt.refinement.estimate)
-        return self.loop.cond(
-            _information.is_definite(observed),
-            lambda: observed,
-            lambda: (
-                _scoring.surveyed(
-                    self.loop, self._whole().around(scoring.point), scoring
-                ).information
-            ),
-        )
+
+        def surveyed() -> _information.Information:
+            whole = self._whole().around(scoring.point)
+            return _scoring.surveyed(self.loop, whole, scoring).information
+
+        return self.loop.cond(_information.is_definite(observed), lambda: observed, surveyed)
 
     def _next_attempt(self, findings: _Findings) -> Attempt | None:
-        """Under `jit` no shape may depend on a value, so there the first attempt is the last."""
-        last, may_move = self.attempt, self.loop.is_eager and self.settings.takes_newton_steps
-        if last is None or not may_move or self._is_hopeless():
+        if (last := self.attempt) is None or not self._may_go_on():
             return None
         size, escapes = int(last.num_particles), int(last.num_escapes)
         verdict, edges = int(findings.judgement.verdict), findings.edges
@@ -199,9 +185,8 @@ class Fit:
             return self._attempt(edges.better, size, escapes + 1)
         if verdict not in _verdict.MENDED_BY_PARTICLES:
             return None
-        twisted = self._twisted_size(findings.point)
-        more = twisted or self._more_than(size)
-        if not twisted and more <= size:
+        twisted = self._budget().twisted_particles(self._whole(), findings.point)
+        if not (more := twisted or self._budget().more_particles(self._whole())):
             return None
         point = self._start() if verdict == Verdict.WORSE else findings.point
         attempt = self._attempt(point, more, escapes, switches=bool(twisted))
@@ -210,53 +195,26 @@ class Fit:
         return attempt and _knowing(attempt, last.refinement.information)
 
     def _twist_if_noisy(self) -> None:
-        attempt, size = self.attempt, self.objective.num_particles
-        if attempt is None or not self._may_twist() or self._is_hopeless():
+        """Straight after the search."""
+        if self.attempt is None or not self._may_go_on() or self.loop.is_interrupted:
             return
-        if _is_new(attempt, self._attempt(self.search.average, size)):
-            found = self._whole().read(self.search.average)
-            is_noisy = found.variance > _TOO_NOISY or found.worst_variance > _audit.COLLAPSED
-            if is_noisy and (size := self._twisted_size(self.search.average)):
-                self.attempt = self._attempt(self.search.average, size, switches=True)
-
-    def _may_twist(self) -> bool:
-        """`max_particles` equal to the filter's own asks for that filter as it is."""
-        if not self.loop.is_eager or self.loop.is_interrupted or self._is_switched():
-            return False
-        is_open = self.settings.takes_newton_steps and self.objective.twisted() is not None
-        return is_open and self.max_particles != self.objective.num_particles
-
-    def _twisted_size(self, point: Point) -> int:
-        """The particles to go on with, or 0 unless a twist is clearly worth more than it costs."""
-        twisted: Any = self._may_twist() and self._whole().twisted()
-        try:
-            twisted = twisted and twisted.around(point)
-        except TooLarge:
-            return 0
-        if (
-            not twisted
-            or not (worth := twisted.gain / twisted.likelihood.twists.cost) > _WORTHWHILE
-        ):
-            return 0
-        size = twisted.num_particles
-        is_spare = worth > _GROWTH and size >= _GROWTH * _FEWEST and self._is_dear()
-        return size // _GROWTH if is_spare else size
-
-    def _is_dear(self) -> bool:
-        return _GROWTH * self._whole().work() > _MOST_WORK
-
-    def _more_than(self, size: int) -> int:
-        """The next number of particles, or no more than `size` if the budget is spent."""
-        more = min(
-            _GROWTH * size, self.max_particles or _MOST_GROWTH * self.objective.num_particles
+        whole, point, budget = self._whole(), self.search.average, self._budget()
+        is_due = budget.may_twist(whole) and _is_new(
+            self.attempt, self._attempt(point, budget.num_particles)
         )
-        if self.max_particles is None and more > self.objective.num_particles and self._is_dear():
-            return size
-        try:
-            self.objective.with_particles(more)
-        except ValueError:  # The filter's own `max_bytes` is a budget too.
-            return size
-        return more
+        if (
+            is_due
+            and is_too_noisy(whole.read(point))
+            and (size := budget.twisted_particles(whole, point))
+        ):
+            self.attempt = self._attempt(point, size, switches=True)
+
+    def _may_go_on(self) -> bool:
+        """Under `jit` no shape may depend on a value, so there the first attempt is the last."""
+        return self.loop.is_eager and self.settings.takes_newton_steps and not self._is_hopeless()
+
+    def _budget(self) -> Budget:
+        return Budget(self.objective.num_particles, self.max_particles)
 
     def _attempt(
         self, point: Point, size: int, escapes: int = 0, switches: bool = False

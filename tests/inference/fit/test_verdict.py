@@ -11,7 +11,7 @@ import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf.inference._shared.unconstrained_space import Space
-from jaxpf.inference.fit import _information, _refine, _stages
+from jaxpf.inference.fit import _budget, _information, _refine
 from tests import exact
 from tests.checks import KEY
 from tests.models import M, variant
@@ -97,9 +97,9 @@ def test_too_few_particles_are_raised_or_asked_for(monkeypatch):
         held = jaxpf.fit(model, ys, pf, max_particles=12, **settings)
     assert not held.converged and held.num_particles == 12
     # A step computes between 100 and 1,000 numbers for each particle.
-    monkeypatch.setattr(_stages, "_MOST_WORK", 48 * 60 * 1000)
+    monkeypatch.setattr(_budget, "_MOST_WORK", 48 * 60 * 1000)
     assert jaxpf.fit(model, ys, pf, **settings).num_particles > 12
-    monkeypatch.setattr(_stages, "_MOST_WORK", 48 * 60 * 100)
+    monkeypatch.setattr(_budget, "_MOST_WORK", 48 * 60 * 100)
     with pytest.warns(RuntimeWarning, match="has 12 particles"):
         jaxpf.fit(model, ys, pf, **settings)
     raised = jaxpf.fit(model, ys, pf, max_particles=3072, **settings)
