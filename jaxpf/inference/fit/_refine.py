@@ -98,6 +98,7 @@ def advance(
 ) -> Refinement:
     """One round. Without `moves` the point stays where it is."""
     objective = objective.around(state.point, state.step)
+    stencil = stencil.for_gain(objective.gain)
     rows = stencil.points(state.point, state.information.axes, state.step)
     values, _, gradients = loop.map(lambda row: objective.gradient(row[0], row[1], choice), rows)
     return _update(objective.space, stencil, moves, state, values, gradients)

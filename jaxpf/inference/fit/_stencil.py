@@ -20,6 +20,7 @@ from jaxpf.inference.fit._information import Matrix, Vector
 _CENTRAL_RUNS, _PAIRS = 24, 16
 # With minibatches a pass over all the data is dear, and its noise is small.
 _FEW_CENTRAL_RUNS = 6
+_NEARLY_EXACT, _NARROWING = 1e3, 0.3
 
 
 class Measurement(NamedTuple):
@@ -38,7 +39,7 @@ class Measurement(NamedTuple):
 class Stencil(eqx.Module):
     num_central: int = eqx.field(static=True)
     num_repeats: int = eqx.field(static=True)
-    spacing: float = eqx.field(static=True)
+    spacing: float | Float[Array, ""]
     """The differences' step, in axes. Wide against noise, but short of where curvature changes."""
 
     @classmethod
@@ -49,6 +50,13 @@ class Stencil(eqx.Module):
             return cls(_FEW_CENTRAL_RUNS, num_repeats=2 if size <= _PAIRS else 1, spacing=0.5)
         num_repeats = max(round(_PAIRS / size), 1)
         return cls(max(_CENTRAL_RUNS, size), num_repeats, spacing=0.5 if num_repeats > 2 else 1.0)
+
+    def for_gain(self, gain: Float[Array, ""] | None) -> "Stencil":
+        """A twist that is nearly exact leaves little noise, and suits only nearby parameters."""
+        if gain is None:
+            return self
+        factor = jnp.where(gain > _NEARLY_EXACT, _NARROWING, 1)
+        return Stencil(self.num_central, self.num_repeats, self.spacing * factor)
 
     @property
     def is_noisy(self) -> bool:
