@@ -35,3 +35,16 @@ def test_the_published_log_likelihood(town, low, high, write):
     error = checks.standard_error(runs)
     assert error < 0.8
     assert low - 4 * error < special.logsumexp(runs, b=1 / len(runs)) < high + 4 * error
+
+
+@pytest.mark.long
+def test_a_twist_finds_londons_likelihood_with_250_particles():
+    pytest.importorskip("pypomp", reason="The data come with the pypomp package.")
+    from benchmarks import published_data
+
+    model, ys, inputs = published_data.measles("London")
+    pf = jaxpf.TwistedFilter(250).adapt(model, ys, key=checks.KEY, inputs=inputs)
+    runs = checks.replicate(lambda key: pf.log_likelihood(model, ys, key=key, inputs=inputs), 20)
+    error = checks.standard_error(runs)
+    assert error < 0.5
+    assert -3801 - 4 * error < special.logsumexp(runs, b=1 / len(runs)) < -3797 + 4 * error

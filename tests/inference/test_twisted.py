@@ -95,7 +95,7 @@ def test_pmmh_is_exact_with_few_particles(use_gradient):
         jaxpf.TwistedFilter(20),
         key=KEY,
         prior={"a": dist.Uniform(0, 1), "q": dist.Uniform(0, 3)},
-        num_samples=400,
+        num_samples=800,
         num_warmup=300,
         num_chains=16,
         num_paths=16 * use_gradient,

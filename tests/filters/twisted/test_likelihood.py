@@ -43,9 +43,13 @@ def test_it_is_unbiased_under_a_good_twist_and_under_wrong_ones(name):
     assert quiet.var() < plain.var() / 4
     assert good.gain > 2
 
-    other = PF.adapt(model, np.round(1.15 * ys + 0.5), key=KEY, inputs=inputs)
+    # Counts say less of the state, so it takes more to spoil their twist.
+    error = 0.5 if name == "counts" else 0.1
+    other = PF.adapt(model, np.round((1 + 1.5 * error) * ys + 0.5), key=KEY, inputs=inputs)
     rng = np.random.default_rng(0)
-    spoilt = jax.tree.map(lambda x: x * rng.uniform(0.9, 1.1, x.shape).astype(x.dtype), good)
+    spoilt = jax.tree.map(
+        lambda x: x * rng.uniform(1 - error, 1 + error, x.shape).astype(x.dtype), good
+    )
     for wrong in map(run, (other, spoilt)):
         assert wrong.var() > 1.5 * quiet.var()
         assert_unbiased(wrong, exact, 0.03)
