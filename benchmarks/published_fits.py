@@ -21,6 +21,7 @@ DACCA_FIXED = ["mild_waning", "severe", "mortality", "mixing"]
 # He and others fixed the death rate. The last two are on an edge in some towns.
 MEASLES_FIXED = ["mu", "alpha", "cohort"]
 LEVEL, NUM_PARTICLES = -3750, 1000
+TWISTED = jaxpf.TwistedFilter(250)
 # With neither a twist nor more particles.
 PLAIN = {"max_particles": NUM_PARTICLES}
 
@@ -118,7 +119,7 @@ def short_dacca():
 
 
 def whole_dacca():
-    cells, _ = row("Dacca, 600 months", *dacca(600), DACCA_FIXED, jaxpf.TwistedFilter(250))
+    cells, _ = row("Dacca, 600 months", *dacca(600), DACCA_FIXED, TWISTED)
     return timing.table(HEADER, [cells])
 
 
@@ -154,7 +155,8 @@ def measles(town):
 def london():
     published, ys, timeline = measles("London")
     start = displaced(published, MEASLES_FIXED)
-    return timing.table(HEADER, [row("London", published, start, ys, timeline, MEASLES_FIXED)[0]])
+    cells, _ = row("London", published, start, ys, timeline, MEASLES_FIXED, TWISTED)
+    return timing.table(HEADER, [cells])
 
 
 def panel(towns=("London", "Birmingham", "Liverpool", "Manchester"), weeks=52):

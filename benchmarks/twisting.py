@@ -149,7 +149,7 @@ def posterior():
     prior, rows = {"alpha": dist.Uniform(0, 1), "variance": dist.InverseGamma(1.0, 0.1)}, []
     for pf in (PLAIN, jaxpf.TwistedFilter(64)):
         started = time.perf_counter()
-        options = {"prior": prior, "num_samples": 1000, "num_warmup": 300, "progress": False}
+        options = {"prior": prior, "num_samples": 700, "num_warmup": 200, "progress": False}
         found = jaxpf.pmmh(model, ys, pf, key=jax.random.key(0), **options).samples
         draws, seconds = np.array([found.alpha, found.variance]), time.perf_counter() - started
         size = min(map(effective_sample_size, draws))
