@@ -36,7 +36,9 @@ def assert_unbiased(values, exact, max_standard_error):
 )
 def test_it_is_unbiased_under_a_good_twist_and_under_wrong_ones(name):
     model, ys, exact, inputs = PROBLEMS[name]()
-    run = eqx.filter_jit(lambda pf: estimates(pf, model, ys, inputs, 12_000))
+    # A wrong twist has heavy tails, most of all where the inputs put the data far out.
+    num_keys = 200_000 if name == "inputs" else 12_000
+    run = eqx.filter_jit(lambda pf: estimates(pf, model, ys, inputs, num_keys))
     good = PF.adapt(model, ys, key=KEY, inputs=inputs)
     quiet, plain = run(good), run(jaxpf.ParticleFilter(100))
     assert_unbiased(quiet, exact, 0.005)
