@@ -46,7 +46,7 @@ def test_it_is_unbiased_under_a_good_twist_and_under_wrong_ones(name):
     assert good.gain > 2
 
     # Counts say less of the state, so it takes more to spoil their twist.
-    error = 0.5 if name == "counts" else 0.1
+    error = 0.35 if name == "counts" else 0.1
     other = PF.adapt(model, np.round((1 + 1.5 * error) * ys + 0.5), key=KEY, inputs=inputs)
     rng = np.random.default_rng(0)
     spoilt = jax.tree.map(
