@@ -68,6 +68,8 @@ class Diagnostics(eqx.Module):
     # A pickle may lack this.
     twisted_gain: Float[Array, ""] | None = None
 
+    __setstate__ = trees.unpickle
+
     def summary(self) -> str:
         """The error of one run, the calibration, and the least likely steps, as text."""
         ranks = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.predictive_ranks)])

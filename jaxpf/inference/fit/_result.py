@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxpf._jax import trees
 from jaxpf._model import parameters
 from jaxpf.gradients import AbstractGradient
 from jaxpf.inference._shared import summary_table
@@ -55,6 +56,8 @@ class FitResult(eqx.Module):
     _edges: PyTree = None
     _gain: Float[Array, ""] | None = None
     _is_switched: bool = eqx.field(static=True, default=False)
+
+    __setstate__ = trees.unpickle
 
     @property
     def converged(self) -> Bool[Array, ""]:
