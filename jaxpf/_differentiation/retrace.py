@@ -130,7 +130,7 @@ def _retrace(
     """One particle, its log-density as far as that is differentiated, and if it has one parent."""
     is_singular = [jnp.array(False), *(flags.any() for flags in followed.values())]
     # The normals whose derivatives move the state, and so also their own density.
-    moving = [own for own, t in zip(noise, treatments, strict=True) if t is Treatment.PATH]
+    moving = [noise[i] for i, treatment in enumerate(treatments) if treatment is Treatment.PATH]
 
     def hold(i: int, law: Law, _: Law, normals: Array) -> tuple[Array, Array]:
         part, zero = law.parts[i], None
