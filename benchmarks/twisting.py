@@ -26,7 +26,7 @@ GAINS = {
     "Dacca, on a timeline": (problems.dacca, "-3748.6", 200),
     "Dacca, as a simulator": (problems.plain_dacca, "-3748.6", 200),
     "London": (functools.partial(problems.measles, "London"), "-3797 to -3801", 100),
-    "blowflies": (problems.blowflies, "about -1467", 200),
+    "blowflies": (problems.blowflies, "about -1467", 1000),
 }
 
 

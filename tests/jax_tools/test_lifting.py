@@ -60,7 +60,7 @@ CASES = {
         1,
     ),
     "exponential": (jax.random.exponential, stats.expon(), 1),
-    "small gamma": (lambda key: dist.Gamma(0.3, 2.0).sample(key), stats.gamma(0.3, scale=0.5), 2),
+    "small gamma": (lambda key: dist.Gamma(0.2, 2.0).sample(key), stats.gamma(0.2, scale=0.5), 2),
     "large gamma": (lambda key: dist.Gamma(40.0).sample(key), stats.gamma(40), 2),
     "beta": (lambda key: jax.random.beta(key, 0.5, 3.0), stats.beta(0.5, 3), 4),
     "student": (lambda key: dist.StudentT(3.0).sample(key), stats.t(3), 3),
@@ -95,11 +95,11 @@ def test_a_normal_is_steered_past_the_end_of_a_uniform(precision):
     assert abs(np.median(special.ndtri(draws)) + 2) < 5 / SIZE**0.5
 
 
-@pytest.mark.parametrize("a", [1.0, 1.4, 7.0, 300.0, 1e5])
+@pytest.mark.parametrize("a", [0.25, 0.55, 1.0, 1.4, 7.0, 300.0, 1e5])
 def test_the_gamma_quantile_is_scipys(a, precision):
     z = np.linspace(-5, 5, 41)
     found = np.asarray(gamma_from(jnp.full(1, a, float), jnp.asarray([z, z], float)), float)
-    tolerance = {4: 1e-4, 8: 1e-5}[precision.itemsize]
+    tolerance = {4: 1e-4, 8: 1e-6}[precision.itemsize]
     np.testing.assert_allclose(found, stats.gamma.ppf(special.ndtr(z), a), rtol=tolerance / a**0.5)
 
 

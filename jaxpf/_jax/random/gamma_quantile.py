@@ -1,7 +1,8 @@
 """A gamma draw as a smooth function of two standard normals, which a twisted filter can steer.
 
-For a concentration `a` of 1 or more, the logarithm of the quantile is a Chebyshev series in one
+For a concentration `a` of 1/4 or more, the logarithm of the quantile is a Chebyshev series in one
 normal and in `1 / √a`, which interpolates SciPy's. Below that, Gamma(a) is Gamma(a + 1) U^(1/a).
+That product is far from linear in its two normals, and so is harder to steer.
 """
 
 import functools
@@ -16,18 +17,19 @@ from numpy.polynomial import chebyshev
 
 # Less than 1e-15 of the mass lies beyond this many deviations.
 _REACH = 8.0
-# In `1 / √a` and in the normal, for each size of float. A draw is then within 1e-4, or 1e-5,
+# In `1 / √a` and in the normal, for each size of float. A draw is then within 1e-4, or 1e-6,
 # of a standard deviation.
-_TERMS = {32: (12, 22), 64: (20, 56)}
+_TERMS = {32: (20, 40), 64: (32, 64)}
+_LEAST = 0.25
 
 
 def gamma_from(
     a: Float[Array, "..."], normals: Float[Array, "2 ..."], *, log_space: bool = False
 ) -> Float[Array, "..."]:
     """A draw at rate one, or its logarithm."""
-    large = jnp.where(a < 1, a + 1, a)
+    large = jnp.where(a < _LEAST, a + 1, a)
     log_ratio = _log_ratio(large, normals[0])
-    log_ratio += _log_uniform(normals[1]) * jnp.where(a < 1, 1 / a, 0)
+    log_ratio += _log_uniform(normals[1]) * jnp.where(a < _LEAST, 1 / a, 0)
     return jnp.log(large) + log_ratio if log_space else large * jnp.exp(log_ratio)
 
 
@@ -36,7 +38,7 @@ def _log_ratio(a: Float[Array, "..."], normal: Float[Array, "..."]) -> Float[Arr
     table, width = _table(jnp.finfo(a.dtype).bits).astype(a.dtype), a**-0.5
     # XLA would fold a constant through the recurrences one term a pass, and log its complaints.
     width = lax.optimization_barrier(width)
-    basis = [jnp.ones_like(width), 2 * width - 1]
+    basis = [jnp.ones_like(width), 2 * _LEAST**0.5 * width - 1]
     while len(basis) < len(table):
         basis.append(2 * basis[1] * basis[-1] - basis[-2])
     coefficients = jnp.einsum("...i,ij->j...", jnp.stack(basis, -1), table, precision="highest")
@@ -67,7 +69,7 @@ def _table(bits: int) -> np.ndarray:
     from scipy import special
 
     nodes = [chebyshev.chebpts1(count) for count in _TERMS[bits]]
-    width, normal = (nodes[0][:, None] + 1) / 2, _REACH * nodes[1][None]
+    width, normal = (nodes[0][:, None] + 1) / (2 * _LEAST**0.5), _REACH * nodes[1][None]
     a, tail = width**-2, special.ndtr(-np.abs(normal))
     draws = np.where(normal < 0, special.gammaincinv(a, tail), special.gammainccinv(a, tail))
     left, right = (np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)) for x in nodes)
