@@ -1,4 +1,4 @@
-"""Whether "Converged" is true, on 100 fits whose exact likelihood is known."""
+"""Whether "Converged" is true, on 140 fits whose exact likelihood is known."""
 
 import os
 import time
@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import optimize, stats
 
 import jaxpf
-from benchmarks import timing
+from benchmarks import ridges, timing
 from benchmarks.linear_settings import SETTINGS, Autoregression
 from jaxpf import distributions as dist
 from jaxpf.constraints import positive
@@ -83,8 +83,10 @@ def kalman_loss(free, ys):
     return -jaxpf.KalmanFilter().log_likelihood(jaxpf.constrain(free), ys)
 
 
-def shortfall(model, ys):
+def shortfall(model, ys, inputs):
     """How far the exact log-likelihood is below the maximum that SciPy reaches from there."""
+    if hasattr(model, "shortfall"):
+        return model.shortfall(ys, inputs)
     if isinstance(model, Nutria):
         return NUTRIA_MAXIMUM - nutria_by_quadrature(model, ys)
     with jax.enable_x64():
@@ -121,6 +123,7 @@ def nutria(seed):
     return np.loadtxt(Path(os.environ["JAXPF_REFERENCE_DATA"]) / "nutria.txt")
 
 
+TREND = ridges.Trend(0.5, 0.5, 1.0, 0.0, 0.0)
 START = Autoregression(0.5, 1.0, 0.5)
 PROBLEMS = {
     "easy: (0.9, 0.5, 1)": Problem(START, simulated(SETTINGS["(0.9, 0.5, 1)"], 200), 500, 25),
@@ -133,6 +136,10 @@ PROBLEMS = {
         Structural(0.3, 0.1, 0.2, 0.5), simulated(Structural(0.2, 0.03, 0.1, 0.5), 80), 1000, 10
     ),
     "nutria": Problem(Nutria(0.15, 0.12, 0.1, 0.47, 0.39), nutria, 1000, 5),
+    "ridge: a trend in the year": Problem(TREND, TREND.data, 500, 10),
+    "ridge: the year in seconds": Problem(TREND, lambda seed: TREND.data(seed, 3.15e7), 500, 5),
+    "ridge: a product": Problem(ridges.Product(20.0, 1.0, 1.0), ridges.Product.data, 500, 15),
+    "ridge: a rounded start": Problem(ridges.Decline(0.6, 0.8, 0.3), ridges.Decline.data, 500, 10),
 }
 
 
@@ -140,11 +147,14 @@ def study(name, seeds=None):
     """For each fit: its verdict, exact shortfall and final particles, and whether it twisted."""
     problem, outcomes = PROBLEMS[name], []
     for seed in seeds or range(problem.num_fits):
-        ys, pf = problem.data(seed), jaxpf.ParticleFilter(problem.num_particles)
+        data, pf = problem.data(seed), jaxpf.ParticleFilter(problem.num_particles)
+        ys, inputs = data if isinstance(data, tuple) else (data, None)
         started = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
-            fitted = jaxpf.fit(problem.start, ys, pf, key=jax.random.key(~seed), progress=False)
-        below, size = shortfall(fitted.model, ys), int(fitted.num_particles)
+            fitted = jaxpf.fit(
+                problem.start, ys, pf, key=jax.random.key(~seed), inputs=inputs, progress=False
+            )
+        below, size = shortfall(fitted.model, ys, inputs), int(fitted.num_particles)
         seconds = time.perf_counter() - started
         print(f"{name} {seed}: {below:.2f} below, N = {size}, {seconds:.0f} s. {fitted.verdict}")
         outcomes.append((bool(fitted.converged), below, size, fitted._is_switched))
@@ -157,14 +167,16 @@ def table():
         converged, below, sizes, twisted = study(name)
         worst = [f"{x.max():.2f}" if len(x) else "" for x in (below[converged], below[~converged])]
         counts = f"{converged.sum()} of {len(below)}", f"{problem.num_particles:,}"
-        rows.append([name, counts[1], f"{sizes.max():,}", twisted.sum(), counts[0], *worst])
+        found = counts[0], (below < 1).sum(), *worst
+        rows.append([name, counts[1], f"{sizes.max():,}", twisted.sum(), *found])
     header = [
         "problem",
         "N",
         "most N used",
         "twisted",
         "converged",
-        "worst of those",
+        "within 1",
+        "worst converged",
         "worst of the others",
     ]
     return timing.table(header, rows)

@@ -10,7 +10,9 @@ from jaxpf._differentiation.gradient_checks import lenient
 from jaxpf._differentiation.paths import path_scores
 from jaxpf._differentiation.plan import (
     Plan,
+    behind_stairs,
     choose_plan,
+    exact_plan,
     plain_plan,
     plan_after_moves,
     steered_plan,
@@ -21,8 +23,10 @@ __all__ = [
     "Derivatives",
     "Mode",
     "Plan",
+    "behind_stairs",
     "choose_plan",
     "differentiable",
+    "exact_plan",
     "lenient",
     "path_scores",
     "plain_plan",

@@ -55,6 +55,8 @@ class GradientChecks:
     """With the paths of the location-scale parts followed, if they may be."""
     noiseless: Analysis | None = None
     """With those followed that may lose their noise."""
+    unsampled: Analysis | None = None
+    """For a filter that draws nothing, which only a staircase can mislead."""
     refusals: dict[str, str] = dataclasses.field(default_factory=dict)
     """An error message for each source that has no gradient for some other reason."""
 
@@ -78,13 +80,26 @@ class GradientChecks:
             return Flags()
         if self.planned is not None:
             continuity.object_to(self.planned, history, self.describe)
+        if len(history) == 1:
+            self._warn_of_stairs(history[0] - {YS, INPUTS})
         is_kinked = len(history) > 1 and self.followed is not None
         is_kinked = is_kinked and any(continuity.crossed(self.followed, history[:2]))  # pyright: ignore[reportArgumentType]
         return Flags(not is_kinked, bool(self.fragile & frozenset().union(*history)))
 
+    def _warn_of_stairs(self, moving: frozenset[str]) -> None:
+        analysis = self.planned or self.unsampled
+        for found in analysis.stairs if analysis else ():
+            if moved := found.sources & moving:
+                return _errors.warn(
+                    f"The gradient of {self.model} in {_name(min(moved))} takes no account of "
+                    f"{found}, which is flat between its steps. `fit` and `profile` find such a "
+                    "parameter from the values. For a gradient of your own, smooth the step, draw "
+                    "a count, as by dist.Binomial(n, share), or declare the parameter frozen."
+                )
+
     def describe(self, found: Break, source: str, order: int) -> str:
-        name = source if source in (FILTER, YS, INPUTS, EVERYTHING) else f"`{source}`"
-        fault = continuity.explained("This filter", found, f"of {self.model} in {name}", order)
+        where = f"of {self.model} in {_name(source)}"
+        fault = continuity.explained("This filter", found, where, order)
         if order == 2:
             return f"{fault} {_FOR_A_KINK} To go ahead, pass gradient=Windowed(check=False)."
         return f"{fault} {_REMEDIES.get(found.operation, _FOR_A_JUMP)} {_OTHERWISE}"
@@ -94,3 +109,7 @@ def sources_of(analysis: Analysis | None, *, is_certain: bool = False) -> frozen
     """The sources that move a jump."""
     jumps = [] if analysis is None else analysis.jumps
     return frozenset().union(*(b.sources for b in jumps if b.is_certain or not is_certain))
+
+
+def _name(source: str) -> str:
+    return source if source in (FILTER, YS, INPUTS, EVERYTHING) else f"`{source}`"

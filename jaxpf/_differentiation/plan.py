@@ -99,7 +99,7 @@ class Plan:
     ) -> tuple["Plan", T, StateSpaceModel, Series]:
         """The arguments of a run, with no derivative where it is frozen or refused."""
         model = parameters.without_frozen_derivatives(model)
-        if self.estimator is None:
+        if self.estimator is None and self.checks.unsampled is None:
             return self, pf, model, series
         groups = {d.name: leaf for d, leaf in parameters.declared(model)}
         groups |= {jumps.FILTER: pf, jumps.YS: series.ys, jumps.INPUTS: series.inputs}
@@ -126,6 +126,24 @@ def plain_plan(model: StateSpaceModel, tick: Tick) -> Plan:
     holds = [[False] * len(kinds) for kinds, _ in _describe(model, tick.step)]
     analysis = jumps.read(model, tick, holds, scored=False)
     return Plan(Pathwise(), checks=GradientChecks(model_name(model), analysis))
+
+
+def exact_plan(model: StateSpaceModel, tick: Tick) -> Plan:
+    """For a filter that draws nothing."""
+    return Plan(checks=GradientChecks(model_name(model), unsampled=_held(model, tick)))
+
+
+def behind_stairs(model: StateSpaceModel, seen: StateSpaceModel, tick: Tick) -> tuple[str, ...]:
+    """The parameters whose slope a gradient misses, when a filter runs `seen` for this model."""
+    sources = frozenset().union(*(found.sources for found in _held(seen, tick).stairs))
+    sources -= {jumps.YS, jumps.FILTER}
+    declared = parameters.declared(model)
+    return tuple(d.name for d, _ in declared if jumps.source_name(model, d) in sources)
+
+
+def _held(model: StateSpaceModel, tick: Tick) -> Analysis:
+    kinds = [kinds for kinds, _ in _describe(model, tick.step)]
+    return jumps.read(model, tick, _candidates(kinds, _HOLDING)[0])
 
 
 def choose_plan(
@@ -167,7 +185,6 @@ def steered_plan(
     model: StateSpaceModel, tick: Tick, estimator: AbstractGradient | None, *, whole_paths: bool
 ) -> Plan:
     """For a twisted filter. A parent's weight looks ahead, so no other can stand in for it."""
-    estimator = estimator or Windowed()
     if isinstance(estimator, Windowed):
         estimator = dataclasses.replace(estimator, num_parents=1)
     plan = choose_plan(model, tick, estimator, whole_paths=whole_paths)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxpf._jax.continuity import continuity_test, keys, places, table
-from jaxpf._jax.continuity.graph import Graph, Node, Var
+from jaxpf._jax.continuity.graph import Graph, Node, Var, all_nodes
 from jaxpf._jax.continuity.known_calls import is_in_known_call
 from jaxpf._jax.continuity.liveness import Context, context_of
-from jaxpf._jax.continuity.sources import Labels, Sources
+from jaxpf._jax.continuity.sources import RANDOM, Labels, Sources
 from jaxpf._jax.continuity.table import Kind
 from jaxpf._jax.programs import declarations
 
@@ -81,6 +81,22 @@ class Analysis:
         self._search(self._graph.nodes, self._context(2), found := [])
         return found
 
+    @functools.cached_property
+    def stairs(self) -> list[Break]:
+        """Where a source is rounded, or set against a schedule, with no random value in play.
+
+        The derivative there is 0, which is true, and says nothing of the slope from step to step.
+        """
+        nodes = [n for n in all_nodes(self._graph.nodes) if _is_stair(n, self._sources)]
+        if not nodes:
+            return []
+        context = self._context(1)
+        return [
+            self._break(node, table.deciding(node), table.operation(node))
+            for node in nodes
+            if node.results[0] in context.live and not continuity_test.sides_meet(node, context)
+        ]
+
     def _context(self, order: int) -> Context:
         return context_of(self._graph, self._sources, order, self._scored)
 
@@ -131,6 +147,31 @@ class Analysis:
 
 def _broken(node: Node, order: int) -> list[Var]:
     return table.jumping_results(node) if order == 1 else node.results
+
+
+def _is_stair(node: Node, sources: Sources) -> bool:
+    if node.loop is not None or node.declared or node.scope.has_rule:
+        return False
+    moved = [v for v in node.operands if v.is_float and sources.named([v])]
+    if not moved or RANDOM in sources.of(node.operands) or table.kind_of(node) is not Kind.JUMP:
+        return False
+    if table.operation(node) == "a comparison":
+        # Against a constant, or its like, it is a guard or a choice of formula.
+        is_step = any(
+            not (v.is_constant or sources.named([v]) & sources.named(moved[:1]))
+            for v in node.operands
+        )
+    else:
+        is_step = table.operation(node) in ("a rounding", "a cast")
+    return is_step and not _is_cut(node.results[0]) and not is_in_known_call(node)
+
+
+def _is_cut(v: Var) -> bool:
+    """As in `x + stop_gradient(round(x) - x)`, whose author has given it a slope."""
+    return all(
+        user.name == "stop_gradient" or (user.name == "sub" and _is_cut(user.results[0]))
+        for user in v.users
+    ) and bool(v.users)
 
 
 def _is_certain(node: Node, context: Context, is_in_while: bool) -> bool:

@@ -34,10 +34,7 @@ def sobol(size: int, dimension: int) -> UInt32[np.ndarray, "dimension size"]:
 def shifted_normals(key_data: KeyData, points: UInt32[np.ndarray, "d n"]) -> Float[Array, "d n"]:
     """After a random digital shift, each point alone is standard normal, and all stay even."""
     bits = points ^ jax.random.bits(prng.standard_key(key_data), (len(points), 1), np.uint32)
-    # Measured from the nearer end, so that both tails keep their digits.
-    tail = jnp.minimum(bits, ~bits)
-    lower = ndtri((tail.astype(np.int32).astype(float) + 0.5) * 2.0**-_WORD_BITS)
-    return jnp.where(tail == bits, lower, -lower)
+    return normals_of(bits)
 
 
 def latin_words(

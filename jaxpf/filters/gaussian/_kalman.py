@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpf._differentiation import Derivatives
+from jaxpf._differentiation import Derivatives, Plan, exact_plan
 from jaxpf._jax import trees
 from jaxpf._jax.numerics import square_roots
 from jaxpf._jax.numerics.square_roots import Spread
@@ -60,6 +60,16 @@ class AbstractKalmanFilter(Recursion, AbstractFilter):
         increment = jnp.where(is_missing(tick.y), 0, increment)
         increment = jnp.where(is_sound | tick.is_padding, increment, jnp.nan)
         return belief, increment, Linearisation(predicted, slope, observation)
+
+    def plan(
+        self,
+        model: StateSpaceModel,
+        tick: Tick,
+        *,
+        is_online: bool = False,
+        smoother: Smoother = None,
+    ) -> Plan:
+        return exact_plan(model, tick)
 
     def _check_method(self, method: Smoother) -> None:
         remedy = "leave `method` out for the exact laws, or use BackwardSampling() for paths"

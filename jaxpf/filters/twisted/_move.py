@@ -29,6 +29,8 @@ class Steered(NamedTuple):
     normals: Normals
     log_ratio: LogWeights
     """Of the standard law to the guide. It has no derivatives."""
+    left: LogWeights
+    """What `look_ahead` gave each parent at the last step."""
 
 
 class Twisted(FeynmanKac):
@@ -56,8 +58,7 @@ class Twisted(FeynmanKac):
         return cls(model, tick, derivatives, layout, now, before)
 
     def cloud(self, parents: Parents) -> Cloud:
-        noise, _, log_ratio = self.steered(parents)
-        left = self.look_back(parents)
+        noise, _, log_ratio, left = self.steered(parents)
 
         def weighted(model: StateSpaceModel, parents: Parents, noise: PyTree, tick: Tick) -> Moved:
             observed = Observed(model, tick, self.derivatives, lambda *_: noise)
@@ -73,24 +74,22 @@ class Twisted(FeynmanKac):
     def steered(self, parents: Parents, num_groups: int = 1) -> Steered:
         """The noise is spread evenly within each of so many groups of particles."""
         size, t = len(parents.log_weights), self.tick.step.t
-        guide, mean = self.now.guide, self._mean(parents)
+        before = self._before(parents)
+        guide, mean = self.now.guide, self._mean(parents, before)
         key_data, num = self.tick.stream(SPARE_STREAM), self.layout.num_normals + 1
         words = even_points.latin_words(key_data, num, size // num_groups, num_groups, t)
         normals, log_ratio = guide.draw(lax.stop_gradient(mean), words, t)
         if self.derivatives.plan.has_feedback:
             normals += autodiff.derivative_of(times(guide.basis, mean))
-        return Steered(self._noise(parents, normals), normals, log_ratio)
+        left = jnp.zeros_like(parents.log_weights)
+        if before is not None and self.before.look is not None:
+            left = jnp.where(t > 0, self.before.look(before), 0)
+        return Steered(self._noise(parents, normals), normals, log_ratio, left)
 
     def look_ahead(self, particles: Particle) -> LogWeights:
         if self.now.look is None:
             return jnp.zeros(trees.length(particles), float)
-        return self.now.look(self.now.standard(self._entries(self.layout.entries, particles)))
-
-    def look_back(self, parents: Parents) -> LogWeights:
-        """What `look_ahead` gave each parent at the last step."""
-        if parents.particles is None or self.before.look is None:
-            return jnp.zeros_like(parents.log_weights)
-        return jnp.where(self.tick.step.t > 0, self.before.look(self._before(parents)), 0)
+        return self.now.look_ahead(self._entries(self.layout.entries, particles))
 
     def predicts(self, parents: Parents) -> bool:
         is_first = parents.particles is None
@@ -104,12 +103,12 @@ class Twisted(FeynmanKac):
         children = predict(self.model, parents, self._noise(parents, normals), self.tick)[0]
         return self._entries(self.layout.entries, children)
 
-    def _mean(self, parents: Parents) -> Along:
+    def _mean(self, parents: Parents, before: Rows | None) -> Along:
         guide, usual = self.now.guide, self.now.usual
         if not self.predicts(parents):
-            if parents.particles is None:
+            if before is None:
                 return jnp.repeat(guide.shift[:, None], len(parents.log_weights), axis=1)
-            return guide.mean(self._before(parents))
+            return guide.mean(before)
 
         def features(normals: Normals) -> Rows:
             return self.now.standard(self.predicted(parents, normals))
@@ -118,7 +117,10 @@ class Twisted(FeynmanKac):
         is_narrow = guide.scale.min() < _NARROW
         return lax.cond(is_narrow, lambda: guide.corrected(mean, usual, features), lambda: mean)
 
-    def _before(self, parents: Parents) -> Rows:
+    def _before(self, parents: Parents) -> Rows | None:
+        """The parents, in the coordinates of the last step."""
+        if parents.particles is None:
+            return None
         return self.before.standard(self._entries(self.layout.kept, parents.particles))
 
     def _noise(self, parents: Parents, normals: Normals) -> list[PyTree]:

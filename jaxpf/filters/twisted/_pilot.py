@@ -108,11 +108,11 @@ def _moved(twisted: Twisted, parents: Parents, sizes: Sizes) -> _Moved:
     model, tick, layout = twisted.model, twisted.tick, twisted.layout
 
     def move(parents: Parents) -> tuple[Particle, Normals, LogWeights]:
-        noise, normals, log_ratio = twisted.steered(parents, sizes.num_filters)
+        noise, normals, log_ratio, left = twisted.steered(parents, sizes.num_filters)
         particles, faults = predict(model, parents, noise, tick)
         sources = layout.initial if parents.particles is None else layout.transition
         normals = jnp.where(np.arange(len(normals))[:, None] < sources.size, normals, 0)
-        return particles, normals, log_ratio + faults - twisted.look_back(parents)
+        return particles, normals, log_ratio + faults - left
 
     particles, normals, log_ratio = _kept(tick.step.t, _first_or_later(move, twisted, parents))
     log_densities = conditionals.log_likelihoods(model, particles, tick.y, tick.step)

@@ -60,11 +60,9 @@ class SteeredFilter(ParticleFilter):
     def _filter_log_weights(
         self, particles: Particle, log_weights: Float[Array, "time n"]
     ) -> Array:
-        twist = self.twist
-
         def one(t: Array, particles: Particle, log_weights: Array) -> Array:
-            now = twist.at(t)
-            look = now.look(now.standard(self.layout.entries(particles))) if now.look else 0
+            now = self.twist.at(t)
+            look = now.look_ahead(self.layout.entries(particles)) if now.look else 0
             return normalise(log_weights - look)
 
         return jax.vmap(one)(jnp.arange(len(log_weights)), particles, log_weights)

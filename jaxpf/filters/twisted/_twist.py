@@ -157,6 +157,11 @@ class Twist(NamedTuple):
         """The entries in the coordinates of one row."""
         return self.frame.standard(warped(rows, self.knees))
 
+    def look_ahead(self, rows: Rows) -> Float[Array, " n"]:
+        """By one row, which has a look."""
+        assert self.look is not None
+        return self.look(self.standard(rows))
+
     def on(self, layout: Layout, series: Series) -> "Twist":
         """Neutral where there is nothing to steer by, and wherever it is not sound."""
         times, last = jnp.arange(len(self.usual)), last_observed(series.ys)
@@ -180,7 +185,7 @@ def warped(rows: Rows, knees: Knees) -> Rows:
         return rows
     knees = knees[: len(rows), None]
     rows = jnp.where(jnp.isfinite(rows), rows, 0)
-    ratio = rows / jnp.where(knees > 0, knees, 1)
+    ratio = rows * lax.optimization_barrier(1 / jnp.where(knees > 0, knees, 1))
     return jnp.where(knees > 0, jnp.log(1 + jnp.maximum(ratio, 0)) + lax.min(ratio, 0.0), rows)
 
 

@@ -14,10 +14,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._data.tables import Raw
+from jaxpf._differentiation import behind_stairs
 from jaxpf._jax import trees
 from jaxpf._model import parameters
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
+from jaxpf._model.tick import Tick
 from jaxpf.filters._shared.interface import (
     AbstractFilter,
     checked,
@@ -25,6 +27,7 @@ from jaxpf.filters._shared.interface import (
     nothing,
     prepared,
 )
+from jaxpf.filters._shared.recursion import recursion_of
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.twisted._filter import TwistedFilter, learned_of, with_learned
 from jaxpf.filters.twisted._learn import Learned
@@ -104,8 +107,11 @@ class Likelihood(eqx.Module):
         if not self.is_twisted:
             return self
         # They do not depend on N, so one compiled program serves them all.
-        bare = dataclasses.replace(self.with_particles(1), twists=None)
-        return dataclasses.replace(self, twists=_twists(bare, model, key))
+        bare = self.with_particles(1).with_twists(None)
+        return self.with_twists(_twists(bare, model, key))
+
+    def with_twists(self, twists: Learned | None) -> "Likelihood":
+        return dataclasses.replace(self, twists=twists)
 
     def of_members(self, index: Int[Array, " members"]) -> "Likelihood":
         series, twists = trees.index((self.series, self.twists), index)
@@ -164,6 +170,16 @@ class Likelihood(eqx.Module):
         numbers = np.arange(NUM_RUNS if self.pf.is_random else 1, dtype=np.uint32)
         own = self.adapted(model, key)
         return _pooled(loop.map(lambda i: own.values(model, jax.random.fold_in(key, i)), numbers))
+
+    def behind_stairs(self, model: StateSpaceModel) -> tuple[str, ...]:
+        """The names of the parameters that are rounded, or otherwise act in steps."""
+        own, series = self.dataset(model)
+        try:
+            seen = recursion_of(self.pf).filtered_model(own)
+            return behind_stairs(own, seen, Tick.first(seen, series))
+        except Exception:
+            # A user's filter may take a model that cannot be read. Any other says what is wrong.
+            return ()
 
     def report_failure(self, model: StateSpaceModel, key: PRNGKeyArray) -> None:
         """Runs the filter bare on the first dataset that fails, so that it warns of the cause."""

@@ -10,23 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
+from jaxpf._model import parameters
+from jaxpf._model.linear_gaussian import product
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.interface import AbstractFilter, estimator_of
 from jaxpf.filters.twisted._filter import TwistedFilter, estimator, twisted_form
 from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference._shared.unconstrained_space import Axes, Point, Space
 
 # A ticket is (purpose, number), and names a key. Two evaluations with one ticket share their noise.
 Ticket = Int[ArrayLike, "2"]
-SEARCH, PILOT, REFINE, FINAL, SURVEY, WALK, AUDIT, TWIST = range(8)
+SEARCH, PILOT, REFINE, FINAL, SURVEY, WALK, AUDIT, TWIST, CREST = range(9)
 _PILOT_SIZE = 10
 _NUM_RUNS = 8
 
@@ -59,6 +61,8 @@ class Objective(eqx.Module):
     batch_size: int | None = eqx.field(static=True)
     may_follow_paths: bool = eqx.field(static=True)
     """Whether a pilot is to choose between the filter's own estimator and `Pathwise()`."""
+    stepped: tuple[str, ...] = eqx.field(static=True, default=())
+    """The parameters that act in steps. Their slopes come from differences of the value."""
 
     @property
     def filters(self) -> tuple[AbstractFilter, ...]:
@@ -69,9 +73,18 @@ class Objective(eqx.Module):
     def is_random(self) -> bool:
         return self.likelihood.pf.is_random
 
+    @property
+    def is_noisy(self) -> bool:
+        """Whether its gradient differs from ticket to ticket, on all the data."""
+        return self.is_random or bool(self.stepped)
+
     def value(self, point: Point, ticket: Ticket, choice: int = 0) -> tuple[Array, Array]:
         """The objective, and the log-likelihood alone."""
-        key, model, share = self._key(ticket), self.space.model_at(point), 1
+        key, share = self._key(ticket), 1
+        model = parameters.map_declared(
+            lambda d, x: lax.stop_gradient(x) if d.name in self.stepped else x,
+            self.space.model_at(point),
+        )
         likelihood = dataclasses.replace(self.likelihood, pf=self.filters[choice])
         if self.batch_size is not None:
             key, batch_key = jax.random.split(key)
@@ -82,12 +95,20 @@ class Objective(eqx.Module):
         log_likelihood = jnp.sum(likelihood(model, key)) / share
         return log_likelihood + self._log_prior(point), log_likelihood
 
-    def gradient(self, point: Point, ticket: Ticket, choice: Array) -> tuple[Array, Array, Point]:
-        """`value`, and the gradient of the objective."""
+    def gradient(
+        self, point: Point, ticket: Ticket, choice: Array, axes: Axes | None = None
+    ) -> tuple[Array, Array, Point]:
+        """`value`, and the gradient of the objective. Any differences are taken within `axes`."""
         if not trees.is_traced(choice):
-            return _gradient(self, point, ticket, int(choice))
-        branches = [lambda i=i: _gradient(self, point, ticket, i) for i in range(len(self.filters))]
-        return lax.switch(choice, branches)
+            *values, gradient = _gradient(self, point, ticket, int(choice))
+        else:
+            options = range(len(self.filters))
+            branches = [lambda i=i: _gradient(self, point, ticket, i) for i in options]
+            *values, gradient = lax.switch(choice, branches)
+        if self.stepped:
+            axes = self.space.first_axes(point) if axes is None else axes
+            gradient = _across_steps(self, point, ticket, gradient, axes)
+        return values[0], values[1], gradient
 
     def pilot(self, loop: Loop, point: Point, number: Array) -> Int[Array, ""]:
         """The default, unless the other has under half its variance, in geometric mean."""
@@ -120,8 +141,15 @@ class Objective(eqx.Module):
         if not self.likelihood.is_twisted:
             return self
         key = self._key(jnp.array([TWIST, number], np.int32))
-        likelihood = self.likelihood.adapted(_model_at(self.space, point), key)
-        return dataclasses.replace(self, likelihood=likelihood)
+        return self.with_twists(self.likelihood.adapted(_model_at(self.space, point), key).twists)
+
+    def with_twists(self, twists: PyTree) -> "Objective":
+        return dataclasses.replace(self, likelihood=self.likelihood.with_twists(twists))
+
+    def blank_twists(self) -> PyTree:
+        """Zeros in the shape of those that `around` learns."""
+        shapes = jax.eval_shape(lambda: self.around(self.space.start()).likelihood.twists)
+        return jax.tree.map(jnp.zeros_like, shapes)
 
     @property
     def gain(self) -> Float[Array, ""] | None:
@@ -141,11 +169,11 @@ class Objective(eqx.Module):
         return jnp.where(jnp.isfinite(values).all(), increments, jnp.nan), self._log_prior(point)
 
     def read(self, point: Point) -> Evaluation:
-        """The keys are the same at every point, so that two of these compare run by run."""
-        return Objective._read(self.around(point), point)
+        return self.around(point).evaluate(point)
 
     @eqx.filter_jit
-    def _read(self, point: Point) -> Evaluation:
+    def evaluate(self, point: Point) -> Evaluation:
+        """The keys are the same at every point, so that two of these compare run by run."""
         size = _NUM_RUNS if self.is_random else 1
         keys = jax.random.split(self._key(np.array([FINAL, 0])), size)
         increments, values, failed_at = lax.map(lambda key: self._run(point, key), keys)
@@ -165,7 +193,7 @@ class Objective(eqx.Module):
     def work(self) -> int:
         """Roughly how many numbers one run computes."""
         point, ticket = self.space.start(), np.zeros(2, np.int32)
-        own = self.around(point)
+        own = self.with_twists(self.blank_twists())
         program = jax.make_jaxpr(lambda: own.terms(point, ticket))()
         return jaxprs.numbers_computed(program)
 
@@ -203,6 +231,25 @@ def _gradient(
 ) -> tuple[Array, Array, Point]:
     values, gradient = jax.value_and_grad(objective.value, has_aux=True)(point, ticket, choice)
     return *values, gradient
+
+
+@eqx.filter_jit
+def _across_steps(
+    objective: Objective, point: Point, ticket: Ticket, gradient: Point, axes: Axes
+) -> Point:
+    """The gradient, completed by a difference of values for each coordinate that acts in steps.
+
+    Each is taken as the other coordinates follow, so that on a ridge it is taken along the ridge.
+    Its length is random, which smooths the steps.
+    """
+    is_stepped = objective.space.among(objective.stepped)
+    directions = product(axes, jnp.linalg.qr(axes[is_stepped].T)[0]).T
+    key = jax.random.fold_in(objective._key(ticket), 1)  # noqa: SLF001
+    directions *= jax.random.uniform(key, (len(directions), 1), point.dtype, 0.7, 1.5)
+    ends = point[None] + jnp.concatenate([directions, -directions])
+    high, low = lax.map(lambda end: objective.value(end, ticket)[0], ends).reshape(2, -1)
+    missed = (high - low).astype(point.dtype) / 2 - product(directions, gradient)
+    return gradient.at[is_stepped].add(jnp.linalg.solve(directions[:, is_stepped], missed))
 
 
 @jax.jit

@@ -90,6 +90,13 @@ class Loop:
             state = fn(state, trees.index(rows, i))
         return state
 
+    def repeat(self, fn: Callable[[S], S], state: S, until: Callable[[S], PyTree]) -> S:
+        if self._is_traced():
+            return lax.while_loop(lambda state: ~until(state), fn, state)
+        while not until(state):
+            state = fn(state)
+        return state
+
     def cond(self, test: PyTree, on_true: Callable[[], S], on_false: Callable[[], S]) -> S:
         if self._is_traced():
             return lax.cond(test, on_true, on_false)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from numpyro.distributions import biject_to, constraints
 
 from jaxpf._jax import trees
@@ -16,6 +16,8 @@ from jaxpf._model.parameters import Declaration
 from jaxpf._model.state_space import StateSpaceModel
 
 Point = Float[Array, " parameters"]
+Axes = Float[Array, "parameters parameters"]
+"""Directions in the space, one in each column, and each about a standard error long."""
 
 
 class Space(eqx.Module):
@@ -85,6 +87,11 @@ class Space(eqx.Module):
         filled = self._learned(lambda d, leaf: jnp.full(leaf.shape, fn(d)), self.tree())
         return ravel_pytree(filled)[0]
 
+    def among(self, names: Collection[str]) -> Bool[np.ndarray, " parameters"]:
+        """Which coordinates belong to these parameters."""
+        pairs = parameters.declared(self.tree())
+        return np.concatenate([np.full(leaf.size, d.name in names) for d, leaf in pairs])
+
     def is_plain(self) -> Bool[Array, " parameters"]:
         """Which coordinates have no transform, and so may have any scale."""
         return self.each(lambda d: d.constraint in (constraints.real, constraints.real_vector))
@@ -92,6 +99,11 @@ class Space(eqx.Module):
     def scale(self, point: Point) -> Point:
         """For each coordinate, a change that is large but not absurd."""
         return jnp.where(self.is_plain(), jnp.maximum(jnp.abs(point), 1), 1)
+
+    @eqx.filter_jit
+    def first_axes(self, point: Point, least: Float[ArrayLike, "..."] = 0.1) -> Axes:
+        """Before anything is measured: short enough to be safe, for a plain size of `least` too."""
+        return jnp.diag(0.05 * jnp.where(self.is_plain(), jnp.maximum(jnp.abs(point), least), 1))
 
     def _learned(self, fn: Callable[[Declaration, Array], PyTree], tree: PyTree) -> PyTree:
         floats = eqx.filter(tree, eqx.is_inexact_array)

@@ -89,8 +89,9 @@ def fit(
     _check_batch_size(batch_size, batched, likelihood.series.ys)
     space = Space.without(model, frozen)
     has_rival = has_pathwise_rival(pf, *likelihood.dataset(model))
+    stepped = tuple(name for name in likelihood.behind_stairs(model) if name in space.names)
     objective = Objective(
-        space, likelihood, prng.mixed_key_data(key), log_prior, batch_size, has_rival
+        space, likelihood, prng.mixed_key_data(key), log_prior, batch_size, has_rival, stepped
     )
     if max_particles is not None:
         _errors.check_count("max_particles", max_particles, max(objective.num_particles, 1))

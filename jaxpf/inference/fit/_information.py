@@ -8,10 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point, Space
@@ -20,10 +18,10 @@ Matrix = Float[Array, "parameters parameters"]
 Vector = Float[Array, " parameters"]
 """In the coordinates of the axes, where a `Point` is in those of the space."""
 
-# Before anything is measured, an axis is this share of a parameter's size: short enough to be safe.
-_FIRST_LENGTH = 0.05
 # An axis stops growing at one unit of a transformed parameter, or this many sizes of a plain one.
 _PLAIN_REACH = 30
+# A step may move a plain parameter by this many axes.
+_PLAIN_STEP = 4
 # One measurement may make an axis this much shorter or longer. It says little about other scales.
 _MAX_SHRINK, _MAX_GROWTH = 10, 5
 # A measurement that is this many standard deviations from the estimate replaces it.
@@ -32,11 +30,9 @@ _SURPRISE = 3
 _UNKNOWN = 1e6
 # Along an axis of full length, less curvature than this is none.
 _FLAT = 0.02
-# With a larger error than this, a curvature that cannot be told from none may be a real one.
-_BLURRED = 0.2
 # A nearly flat and bent ridge may curve upwards by this much.
 _CONVEX = 0.2
-# A parameter has no standard error if more than this share of its movement is along flat axes.
+# The curvature says nothing of a parameter with more than this share of its movement on flat axes.
 _FLAT_SHARE = 0.1
 
 
@@ -51,16 +47,29 @@ class Information(NamedTuple):
     """The Monte Carlo variance of each entry of that."""
 
 
-class Shape(NamedTuple):
-    is_flat: Bool[Array, ""]
-    is_blurred: Bool[Array, ""]
-    """Whether Monte Carlo error may be why the curvature seems to be 0."""
-    curves_upwards: Bool[Array, ""]
+class Spectrum(NamedTuple):
+    """The curvature's principal directions, among those that leave some coordinates fixed."""
+
+    directions: Matrix
+    """In the space, one in each column."""
+    curvatures: Vector
+    is_flat: Bool[Array, " parameters"]
+    """Whether it is next to none, or lost in its Monte Carlo error."""
+
+    def is_unresolved(self, jacobian: Float[Array, "n parameters"]) -> Bool[Array, " n"]:
+        """For each of these functions of the point."""
+        shares = product(jacobian, self.directions) ** 2
+        return jnp.sum(shares, axis=1, where=self.is_flat[None]) > _FLAT_SHARE * shares.sum(axis=1)
+
+    def errors(self, jacobian: Float[Array, "n parameters"]) -> Float[Array, " n"]:
+        """By the delta method, or NaN."""
+        shares = product(jacobian, self.directions) ** 2
+        variances = product(shares, jnp.where(self.is_flat, 0, 1 / self.curvatures))
+        is_known = (variances > 0) & ~self.is_unresolved(jacobian)
+        return jnp.where(is_known, jnp.sqrt(variances), jnp.nan)
 
 
-def unknown(space: Space, point: Point) -> Information:
-    sizes = jnp.where(space.is_plain(), jnp.maximum(jnp.abs(point), 0.1), 1)
-    axes = jnp.diag(_FIRST_LENGTH * sizes)
+def unknown(axes: Matrix) -> Information:
     return Information(axes, jnp.zeros_like(axes), jnp.full_like(axes, _UNKNOWN))
 
 
@@ -89,17 +98,35 @@ def pull(known: Information, space: Space, point: Point) -> Matrix:
     return product(known.axes.T, known.axes / reach[:, None] ** 2)
 
 
-def rescaled(known: Information, metric: Matrix) -> tuple[Information, Float[Array, ""]]:
-    """The same along axes in which `metric` is the identity, and the largest factor of change."""
+def rescaled(
+    known: Information, metric: Matrix, noise: Matrix | None = None
+) -> tuple[Information, Float[Array, ""]]:
+    """The same along axes in which `metric` is the identity, and the largest factor of change.
+
+    Args:
+        noise: the covariance of the slopes. Along a ridge they are small, and so is their noise.
+            If the axes hide such a direction, one is turned onto it, so that it can be measured.
+    """
     values, vectors = jnp.linalg.eigh(metric)
     factors = jnp.clip(values, _MAX_GROWTH**-2, _MAX_SHRINK**2) ** -0.5
-    stretch = product(vectors * factors[None], vectors.T)
+    stretch, change = product(vectors * factors[None], vectors.T), jnp.maximum(factors, 1 / factors)
+    if noise is not None:
+        noise = product(stretch, noise, stretch)
+        levels, turn = jnp.linalg.eigh(noise)
+        is_hidden = levels[0] * _MAX_GROWTH**2 < jnp.diagonal(noise).min()
+        stretch = jnp.where(is_hidden, product(stretch, turn), stretch)
     new = Information(
         axes=product(known.axes, stretch),
-        curvature=product(stretch, known.curvature, stretch),
-        variance=product(stretch**2, known.variance, stretch**2),
+        curvature=product(stretch.T, known.curvature, stretch),
+        variance=product(stretch.T**2, known.variance, stretch**2),
     )
-    return new, jnp.max(jnp.maximum(factors, 1 / factors))
+    return new, change.max()
+
+
+def longest_step(known: Information, space: Space, point: Point) -> Point:
+    """For each coordinate. A plain one has no scale but what the data give it."""
+    extent = jnp.where(space.is_plain(), _PLAIN_STEP * jnp.linalg.norm(known.axes, axis=1), 0)
+    return jnp.maximum(space.scale(point), extent)
 
 
 def spreads(known: Information, space: Space, point: Point) -> Point:
@@ -114,34 +141,24 @@ def is_definite(known: Information) -> Bool[Array, ""]:
     return jnp.linalg.eigvalsh(known.curvature)[0] > -_FLAT
 
 
-@eqx.filter_jit
-def standard_errors(
-    known: Information, space: Space, point: Point, is_fixed: Bool[Array, " parameters"]
-) -> tuple[PyTree, Shape]:
-    """By the delta method, with some coordinates fixed. NaN where there is none."""
+def curves_upwards(known: Information, found: Spectrum) -> Bool[Array, ""]:
+    """Noise alone spreads the eigenvalues by up to twice the error of a row."""
+    return ~(found.curvatures > -_CONVEX - 2 * jnp.sqrt(jnp.max(known.variance.sum(axis=1)))).all()
+
+
+def spectrum(known: Information, is_fixed: Bool[Array, " parameters"]) -> Spectrum:
     # An orthonormal basis, whose first columns leave the fixed coordinates where they are.
     rows = known.axes / jnp.linalg.norm(known.axes, axis=1, keepdims=True)
     fixed = jnp.where(is_fixed[:, None], rows, 0)
     _, basis = jnp.linalg.eigh(product(fixed.T, fixed))
-    is_free = jnp.arange(len(point)) < jnp.sum(~is_fixed)
+    is_free = jnp.arange(len(rows)) < jnp.sum(~is_fixed)
     free = jnp.where(is_free[None], basis, 0)
-    filler = jnp.diag(jnp.where(is_free, 0, 1).astype(point.dtype))
+    filler = jnp.diag(jnp.where(is_free, 0, 1).astype(rows.dtype))
     curvatures, vectors = jnp.linalg.eigh(product(free.T, known.curvature, free) + filler)
     vectors = product(free, vectors)
     blur = jnp.sqrt(jnp.sum(vectors**2 * product(known.variance, vectors**2), axis=0))
-    is_flat = ~(curvatures > jnp.clip(blur, _FLAT, 0.5))
-
-    natural, unflatten = ravel_pytree(space.values(point))
-    jacobian = jax.jacfwd(lambda point: ravel_pytree(space.values(point))[0])(point)
-    shares = product(jacobian, known.axes, vectors) ** 2
-    variances = product(shares, jnp.where(is_flat, 0, 1 / curvatures))
-    is_known = jnp.sum(shares, axis=1, where=is_flat[None]) <= _FLAT_SHARE * shares.sum(axis=1)
-    is_known &= ~is_fixed[jnp.argmax(jnp.abs(jacobian), axis=1)] & (variances > 0)
-    errors = jnp.where(is_known, jnp.sqrt(variances), jnp.nan).astype(natural.dtype)
-    # Noise alone spreads the eigenvalues by up to twice the error of a row.
-    is_concave = curvatures > -_CONVEX - 2 * jnp.sqrt(jnp.max(known.variance.sum(axis=1)))
-    is_blurred = jnp.any(is_flat & (blur > _BLURRED))
-    return unflatten(errors), Shape(is_flat.any(), is_blurred, curves_upwards=~is_concave.all())
+    is_flat = ~(curvatures > jnp.clip(2 * blur, _FLAT, 0.5))
+    return Spectrum(product(known.axes, vectors), curvatures, is_flat)
 
 
 def of_eigenvalues(fn: Callable[[Array], Array], matrix: Matrix) -> Matrix:

@@ -98,9 +98,9 @@ def advance(
 ) -> Refinement:
     """One round. Without `moves` the point stays where it is."""
     objective = objective.around(state.point, state.step)
-    stencil = stencil.for_gain(objective.gain)
-    rows = stencil.points(state.point, state.information.axes, state.step)
-    values, _, gradients = loop.map(lambda row: objective.gradient(row[0], row[1], choice), rows)
+    stencil, axes = stencil.for_gain(objective.gain), state.information.axes
+    rows = stencil.points(state.point, axes, state.step)
+    values, _, gradients = loop.map(lambda row: objective.gradient(*row, choice, axes), rows)
     return _update(objective.space, stencil, moves, state, values, gradients)
 
 
@@ -132,7 +132,8 @@ def _accepted(
     metric = _information.magnitude(information) + _information.pull(
         information, space, state.point
     )
-    rescaled, change = _information.rescaled(information, metric)
+    noise = found.slope_covariance if stencil.sees_covariance(len(metric)) else None
+    rescaled, change = _information.rescaled(information, metric, noise)
 
     is_settled = _is_settled(state, direction, change, stencil.is_noisy, moves)
     count = jnp.where(is_settled, state.num_settled + 1, 1).astype(state.point.dtype)
@@ -144,7 +145,8 @@ def _accepted(
     new = state._replace(
         point=state.point + length * step,
         last_sound=state.point,
-        last_value=found.value,
+        # It may sink only slowly, or noise would hide a long fall in small steps.
+        last_value=jnp.maximum(found.value, state.last_value - found.value_error),
         radius=2 * state.radius,
         information=_information.forget(rescaled, _CHANGE_OF_CURVATURE**2 * distance),
         num_settled=jnp.where(is_settled, state.num_settled + 1, 0),
@@ -166,7 +168,9 @@ def _direction(inverse: Matrix, found: Measurement) -> _Direction:
 
 def _step_length(space: Space, state: Refinement, step: Point, distance: Array) -> Array:
     """The share of the Newton step that is inside the trust region and each parameter's scale."""
-    largest = jnp.max(jnp.abs(step) / space.scale(state.point))
+    largest = jnp.max(
+        jnp.abs(step) / _information.longest_step(state.information, space, state.point)
+    )
     return 1 / jnp.maximum(jnp.maximum(distance / state.radius, largest), 1)
 
 

@@ -1,7 +1,5 @@
 """What `fit` returns."""
 
-import math
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +9,11 @@ from jaxpf._jax import trees
 from jaxpf._model import parameters
 from jaxpf.gradients import AbstractGradient
 from jaxpf.inference._shared import summary_table
-from jaxpf.inference.fit._verdict import SUCCESSES, WORDS, Verdict
+from jaxpf.inference.fit import _advice
+from jaxpf.inference.fit._verdict import SUCCESSES, Verdict
 
 # Two starts agree if their log-likelihoods are as close as a converged one is to its maximum.
 _AGREEMENT = 1.0
-# A filter that fails now and then has an infinite variance, which says no more than this.
-_MAX_GROWTH = 1000
 _SWITCHED = " The plain filter was too noisy, so the fit went on with a TwistedFilter."
 
 
@@ -56,6 +53,8 @@ class FitResult(eqx.Module):
     _edges: PyTree = None
     _gain: Float[Array, ""] | None = None
     _is_switched: bool = eqx.field(static=True, default=False)
+    _level: PyTree = None
+    _options: tuple[str, ...] = eqx.field(static=True, default=())
 
     __setstate__ = trees.unpickle
 
@@ -71,17 +70,16 @@ class FitResult(eqx.Module):
     def verdict(self) -> str:
         """Whether the fit converged and, if not, what to do."""
         summary_table.check_single(self._verdict, "fits")
-        words = WORDS[Verdict(int(self._verdict))].format(
+        facts = _advice.Facts(
             shortfall=float(self.shortfall),
             loss=float(0 if self._loss is None else self._loss),
-            remedy=self._remedy(),
+            growth=None if self._growth is None else float(self._growth),
+            num_particles=None if self.num_particles is None else int(self.num_particles),
+            options=self._options,
         )
-        edges = [
-            d.name + (str(list(map(int, index))) if len(index) else "")
-            for d, is_on_edge in parameters.declared(self._edges)
-            for index in np.argwhere(np.asarray(is_on_edge))
-        ]
-        words += f" At the edge of its range: {', '.join(edges)}." * bool(edges)
+        words = _advice.words(Verdict(int(self._verdict)), facts)
+        words += _listed("At the edge of its range", self._edges)
+        words += _listed("Level for a long way, as the others follow", self._level)
         return words + _SWITCHED * self._is_switched
 
     @property
@@ -105,18 +103,6 @@ class FitResult(eqx.Module):
         table = summary_table.table(self.model, self._names, columns)
         return f"{self._table_of_starts()}{table}\n{facts}\n{verdict}"
 
-    def _remedy(self) -> str:
-        if self.num_particles is None or self._growth is None:
-            return "Use more particles."
-        size = int(self.num_particles)
-        needed = size * float(np.clip(np.nan_to_num(self._growth), 2, _MAX_GROWTH))
-        budget = ", or raise `max_particles`" * self._has_curvature
-        unit = 10 ** math.floor(math.log10(needed))
-        return (
-            f"It has {size:,} particles, and needs {math.ceil(needed / unit) * unit:,} or more. "
-            f"Give the filter those{' or a `proposal`' * (self._gain is None)}{budget}."
-        )
-
     @property
     def _has_curvature(self) -> bool:
         return not np.isnan(self.shortfall)
@@ -139,3 +125,12 @@ class FitResult(eqx.Module):
 
 def was_interrupted(result: FitResult) -> bool:
     return int(result._verdict) == Verdict.INTERRUPTED  # noqa: SLF001
+
+
+def _listed(what: str, flags: PyTree) -> str:
+    names = [
+        d.name + (str(list(map(int, index))) if len(index) else "")
+        for d, own in parameters.declared(flags)
+        for index in np.argwhere(np.asarray(own))
+    ]
+    return f" {what}: {', '.join(names)}." * bool(names)

@@ -27,7 +27,7 @@ MAX_ROUNDS = 30
 _WALK_LENGTH = 24
 # A share of the Newton step. It is stable even if the metric is four times too small.
 _FULL_RATE = 0.5
-# A round that gains less log-likelihood than this has stalled, and halves the rate.
+# A round that gains less than this, or than noise explains, has stalled, and halves the rate.
 _WORTHWHILE_GAIN = 0.5
 _MAX_STALLS = 3
 # The share of the old metric in the new, so that one noisy survey cannot stretch an axis far.
@@ -96,7 +96,7 @@ def advance(loop: Loop, objective: Objective, choice: Array, state: Scoring) -> 
 
     def step(walk: _Walk, number: Array) -> _Walk:
         ticket = jnp.array([WALK, state.step * _WALK_LENGTH + number], np.int32)
-        value, _, gradient = objective.gradient(walk.point, ticket, choice)
+        value, _, gradient = objective.gradient(walk.point, ticket, choice, state.information.axes)
         return _walk_on(objective.space, state, walk, number, value, gradient)
 
     numbers = np.arange(_WALK_LENGTH, dtype=np.int32)
@@ -152,7 +152,8 @@ def _walk_on(
     # A gradient's noise has heavy tails: go at most about one standard error in each parameter.
     slope /= jnp.maximum(jnp.linalg.norm(slope) / len(slope) ** 0.5, 1)
     step = state.rate * product(axes, slope)
-    step /= jnp.maximum(2 * jnp.max(jnp.abs(step) / space.scale(walk.point)), 1)
+    longest = _information.longest_step(state.information, space, walk.point)
+    step /= jnp.maximum(2 * jnp.max(jnp.abs(step) / longest), 1)
     is_sound = trees.all_finite((value, step))
     point = jnp.where(is_sound, walk.point + step, (walk.point + state.point) / 2)
     count = jnp.maximum(number + 1 - _WALK_LENGTH // 2, 1).astype(point.dtype)
@@ -164,7 +165,7 @@ def _judge(state: Scoring, end: Point, evaluation: Evaluation) -> Scoring:
     moved = at(state._replace(point=end), evaluation)
     gain = moved.value - state.value
     error = jnp.sqrt(2 * jnp.minimum(moved.variance, state.variance) / len(evaluation.values))
-    has_gained = gain > _WORTHWHILE_GAIN
+    has_gained = gain > jnp.maximum(_WORTHWHILE_GAIN, 1.5 * error)
     return trees.where(gain > -2 * error, moved, state)._replace(
         step=state.step + 1,
         rate=jnp.where(has_gained, jnp.minimum(1.5 * state.rate, _FULL_RATE), state.rate / 2),

@@ -1,7 +1,6 @@
 """The first stage of `fit`: steps of an optax optimiser."""
 
-import dataclasses
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,14 +14,12 @@ from jaxpf._jax import trees
 from jaxpf.inference._shared.objective import SEARCH, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference.fit import _optimizers
+from jaxpf.inference.fit._optimizers import Optimizer
 
 _STEPS_BETWEEN_PILOTS = 40
 # A twist costs as much as some ten gradients, and a search renews it up to this many times.
 _STEPS_WITH_A_TWIST, _MOST_TWISTS = 5, 20
-
-
-Optimizer: TypeAlias = Any
-"""One of optax's, or one of those below."""
 
 
 class Search(NamedTuple):
@@ -49,55 +46,11 @@ class Searching(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, search: Search) -> "Searching":
-        shapes = jax.eval_shape(lambda: objective.around(search.point).likelihood.twists)
-        return cls(search, jax.tree.map(jnp.zeros_like, shapes), np.int32(0))  # pyright: ignore[reportArgumentType]
+        return cls(search, objective.blank_twists(), np.int32(0))  # pyright: ignore[reportArgumentType]
 
     @property
     def step(self) -> Int[Array, ""]:
         return self.search.step
-
-
-class SignSteps(eqx.Module):
-    """Rprop (Riedmiller and Braun, 1993), with a limit that grows with an unconstrained value.
-
-    Each coordinate moves by its own step, which grows while the gradient keeps its sign and shrinks
-    when it flips. So nothing depends on the scale of the data, the parameters or the gradient.
-    """
-
-    space: Space
-
-    def init(self, tree: PyTree) -> tuple[Point, Point]:
-        point = ravel_pytree(tree)[0]
-        is_sized = self.space.is_plain() & (point != 0)
-        return 0.05 * jnp.where(is_sized, jnp.abs(point), 1), jnp.zeros_like(point)
-
-    def update(
-        self, gradient: PyTree, state: PyTree, tree: PyTree, **_: object
-    ) -> tuple[PyTree, PyTree]:
-        (sizes, before), (point, unflatten) = state, ravel_pytree(tree)
-        signs = jnp.sign(ravel_pytree(gradient)[0])
-        sizes *= jnp.where(signs * before > 0, 1.2, jnp.where(signs * before < 0, 0.75, 1))
-        sizes = jnp.minimum(sizes, 0.25 * self.space.scale(point))
-        return unflatten(-signs * sizes), (sizes, signs)
-
-
-class DecayingAdam(eqx.Module):
-    """For a model with many parameters, such as a neural network."""
-
-    num_steps: int
-
-    def init(self, tree: PyTree) -> PyTree:
-        return self._optimizer().init(tree)
-
-    def update(
-        self, gradient: PyTree, state: PyTree, tree: PyTree, **_: object
-    ) -> tuple[PyTree, PyTree]:
-        return self._optimizer().update(gradient, state, tree)
-
-    def _optimizer(self) -> optax.GradientTransformation:
-        # Unit gradients, so that the large ones of a poor start do not slow all later steps.
-        rate = optax.cosine_decay_schedule(0.03, self.num_steps, 0.03)
-        return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
 
 
 @eqx.filter_jit
@@ -122,8 +75,7 @@ def advance(loop: Loop, objective: Objective, optimizer: Optimizer, state: Searc
             lambda: objective.around(search.point, search.step).likelihood.twists,
             lambda: state.twists,
         )
-        likelihood = dataclasses.replace(objective.likelihood, twists=twists)
-        objective = dataclasses.replace(objective, likelihood=likelihood)
+        objective = objective.with_twists(twists)
     return Searching(_stepped(loop, objective, optimizer, search), twists, age + 1)
 
 
@@ -152,13 +104,10 @@ def _update(
     gradient: Point,
 ) -> Search:
     tree, descent = objective.space.tree(search.point), objective.space.tree(-gradient)
-    if isinstance(optimizer, optax.GradientTransformation):
-        optimizer = optax.with_extra_args_support(optimizer)
-    updates, state = optimizer.update(
-        *(descent, search.optimizer_state, tree),
+    updates, state = _optimizers.update(
+        *(optimizer, descent, search.optimizer_state, tree),
         value=-value,
-        grad=descent,
-        value_fn=lambda tree: -objective.value(ravel_pytree(tree)[0], ticket)[0],
+        loss=lambda tree: -objective.value(ravel_pytree(tree)[0], ticket)[0],
     )
     moved = ravel_pytree(optax.apply_updates(tree, updates))[0]
     is_sound = trees.all_finite((value, gradient, moved))
@@ -166,7 +115,7 @@ def _update(
     point = jnp.where(is_sound, moved, (search.point + search.last_sound) / 2)
     last_sound = jnp.where(is_sound, search.point, search.last_sound)
 
-    is_noisy = objective.is_random or objective.batch_size is not None
+    is_noisy = objective.is_noisy or objective.batch_size is not None
     count = jnp.maximum(search.step + 1 - len(search.history) * 3 // 4, 1) if is_noisy else 1
     weight = jnp.asarray(count).astype(point.dtype) ** -1
     kept = search.trajectory

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import optax
 
 from jaxpf import _errors
 from jaxpf.inference._shared.unconstrained_space import Space
-from jaxpf.inference.fit import _search
+from jaxpf.inference.fit import _optimizers
 
 # Up to this many parameters, the information is worth measuring by default. A network's weights
 # are not identified, so for them it is only if it costs next to nothing.
@@ -19,7 +18,7 @@ _SIGN_STEPS, _ADAM_STEPS = 80, 500
 
 
 class Settings(NamedTuple):
-    optimizer: _search.Optimizer
+    optimizer: _optimizers.Optimizer
     num_steps: int
     is_small: bool
     refines: bool
@@ -34,15 +33,12 @@ class Settings(NamedTuple):
 
 def choose(
     space: Space,
-    optimizer: _search.Optimizer,
+    optimizer: _optimizers.Optimizer,
     num_steps: int | None,
     standard_errors: bool | None,
     most: int = _MANY,
 ) -> Settings:
-    if isinstance(optimizer, optax.MultiSteps):
-        optimizer = optax.GradientTransformationExtraArgs(*optimizer.gradient_transformation())
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise TypeError(f"`optimizer` must be like optax.adam(0.05), not {optimizer!r}.")
+    optimizer = None if optimizer is None else _optimizers.checked(optimizer)
     tree = eqx.filter_eval_shape(Space.tree, space)
     size = sum(leaf.size for leaf in jax.tree.leaves(tree))
     is_small = size <= (most if optimizer is None and not _has_network(tree) else FEW)
@@ -53,7 +49,9 @@ def choose(
     _errors.check_count("num_steps", num_steps)
     if optimizer is None:
         optimizer = (
-            _search.SignSteps(space) if takes_newton_steps else _search.DecayingAdam(num_steps)
+            _optimizers.SignSteps(space)
+            if takes_newton_steps
+            else _optimizers.DecayingAdam(num_steps)
         )
     scores = takes_newton_steps and size > _HANDFUL
     return Settings(optimizer, num_steps, is_small, refines, takes_newton_steps, scores)

@@ -1,5 +1,6 @@
 """One fit from one start: search, score, refine and audit, with a twist or more particles."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -13,18 +14,21 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import parameters
+from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point
-from jaxpf.inference.fit import _audit, _information, _refine, _scoring, _search, _verdict
+from jaxpf.inference.fit import _audit, _information, _refine, _ridges, _scoring, _search, _verdict
 from jaxpf.inference.fit._budget import Budget, is_too_noisy
 from jaxpf.inference.fit._checkpoint import Checkpoint
+from jaxpf.inference.fit._optimizers import DecayingAdam, SignSteps
 from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.fit._settings import Settings
 from jaxpf.inference.fit._stencil import Stencil
 from jaxpf.inference.fit._verdict import Judgement, Verdict
+from jaxpf.resampling._selection import has_own_derivative
 
-_MAX_ESCAPES = 3
+_MAX_ESCAPES, _MAX_EXTENSIONS = 4, 2
 
 
 class Attempt(NamedTuple):
@@ -32,7 +36,7 @@ class Attempt(NamedTuple):
 
     num_particles: Int[Array, ""]
     num_escapes: Int[Array, ""]
-    """How many times it has started again from a better point that the audit found."""
+    """How many times it has started again from the best point that the rays found."""
     scoring: _scoring.Scoring | None
     refinement: _refine.Refinement
     is_switched: Bool[Array, ""]
@@ -43,8 +47,7 @@ class _Findings(NamedTuple):
     point: Point
     evaluation: Evaluation
     judgement: Judgement
-    errors: PyTree = None
-    edges: _audit.Edges | None = None
+    ridges: _ridges.Ridges | None = None
 
 
 @dataclasses.dataclass
@@ -58,10 +61,12 @@ class Fit:
     def run(self) -> tuple[FitResult, Evaluation | None]:
         """The result and, unless it was interrupted, the evaluation at its model."""
         space, settings = self.objective.space, self.settings
-        search = _search.start(space, settings.optimizer, settings.num_steps, settings.is_small)
+        self.search = _search.start(
+            space, settings.optimizer, settings.num_steps, settings.is_small
+        )
         self.attempt = None
-        attempt = self._attempt(search.point, self.objective.num_particles)
-        self.search, self.attempt = self.checkpoint.load((search, attempt))
+        attempt = self._attempt(self.search.point, self.objective.num_particles)
+        self.search, self.attempt = self.checkpoint.load((self.search, attempt))
         self._search()
         try:
             self._twist_if_noisy()
@@ -100,26 +105,17 @@ class Fit:
         if self.loop.is_interrupted:
             return None
         whole, point = self._whole(), self._estimate()
-        first, last = whole.read(self._start()), whole.read(point)
+        near = whole.around(point)
+        first, last = whole.read(self._start()), near.evaluate(point)
         if self.attempt is None:
             return _Findings(point, last, _verdict.by_history(self.search.history, first, last))
-        state = self.attempt.refinement
-        bias = _audit.bias(self.loop, whole, self._choice(), state, last)
-        edges = _audit.edges(self.loop, whole, state, last)
-        errors_at = functools.partial(
-            _information.standard_errors, self._best_information(self.attempt), whole.space
+        state, choice = self.attempt.refinement, self._choice()
+        bias = _audit.bias(self.loop, near, choice, state, last)
+        known = self._best_information(self.attempt, near)
+        ridges = _ridges.explore(self.loop, whole, choice, known, point, last)
+        return _Findings(
+            point, last, _verdict.by_curvature(state, ridges, bias, first, last), ridges
         )
-        errors, shape = errors_at(point, edges.is_on_edge)
-        judgement = _verdict.by_curvature(state, shape, edges, bias, first, last)
-        # Scoring keeps only what the values vouch for, and Newton steps go where the gradient says.
-        scoring = self.attempt.scoring
-        if scoring is not None and self.loop.is_eager and _verdict.has_failed(judgement):
-            before = scoring.point
-            if _verdict.was_better(earlier := whole.read(before), last):
-                errors, _ = errors_at(before, jnp.zeros_like(edges.is_on_edge))
-                judgement = _verdict.on_going_back(judgement, first, earlier)
-                return _Findings(before, earlier, judgement, errors)
-        return _Findings(point, last, judgement, errors, edges)
 
     def _scored(self, attempt: Attempt) -> Attempt:
         if attempt.scoring is None or self.loop.is_interrupted:
@@ -163,7 +159,7 @@ class Fit:
         )
         return attempt._replace(refinement=state)
 
-    def _best_information(self, attempt: Attempt) -> _information.Information:
+    def _best_information(self, attempt: Attempt, near: Objective) -> _information.Information:
         """The observed one, unless noise or a bent ridge has left it with a negative curvature."""
         observed = attempt.refinement.information
         if attempt.scoring is None or not self.objective.is_random:
@@ -171,8 +167,7 @@ class Fit:
         scoring = attempt.scoring._replace(point=attempt.refinement.estimate)
 
         def surveyed() -> _information.Information:
-            whole = self._whole().around(scoring.point)
-            return _scoring.surveyed(self.loop, whole, scoring).information
+            return _scoring.surveyed(self.loop, near, scoring).information
 
         return self.loop.cond(_information.is_definite(observed), lambda: observed, surveyed)
 
@@ -180,9 +175,12 @@ class Fit:
         if (last := self.attempt) is None or not self._may_go_on():
             return None
         size, escapes = int(last.num_particles), int(last.num_escapes)
-        verdict, edges = int(findings.judgement.verdict), findings.edges
-        if edges is not None and edges.rise > 0 and escapes < _MAX_ESCAPES:
-            return self._attempt(edges.better, size, escapes + 1)
+        verdict, ridges = int(findings.judgement.verdict), findings.ridges
+        # On a long ridge the rounds may run out on the way, and then `better` is the estimate.
+        is_under_way = verdict == Verdict.SHORT and escapes < _MAX_EXTENSIONS
+        if ridges is not None and (ridges.rise > 0 or is_under_way) and escapes < _MAX_ESCAPES:
+            attempt = self._attempt(ridges.better, size, escapes + 1)
+            return attempt and _knowing(attempt, last.refinement.information)
         if verdict not in _verdict.MENDED_BY_PARTICLES:
             return None
         twisted = self._budget().twisted_particles(self._whole(), findings.point)
@@ -222,7 +220,9 @@ class Fit:
         if not self.settings.refines:
             return None
         numbers = jnp.array([size, escapes, switches or self._is_switched()], np.int32)
-        return _new_attempt(self.objective.space, point, numbers, self.settings.scores)
+        return _new_attempt(
+            self.objective.space, point, self.search.trajectory, numbers, self.settings.scores
+        )
 
     def _whole(self) -> Objective:
         whole = self.objective.on_all_data()
@@ -253,19 +253,41 @@ class Fit:
         done = slice(int(self.search.step))
         history, trajectory = trees.index((self.search.history, self.search.trajectory), done)
         search = self.search._replace(history=history, trajectory=trajectory)
-        return self._result(search, self._estimate(), None, None, None, None)
+        point, evaluation = self._estimate(), None
+        # A second Ctrl-C goes without the estimate's log-likelihood.
+        with contextlib.suppress(KeyboardInterrupt):
+            evaluation = jax.block_until_ready(self._whole().read(point))
+        return self._result(search, point, evaluation, None, None)
+
+    def _options(self) -> tuple[str, ...]:
+        pf = self._whole().likelihood.pf
+        is_default = isinstance(self.settings.optimizer, SignSteps | DecayingAdam)
+        holds = {
+            "optimizer": not is_default,
+            "max_particles": self.loop.is_eager and self.settings.takes_newton_steps,
+            "proposal": getattr(pf, "proposal", True) is None,
+            "gradient": getattr(pf, "gradient", None) is not None,
+            "resampler": isinstance(pf, ParticleFilter) and has_own_derivative(pf.resampler),
+        }
+        return tuple(name for name, is_so in holds.items() if is_so)
 
     def _result(self, search: "_search.Search", *findings: Any) -> FitResult:
         search = search._replace(choice=self._choice())
-        return _summarise(self._whole(), search, self._is_switched(), *findings)
+        return _summarise(self._whole(), search, self._is_switched(), self._options(), *findings)
 
 
 _start_of = eqx.filter_jit(lambda space: space.start())
 
 
 @eqx.filter_jit
-def _new_attempt(space: PyTree, point: Point, numbers: Int[Array, "3"], scores: bool) -> Attempt:
-    information = _information.unknown(space, point)
+def _new_attempt(
+    space: PyTree, point: Point, trajectory: Array | None, numbers: Int[Array, "3"], scores: bool
+) -> Attempt:
+    # A parameter that has never been large is in small units.
+    most = jnp.zeros_like(point) if trajectory is None else jnp.nanmax(jnp.abs(trajectory), axis=0)
+    information = _information.unknown(
+        space.first_axes(point, jnp.where((most > 0) & (most < 0.1), most, 0.1))
+    )
     return Attempt(
         num_particles=numbers[0],
         num_escapes=numbers[1],
@@ -296,24 +318,23 @@ def _summarise(
     objective: Objective,
     search: _search.Search,
     is_switched: bool,
+    options: tuple[str, ...],
     point: Point,
     evaluation: Evaluation | None,
     judgement: Judgement | None,
-    errors: PyTree,
-    edges: _audit.Edges | None,
+    ridges: _ridges.Ridges | None,
 ) -> FitResult:
     space, model = objective.space, objective.space.model_at(point)
-    if errors is None:
-        errors = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), space.values(point))
-    if evaluation is None or judgement is None:
-        log_likelihood, nan = search.history[-1:].mean(), jnp.full((), jnp.nan, float)
+    nan, none = jnp.full((), jnp.nan, float), jnp.zeros(len(point), bool)
+    log_likelihood = evaluation.log_likelihood if evaluation else nan
+    if judgement is None:
         judgement = Judgement(jnp.array(int(Verdict.INTERRUPTED)), nan, nan, nan)
     else:
-        log_likelihood = evaluation.log_likelihood
         has_failed = ~jnp.isfinite(log_likelihood) | (search.num_skipped == search.step)
         verdict = jnp.where(has_failed, int(Verdict.FAILED), judgement.verdict)
         judgement = judgement._replace(verdict=verdict)
-    is_on_edge = jnp.zeros(len(point), bool) if edges is None else edges.is_on_edge
+    unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), space.values(point))
+    errors, is_on_edge, is_level = ridges[:3] if ridges else (unknown, none, none)
     return FitResult(
         model=model,
         log_likelihood=log_likelihood,
@@ -334,4 +355,6 @@ def _summarise(
         _gain=evaluation and evaluation.gain,
         _is_switched=is_switched,
         _edges=space.tree(is_on_edge.astype(point.dtype)),
+        _level=space.tree(is_level.astype(point.dtype)),
+        _options=options,
     )

@@ -44,7 +44,7 @@ class Stencil(eqx.Module):
 
     @classmethod
     def of(cls, objective: Objective, size: int) -> "Stencil":
-        if not objective.is_random:
+        if not objective.is_noisy:
             return cls(num_central=1, num_repeats=1, spacing=0.05)
         if objective.batch_size is not None:
             return cls(_FEW_CENTRAL_RUNS, num_repeats=2 if size <= _PAIRS else 1, spacing=0.5)
@@ -61,6 +61,10 @@ class Stencil(eqx.Module):
     @property
     def is_noisy(self) -> bool:
         return self.num_central > 1
+
+    def sees_covariance(self, size: int) -> bool:
+        """Whether it has runs enough to tell in which direction the slopes are quietest."""
+        return self.num_central >= 2 * size
 
     @property
     def max_averaged(self) -> int:

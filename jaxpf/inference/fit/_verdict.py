@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpf.inference._shared.objective import Evaluation
-from jaxpf.inference.fit._audit import COLLAPSED, Edges
-from jaxpf.inference.fit._information import Shape
+from jaxpf.inference.fit._audit import COLLAPSED
 from jaxpf.inference.fit._refine import Refinement
+from jaxpf.inference.fit._ridges import Ridges
 
 # In units of log-likelihood. With the bias below, and a quadratic model's errors, this keeps the
 # exact shortfall within about 1.
@@ -22,7 +22,7 @@ _LEVEL = 0.1
 
 
 class Verdict(enum.IntEnum):
-    """Results store the numbers."""
+    """Results store the numbers. Only those from earlier releases hold `BLURRED` or `MISLED`."""
 
     CONVERGED = 0
     FLAT = 1
@@ -37,41 +37,16 @@ class Verdict(enum.IntEnum):
     DISCORDANT = 10
     BLURRED = 11
     MISLED = 12
+    UNRESOLVED = 13
 
 
-WORDS = {
-    Verdict.CONVERGED: "Converged, to about {shortfall:.1g} below a maximum.",
-    Verdict.FLAT: "Converged, but the maximum is flat or on an edge. The data do not determine the "
-    "parameters whose standard error is NaN.",
-    Verdict.BLURRED: "Converged, but where a standard error is NaN, the gradient is too noisy to "
-    "show whether the data determine it. Fit again from this model with more particles, or take a "
-    "`profile`.",
-    Verdict.LEVEL: "Converged, as far as the history shows: it has stopped rising. Only "
-    "standard_errors=True can show that this is a maximum.",
-    Verdict.SHORT: "Not converged: it has not settled at a maximum, and sees a gain of about "
-    "{shortfall:.2g} nearby. Fit again from this model, or take more steps.",
-    Verdict.NOISY: "Not converged: the gradient's noise leaves about {shortfall:.2g}. {remedy}",
-    Verdict.RISING: "Not converged: the history is still rising. Take more steps.",
-    Verdict.FAILED: "Failed: the log-likelihood or its gradient is not finite here. Start from "
-    "other values, or use more particles.",
-    Verdict.INTERRUPTED: "Interrupted.",
-    Verdict.BIASED: "Not converged: the filter is too rough here to show where the maximum is, and "
-    "the exact likelihood may even be lower than at the start. {remedy}",
-    Verdict.WORSE: "Not converged: it ended {loss:.3g} below its start. Use more particles, or a "
-    "gentler optimiser.",
-    Verdict.DISCORDANT: "Not converged: the gradient is zero here, but the log-likelihood still "
-    "slopes. Leave the filter's `gradient` and `resampler` out, or use more particles. "
-    "`check_gradient` shows which parameter is at fault.",
-    Verdict.MISLED: "Not converged: the gradient is biased here, and led to a lower likelihood, so "
-    "this is the better point from before. {remedy}",
-}
 SUCCESSES = (Verdict.CONVERGED, Verdict.FLAT, Verdict.LEVEL, Verdict.BLURRED)
 MENDED_BY_PARTICLES = (
     Verdict.NOISY,
     Verdict.BIASED,
     Verdict.WORSE,
     Verdict.DISCORDANT,
-    Verdict.MISLED,
+    Verdict.UNRESOLVED,
 )
 
 
@@ -86,9 +61,9 @@ class Judgement(NamedTuple):
 
 @eqx.filter_jit
 def by_curvature(
-    state: Refinement, shape: Shape, edges: Edges, bias: Array, first: Evaluation, last: Evaluation
+    state: Refinement, ridges: Ridges, bias: Array, first: Evaluation, last: Evaluation
 ) -> Judgement:
-    is_near = (state.shortfall < _TOLERANCE) & (state.num_settled > 0) & ~shape.curves_upwards
+    is_near = (state.shortfall < _TOLERANCE) & (state.num_settled > 0) & ~ridges.curves_upwards
     is_noisy = (state.noise > _TOLERANCE / 2) & (state.shortfall < 4 * state.noise)
     # The drift is the bias only where the search's own gradient is zero.
     bias = jnp.where(state.shortfall < _TOLERANCE + 4 * state.noise, bias, 0)
@@ -97,10 +72,10 @@ def by_curvature(
         (loss > 0, Verdict.WORSE),
         ((bias > _BIAS_TOLERANCE) | (worst > COLLAPSED), Verdict.BIASED),
         (is_noisy & ~is_near, Verdict.NOISY),
-        (~is_near | (edges.rise > 0), Verdict.SHORT),
+        (~is_near | (ridges.rise > 0), Verdict.SHORT),
         (state.discord > _BIAS_TOLERANCE, Verdict.DISCORDANT),
-        (shape.is_blurred, Verdict.BLURRED),
-        (shape.is_flat | edges.is_on_edge.any(), Verdict.FLAT),
+        (ridges.is_unresolved, Verdict.UNRESOLVED),
+        ((ridges.is_level | ridges.is_on_edge).any(), Verdict.FLAT),
         otherwise=Verdict.CONVERGED,
     )
     # Variances go as 1 / N, and the bias's shortfall as 1 / N². Aim at half of each tolerance.
@@ -108,7 +83,7 @@ def by_curvature(
     shortfall = (jnp.sqrt(state.shortfall) + jnp.sqrt(bias)) ** 2
     return Judgement(
         verdict=verdict,
-        shortfall=jnp.maximum(shortfall, jnp.maximum(edges.rise, state.discord)),
+        shortfall=jnp.maximum(shortfall, jnp.maximum(ridges.rise, state.discord)),
         loss=loss,
         growth=2 * jnp.nanmax(jnp.stack(needs)),
     )
@@ -134,28 +109,12 @@ def by_history(history: Float[Array, " steps"], first: Evaluation, last: Evaluat
     return Judgement(verdict, jnp.full((), jnp.nan, float), loss, growth)
 
 
-@eqx.filter_jit
-def has_failed(judgement: Judgement) -> Bool[Array, ""]:
-    return ~jnp.isin(judgement.verdict, jnp.array(SUCCESSES))
-
-
-def was_better(earlier: Evaluation, last: Evaluation) -> Bool[Array, ""]:
-    return _loss(earlier, last, num_errors=2) > 0
-
-
-@eqx.filter_jit
-def on_going_back(judgement: Judgement, first: Evaluation, earlier: Evaluation) -> Judgement:
-    loss = _loss(first, earlier)
-    verdict = _first_of((loss > 0, Verdict.WORSE), otherwise=Verdict.MISLED)
-    return judgement._replace(verdict=verdict, loss=loss)
-
-
-def _loss(first: Evaluation, last: Evaluation, num_errors: int = 3) -> Float[Array, ""]:
+def _loss(first: Evaluation, last: Evaluation) -> Float[Array, ""]:
     loss = (first.log_likelihood + first.log_prior) - (last.log_likelihood + last.log_prior)
     # A rough start's estimate is too low if anything, so its own noise is no excuse.
     error = jnp.sqrt(2 * last.variance / len(last.values))
     rounding = 1e-6 * jnp.abs(last.log_likelihood)
-    return jnp.where(loss > _TOLERANCE + num_errors * jnp.minimum(error, 1) + rounding, loss, 0)
+    return jnp.where(loss > _TOLERANCE + 3 * jnp.minimum(error, 1) + rounding, loss, 0)
 
 
 def _first_of(*cases: tuple[Bool[Array, ""], Verdict], otherwise: Verdict) -> Int[Array, ""]:

@@ -3,7 +3,6 @@
 The likelihood is unbiased under any one twist, so the chains that follow are exact.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -65,7 +64,7 @@ class Renewing(eqx.Module):
 
     def _with(self, twists: PyTree) -> Any:
         posterior: Posterior = self.sampler.posterior
-        likelihood = dataclasses.replace(posterior.likelihood, twists=twists)
+        likelihood = posterior.likelihood.with_twists(twists)
         return trees.replaced(
             self.sampler, posterior=trees.replaced(posterior, likelihood=likelihood)
         )
