@@ -12,7 +12,7 @@ from benchmarks.twisted_problems import reference
 from jaxpf import distributions as dist
 from jaxpf.constraints import positive, unit_interval
 
-POPULATION, WEEKS, PF = 38_000, 42, jaxpf.ParticleFilter(1000)
+POPULATION, WEEKS, PF = 38_000, 42, jaxpf.ParticleFilter(300)
 
 
 class SIR(jaxpf.ContinuousTimeModel):

@@ -12,7 +12,7 @@ from jaxpf._jax.continuity import continuity_test, keys, places, table
 from jaxpf._jax.continuity.graph import Graph, Node, Var, all_nodes
 from jaxpf._jax.continuity.known_calls import is_in_known_call
 from jaxpf._jax.continuity.liveness import Context, context_of
-from jaxpf._jax.continuity.sources import RANDOM, Labels, Sources
+from jaxpf._jax.continuity.sources import POSITIVE, RANDOM, Labels, Sources
 from jaxpf._jax.continuity.table import Kind
 from jaxpf._jax.programs import declarations
 
@@ -59,6 +59,7 @@ class Analysis:
             frozenset([name] * v.is_float) for name, v in zip(names, graph.closed_over, strict=True)
         ]
         self._sources, self._scored = Sources(graph, labels, own), scored
+        self._labels = labels, own
 
     @property
     def outputs(self) -> list[Labels]:
@@ -90,7 +91,9 @@ class Analysis:
         nodes = [n for n in all_nodes(self._graph.nodes) if _is_stair(n, self._sources)]
         if not nodes:
             return []
-        context = self._context(1)
+        # A probe moves what is random, so here the sources pass for that.
+        moved = ([x | {RANDOM} if x - {POSITIVE} else x for x in own] for own in self._labels)
+        context = self._context(1)._replace(sources=Sources(self._graph, *moved))
         return [
             self._break(node, table.deciding(node), table.operation(node))
             for node in nodes

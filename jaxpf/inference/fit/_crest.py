@@ -31,9 +31,11 @@ class Climb(NamedTuple):
 class _State(NamedTuple):
     climb: Climb
     count: Int[Array, ""]
-    slope: Vector
     step: Vector
-    """The last, and the slope before it."""
+    """The last."""
+    value: Float[Array, ""]
+    slope: Vector
+    """Before that step."""
     is_done: Bool[Array, ""]
 
 
@@ -50,43 +52,44 @@ def climbed(
             value, _, gradient = objective.gradient(state.climb.point, row[1], choice, axes)
             return _with_row(rows, row[0], value, gradient)
 
-        gradients = loop.fold(add, blank, runs)
-        return _stepped(objective.space, axes, state, gradients, deficit)
+        return _stepped(objective.space, axes, state, loop.fold(add, blank, runs), deficit)
 
     numbers = np.arange(_NOISY_RUNS if objective.is_noisy else 1, dtype=np.int32)
     runs, zero = (numbers, tickets(CREST, numbers)), np.zeros(len(axes), axes.dtype)
-    blank = np.zeros((len(numbers), len(axes)), axes.dtype)
-    start = _State(climb, np.int32(0), zero, zero, np.False_)  # pyright: ignore[reportArgumentType]
+    blank = np.zeros((len(numbers), 1 + len(axes)), axes.dtype)
+    start = _State(climb, np.int32(0), zero, zero[0] - np.inf, zero, np.False_)  # pyright: ignore[reportArgumentType]
     return loop.repeat(advance, start, lambda state: state.is_done).climb
 
 
 @jax.jit
 def _with_row(rows: Array, number: Array, value: Array, gradient: Point) -> Array:
-    return rows.at[number].set(jnp.where(trees.all_finite((value, gradient)), gradient, jnp.nan))
+    row = jnp.append(gradient, value.astype(gradient.dtype))
+    return rows.at[number].set(jnp.where(jnp.isfinite(row).all(), row, jnp.nan))
 
 
 @eqx.filter_jit
 def _stepped(
-    space: Space,
-    axes: Axes,
-    state: _State,
-    gradients: Float[Array, "runs parameters"],
-    deficit: Float[Array, ""],
+    space: Space, axes: Axes, state: _State, rows: Float[Array, "runs _"], deficit: Float[Array, ""]
 ) -> _State:
-    slope, covariance = mean_and_covariance(product(gradients, axes))
-    point, inverse = (
-        state.climb.point,
-        _updated(state.climb.inverse, state.step, state.slope - slope),
-    )
+    """Each row is a gradient and then a value. A step that lost is learned from, and undone."""
+    slope, covariance = mean_and_covariance(product(rows[:, :-1], axes))
+    value, point = jnp.nanmean(rows[:, -1]), state.climb.point
+    inverse = _updated(state.climb.inverse, state.step, state.slope - slope)
+    has_lost = ~(value > state.value - jnp.nanstd(rows[:, -1])) & (state.count > 0)
+    before = point - product(axes, state.step), state.value, state.slope
+    point, value, slope = trees.where(has_lost, before, (point, value, slope))
+
     step = product(inverse, slope)
     gain, noise = jnp.sum(slope * step) / 2, jnp.sum(inverse * covariance) / 2
     least = jnp.where(state.count == 0, _SHARE * deficit, 0)
-    goes_on = gain > 2 * noise + jnp.maximum(least, _NEGLIGIBLE)
+    goes_on = gain > jnp.where(has_lost, 0, 2 * noise) + jnp.maximum(least, _NEGLIGIBLE)
     largest = jnp.max(jnp.where(space.is_plain(), 0, jnp.abs(product(axes, step))))
-    step /= jnp.maximum(largest, 1)
+    ratio = jnp.where(has_lost, 3 * jnp.linalg.norm(step) / jnp.linalg.norm(state.step), 0)
+    step /= jnp.maximum(jnp.maximum(largest, ratio), 1)
     point = jnp.where(goes_on, point + product(axes, step), point)
+    is_done = ~goes_on | (state.count + 1 >= _MOST_STEPS)
     climb = Climb(point, inverse, state.climb.has_moved | goes_on)
-    return _State(climb, state.count + 1, slope, step, ~goes_on | (state.count + 1 >= _MOST_STEPS))
+    return _State(climb, state.count + 1, step, value, slope, is_done)
 
 
 def _updated(inverse: Matrix, step: Vector, fall: Vector) -> Matrix:

@@ -40,6 +40,8 @@ _CLIFF = 25.0
 _OPEN, _FAR = 6, 15
 # The same for a plain coordinate, whose scale is unknown, in standard errors.
 _PLAIN_OPEN, _PLAIN_FAR = 200, 1000
+# A ray ends on an edge, and not on a ridge, if it moves no other coordinate by this many errors.
+_FOLLOWING = 4
 # A profile that is this much wider than the curvature says gives the standard error.
 _WIDER = 1.5
 
@@ -239,8 +241,11 @@ def _gathered(space: Space, known: Information, centre: Point, rays: _Ray) -> Ri
     is_bounded = is_plain[None] & ~jnp.isnan(sides.spread)
     long = jnp.where(is_bounded, jnp.maximum(long, _PLAIN_OPEN * units[None]), long)
     is_flat, is_open = sides.level >= long, (sides.reach >= long).any(axis=0)
-    travel = jnp.abs(sides.point - centre[None, None]) / space.scale(centre)[None, None]
-    is_alone = jnp.max(travel * (1 - identity)[None], axis=2) < sides.reach / 4
+    across = jnp.einsum(
+        "ki,sjil,kl->sjk", known.axes, sides.inverse, known.axes, precision="highest"
+    )
+    has_followed = (sides.point - centre[None, None]) ** 2 > _FOLLOWING**2 * across
+    is_alone = ~(has_followed & (identity == 0)[None]).any(axis=2)
     is_on_edge = ~is_plain & (is_flat & is_alone).any(axis=0)
 
     found = _information.spectrum(known, is_on_edge)

@@ -10,8 +10,7 @@ from scipy import optimize
 import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
-from jaxpf.inference._shared.unconstrained_space import Space
-from jaxpf.inference.fit import _budget, _information, _refine
+from jaxpf.inference.fit import _budget, _stages
 from tests import exact
 from tests.checks import KEY
 from tests.models import M, variant
@@ -50,15 +49,19 @@ def test_a_parameter_on_an_edge_is_named_and_the_other_keeps_its_error():
     np.testing.assert_allclose([fitted.model.r, fitted.standard_errors.r], [r, error], rtol=0.01)
 
 
-@pytest.mark.parametrize("error, is_blurred", [(0.01, False), (0.8, True)])
-def test_a_curvature_lost_in_noise_is_not_blamed_on_the_data(error, is_blurred):
-    space = Space.without(Level(1.0, 1.0), ())
-    known = _information.Information(
-        axes=jnp.eye(2), curvature=jnp.diag(jnp.array([0.0, 1.0])), variance=error**2 * jnp.eye(2)
-    )
-    errors, shape = _information.standard_errors(known, space, space.start(), jnp.zeros(2, bool))
-    assert np.isnan(errors.q) and errors.r == pytest.approx(1)
-    assert shape.is_blurred == is_blurred
+def test_a_curvature_lost_in_noise_is_measured_by_values(monkeypatch):
+    def blurred(fit, attempt, near):
+        known = attempt.refinement.information
+        return known._replace(curvature=0 * known.curvature, variance=known.variance + 0.64)
+
+    def loss(r):
+        return -exact.autoregression(NOISE, 0.5, 0.1, r)[0]
+
+    monkeypatch.setattr(_stages.Fit, "_best_information", blurred)
+    fitted = jaxpf.fit(M(0.5, 0.1, 2.0), NOISE, KALMAN, frozen=["a", "q"], progress=False)
+    r = fitted.model.r.item()
+    error = 1e-3 / np.sqrt(loss(r + 1e-3) - 2 * loss(r) + loss(r - 1e-3))
+    assert fitted.converged and fitted.standard_errors.r == pytest.approx(error, rel=0.03)
 
 
 def test_a_plateau_is_no_maximum():
@@ -116,7 +119,7 @@ def test_a_wrong_gradient_is_no_evidence():
             return dist.Normal(self.a * x, jax.lax.stop_gradient(self.r))
 
     ys = 0.2 * np.resize(WALK, 200) + NOISE
-    with pytest.warns(RuntimeWarning, match="still slopes"):
+    with pytest.warns(RuntimeWarning, match="still slopes. Look in the model"):
         fitted = jaxpf.fit(Cut(0.95, 1, 10), ys, KALMAN, frozen=["a", "q"], progress=False)
 
     def loss(r):
@@ -127,9 +130,8 @@ def test_a_wrong_gradient_is_no_evidence():
 
 
 @pytest.mark.slow
-def test_newton_steps_that_lose_likelihood_are_undone(monkeypatch):
-    """The gradient is zero one unit from the maximum, and noise hides each round's fall."""
-    monkeypatch.setattr(_refine, "_has_risen", lambda state, found: jnp.array(True))
+def test_newton_steps_do_not_follow_a_biased_gradient_down():
+    """The gradient is zero one unit from the maximum."""
 
     class Biased(jaxpf.StateSpaceModel):
         means: jax.Array = jaxpf.parameter()
@@ -148,7 +150,7 @@ def test_newton_steps_that_lose_likelihood_are_undone(monkeypatch):
 
     ys = NOISE[:120].reshape(20, 6)
     settings = {"log_prior": tilt, "num_steps": 1, "progress": False}
-    with pytest.warns(RuntimeWarning, match="better point from before"):
+    with pytest.warns(RuntimeWarning, match="Not converged"):
         fitted = jaxpf.fit(Biased(ys.mean(axis=0)), ys, KALMAN, **settings)
     assert not fitted.converged
     np.testing.assert_allclose(fitted.model.means, ys.mean(axis=0), atol=0.1)
