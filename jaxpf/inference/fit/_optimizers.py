@@ -10,6 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxpf import _errors
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 
 Optimizer: TypeAlias = Any
@@ -107,12 +108,18 @@ def update(
     """With all that some optimiser asks for: a line search, Sophia or sharpness-aware steps."""
     if isinstance(optimizer, optax.GradientTransformation):
         optimizer = optax.with_extra_args_support(optimizer)
-    least = {"grad_fn": lambda tree, *_: jax.grad(loss)(tree)}
-    most = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
-    try:
-        return optimizer.update(gradient, state, tree, **least, **most)
-    except TypeError as error:
-        # Not all of them ignore the arguments that they have no use for.
-        if "unexpected keyword" not in str(error):
+    # Some refuse an argument that they have no use for, so each kind is offered its own.
+    offers = [
+        {"value": value, "grad": gradient, "value_fn": loss},
+        {"obj_fn": loss},
+        {"grad_fn": lambda tree, *_: jax.grad(loss)(tree)},
+    ]
+    errors = []
+    for extra in offers:
+        try:
+            return optimizer.update(gradient, state, tree, **extra)
+        except _errors.Refusal:
             raise
-        return optimizer.update(gradient, state, tree, **least)
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+    raise errors[0]
