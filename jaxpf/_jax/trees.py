@@ -1,10 +1,9 @@
 """Small operations on pytrees of arrays."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +16,23 @@ from jaxpf._jax.speed import switch
 
 T = TypeVar("T")
 _MAX_UNROLLED = 16
+
+
+class Aside(Generic[T]):
+    """A value that a pytree holds as neither a leaf nor static data.
+
+    It cannot cause a compilation, keep two trees from being stacked, or move a saved leaf. Copies
+    and pickles keep it. A tree that JAX rebuilds has `None`, and so never another tree's value.
+    """
+
+    def __init__(self, value: T | None = None) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+jax.tree_util.register_pytree_node(Aside, lambda _: ((), None), lambda *_: Aside())
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -36,8 +52,9 @@ def copied(tree: T) -> T:
 
 def replaced(module: T, **changes: object) -> T:
     """Like `dataclasses.replace`, for a user's subclass that may have an `__init__` of its own."""
-    new = copy.copy(module)
-    vars(new).update(changes)
+    # Not `copy.copy`: Equinox keeps a module alive from its own `__new__` until its `__init__`.
+    new = object.__new__(type(module))
+    vars(new).update(vars(module) | changes)
     return new
 
 
