@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._data.timeline import Moment, Timeline
+from jaxpf._data.timeline import Moment, Timeline, shares_times
 from jaxpf._jax import trees
 from jaxpf._model.early_start import transition_from
 from jaxpf._model.state_space import (
@@ -48,6 +48,7 @@ class ContinuousTimeModel(StateSpaceModel):
     Set `counters`, as a class attribute, to the keys, field names or indices of the state's entries
     that add up over one interval. They restart from 0 at the start and after every observation
     time, even one whose observation is missing. To count across a time, leave it out of `times`.
+    Readings that share a time see the same count.
     """
 
     counters = ()
@@ -82,9 +83,10 @@ class ContinuousTimeModel(StateSpaceModel):
             rows = jnp.arange(width), (line.substeps, jax.random.split(key, width))
             blocks = jax.tree.map(lambda x: x.reshape(-1, line.block, *x.shape[1:]), rows)
             limit = line.num_substeps if line.may_skip else None
-            return _scan_while(
-                block, self._restarted(as_value(x)), (blocks[0][:, 0], blocks), limit
-            )
+            first = self._restarted(as_value(x))
+            if shares_times(line):
+                first = trees.where((line.num_substeps == 0) & (step.t > 0), as_value(x), first)
+            return _scan_while(block, first, (blocks[0][:, 0], blocks), limit)
 
         return Simulator(simulate)
 

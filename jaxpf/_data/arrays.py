@@ -1,7 +1,7 @@
 """Turns data as people hold it into arrays with time first, or says what is wrong with it."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -18,6 +18,9 @@ from jaxpf._model.series import Series
 
 class Vetted(eqx.Module):
     """Inputs that were checked as they were built, and hold their own times."""
+
+    def _check_rows(self, name: str, indexes: Sequence[tuple[str, time_index.Index]]) -> None:
+        """Reports rows that are out of step with each other, or with the named time indexes."""
 
 
 def as_series(ys: Raw, inputs: Raw = None, axes: int = 1) -> Series:
@@ -73,20 +76,29 @@ def time_indexes(tree: Raw) -> list[time_index.Index]:
 def check_labels(parts: dict[str, Raw], axes: int = 1) -> None:
     """Reports labels that disagree with reading rows as steps, and matching parts by position."""
     leaves = [(name, x) for name in parts for x in jax.tree.leaves(_labelled(parts[name], axes))]
-    for axis in range(axes if leaves else 0):
+    inputs = {name: tree for name, tree in parts.items() if name != "ys"}
+    timed = [
+        (name, node)
+        for name in inputs
+        for node in jax.tree.leaves(inputs[name], is_leaf=_is_whole)
+        if isinstance(node, Vetted)
+    ]
+    found = []
+    for axis in range(axes):
         found = [
             (name, own[axis].labels, tables.is_pandas(leaf) and axis == 0)
             for name, leaf in leaves
             if len(own := tables.axes_of(leaf)) > axis and hasattr(own[axis].labels, "dtype")
         ]
         for name, index, is_strict in found if axis == axes - 1 else ():
-            time_index.check_order(index, name, is_strict=is_strict)
+            time_index.check_order(index, name, is_strict=is_strict, may_repeat=bool(timed))
         for first, second in itertools.combinations(found, 2):
             time_index.check_same(first[1], second[1], is_strict=first[2] and second[2])
-        dated = next((each for each in found if time_index.as_dates(each[1]) is not None), None)
-        inputs = {name: tree for name, tree in parts.items() if name != "ys"}
-        if dated and axis == axes - 1 and not any(isinstance(x, Vetted) for x in inputs.values()):
-            time_index.check_gaps(dated[1], dated[0], _columns(inputs, axes))
+    for name, node in timed:
+        node._check_rows(name, [each[:2] for each in found])  # noqa: SLF001
+    dated = next((each for each in found if time_index.as_dates(each[1]) is not None), None)
+    if dated and not timed:
+        time_index.check_gaps(dated[1], dated[0], _columns(inputs, axes))
     if leaves:
         columns.check_same_order(headers_of(parts.get("ys"), parts.get("inputs"), axes))
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._data import arrays, columns, missing_inputs, observation_law, rounding
+from jaxpf._data import arrays, columns, continuation, missing_inputs, observation_law, rounding
 from jaxpf._data.columns import Header, Headers
 from jaxpf._data.tables import Raw
+from jaxpf._data.timeline import Timeline
 from jaxpf._jax import trees
 from jaxpf._jax.random import key_reuse
 from jaxpf._model import conditionals
@@ -19,23 +21,33 @@ from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, first_step
 
 
+class Labels(NamedTuple):
+    """What is remembered of the data so far, for those that follow."""
+
+    headers: Headers
+    last: Timeline | None
+    """The latest row of a timeline."""
+
+
 def series_for(
     model: StateSpaceModel,
     ys: Raw,
     inputs: Raw,
     axes: int,
-    earlier: Headers | None = None,
+    earlier: Labels | None = None,
     first: Int[ArrayLike, ""] = 0,
 ) -> Series:
     """A whole series, or with `axes=2` a batch of them.
 
     Args:
-        earlier, first: the headers of any data that it follows, and the time of its first row.
+        earlier, first: the labels of any data that it follows, and the time of its first row.
     """
+    if earlier is not None:
+        inputs = continuation.continued(inputs, earlier.last, "inputs")
     series = arrays.as_series(ys, inputs, axes)
     if earlier is not None:
         own = arrays.headers_of(ys, inputs, axes)
-        series = Series(*map(columns.matched, series, own, earlier, ("ys", "inputs")))
+        series = Series(*map(columns.matched, series, own, earlier.headers, ("ys", "inputs")))
     series = _without_lone_columns(model, series, arrays.headers_of(ys, None, axes).ys, axes)
     _check_digits(model, ys, series, axes)
     key_reuse.check(functools.partial(_two_states, model, series, axes))
@@ -45,16 +57,17 @@ def series_for(
 
 
 def row_for(
-    model: StateSpaceModel, y: Raw, input: Raw, earlier: Headers, step: Callable[[], Step] | None
-) -> tuple[Series, Headers]:
-    """One row that follows data with the `earlier` headers, and the headers from now on.
+    model: StateSpaceModel, y: Raw, input: Raw, earlier: Labels, step: Callable[[], Step] | None
+) -> tuple[Series, Labels]:
+    """One row that follows data with the `earlier` labels, and the labels from now on.
 
     Args:
         step: gives the step of this row, with no input. `None` at the start.
     """
+    input = continuation.continued(input, earlier.last, "input") if step else input
     own = arrays.headers_of(y, input, 0)
     found = arrays.as_arrays(y, "y", 0), arrays.as_arrays(input, "input", 0)
-    row = Series(*map(columns.matched, found, own, earlier, ("y", "input")))
+    row = Series(*map(columns.matched, found, own, earlier.headers, ("y", "input")))
     if not jax.tree.leaves(row.ys):
         raise ValueError("`y` is empty. If it is missing, pass NaN.")
     row = _without_lone_columns(model, row, own.ys, 0)
@@ -69,7 +82,18 @@ def row_for(
     key_reuse.check(functools.partial(_two_states, model, row, 0))
     if arrays.may_hold_nan(input):
         row = missing_inputs.checked_row(model, row, step)
-    return row, Headers(*(old or new for old, new in zip(earlier, own, strict=True)))
+    return row, _followed_by(earlier, own, input)
+
+
+def labels_after(earlier: Labels, ys: Raw, inputs: Raw) -> Labels:
+    """The labels from now on, after a series that `series_for` has taken."""
+    last = continuation.continued(inputs, earlier.last, None)
+    return _followed_by(earlier, arrays.headers_of(ys, inputs), last)
+
+
+def _followed_by(earlier: Labels, own: Headers, inputs: Raw) -> Labels:
+    headers = Headers(*(old or new for old, new in zip(earlier.headers, own, strict=True)))
+    return Labels(headers, continuation.last_row(inputs))
 
 
 def _two_states(model: StateSpaceModel, series: Series, axes: int, key: PRNGKeyArray) -> PyTree:

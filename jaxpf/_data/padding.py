@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from jaxpf._data import arrays, columns
 from jaxpf._data.arrays import as_series, exact_float
 from jaxpf._data.tables import Raw
-from jaxpf._data.timeline import Timeline, alike
+from jaxpf._data.timeline import Timeline, alike, with_calendars
 from jaxpf._jax import trees
 from jaxpf._model.series import Series
 
@@ -25,8 +25,9 @@ def pad(series: Sequence[Raw], *, inputs: Sequence[Raw] | None = None) -> PyTree
     """
     if len(series) == 0 or (inputs is not None and len(inputs) != len(series)):
         raise ValueError("pad() needs at least one series, and as many inputs as series.")
+    timelines = None
     if inputs is not None and all(isinstance(each, Timeline) for each in inputs):
-        inputs = alike(inputs)
+        inputs = timelines = alike(inputs)
     given = [(ys, None if inputs is None else inputs[i]) for i, ys in enumerate(series)]
     pairs, headers = (
         [as_series(*pair) for pair in given],
@@ -56,7 +57,10 @@ def pad(series: Sequence[Raw], *, inputs: Sequence[Raw] | None = None) -> PyTree
         return jnp.stack([jnp.pad(x, widths(x), mode="edge") for x in leaves])
 
     ys = jax.tree.map(with_nan, *(ys for ys, _ in pairs))
-    return ys if inputs is None else (ys, jax.tree.map(with_last, *(us for _, us in pairs)))
+    if inputs is None:
+        return ys
+    batch = jax.tree.map(with_last, *(us for _, us in pairs))
+    return ys, batch if timelines is None else with_calendars(batch, timelines)
 
 
 def _has_choice(header: columns.Header) -> bool:

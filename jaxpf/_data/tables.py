@@ -10,7 +10,7 @@ import numpy as np
 Raw: TypeAlias = Any
 """Data as a user holds it: lists, arrays, frames or labelled arrays, in any pytree."""
 
-_NAMES_OF_TIME = frozenset({"t", "time", "step", "date", "hour", "day", "week", "month", "year"})
+NAMES_OF_TIME = frozenset({"t", "time", "step", "date", "hour", "day", "week", "month", "year"})
 
 
 class Axis(NamedTuple):
@@ -84,6 +84,21 @@ def values_of(leaf: Raw, name: str) -> Raw:
     return np.array(frame.rows(), object) if has_gaps else frame.to_numpy()
 
 
+def with_zone(times: Raw) -> Raw:
+    """Something from which NumPy takes zoned dates as objects, and not as plain ones in UTC."""
+    if is_xarray(times) or is_xarray(times, "Variable"):
+        return times.data
+    if nw.dependencies.is_into_series(times) and not is_pandas(times):
+        series = nw.from_native(times, series_only=True)
+        return series.to_list() if getattr(series.dtype, "time_zone", None) else times
+    return times
+
+
+def is_absent(item: Raw) -> bool:
+    """Whether this is `None`, NaN, or one of pandas's marks for a missing value."""
+    return item is None or item is getattr(library("pandas"), "NA", None) or item != item
+
+
 def _as_frame(leaf: Raw) -> Any:
     if isinstance(leaf, jax.Array | np.ndarray) or not nw.dependencies.is_into_dataframe(leaf):
         return None
@@ -92,7 +107,7 @@ def _as_frame(leaf: Raw) -> Any:
 
 def _is_time(axis: Axis) -> bool:
     has_dates = axis.labels is not None and axis.labels.dtype.kind in "Mm"
-    return has_dates or str(axis.name).lower() in _NAMES_OF_TIME
+    return has_dates or str(axis.name).lower() in NAMES_OF_TIME
 
 
 def _not_numbers(column: object, dtype: object, name: str) -> TypeError:

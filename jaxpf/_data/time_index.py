@@ -23,7 +23,7 @@ _DATE = re.compile(r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?")
 _AS_STEPS = "Rows are taken as consecutive steps, oldest first"
 
 
-def check_order(index: Index, name: str, *, is_strict: bool) -> None:
+def check_order(index: Index, name: str, *, is_strict: bool, may_repeat: bool) -> None:
     """Reports times that run backwards. Names, and row numbers in any order, are not times."""
     dates = as_dates(index)
     times = index if dates is None else dates
@@ -34,8 +34,8 @@ def check_order(index: Index, name: str, *, is_strict: bool) -> None:
             f"The time index of `{name}` is not ascending. {_AS_STEPS}: sort by time, or pass "
             ".to_numpy() to keep this order."
         )
-        _report(message, is_strict and dates is not None)
-    elif not times.is_unique:
+        report(message, is_strict and dates is not None)
+    elif not (times.is_unique or may_repeat):
         _errors.warn(
             f"The time index of `{name}` repeats {index[times.duplicated()][0]}. {_AS_STEPS}: "
             "drop the repeat, or pass .to_numpy() if each row is a step."
@@ -72,7 +72,7 @@ def check_same(first: Index, second: Index, *, is_strict: bool) -> None:
             "differently, and rows are matched by position. Align them, or pass .to_numpy() if "
             "the difference is meant."
         )
-        _report(message, is_strict and not is_count and is_dated[0] == is_dated[1])
+        report(message, is_strict and not is_count and is_dated[0] == is_dated[1])
 
 
 def check_follows(past: Sequence[Index], future: Sequence[Index]) -> None:
@@ -105,11 +105,35 @@ def as_dates(index: Index) -> Index | None:
     if not (is_text or index.inferred_type in ("date", "datetime")):
         return None
     parse = functools.partial(tables.library("pandas").to_datetime, errors="coerce", utc=True)
-    is_ambiguous = is_text and not str(index[0])[:4].isdigit()
-    orders = (False, True) if is_ambiguous else (False,)
+    orders = (False, True) if is_ambiguous(index) else (False,)
     readings = [parse(index, format="mixed", dayfirst=x).tz_localize(None) for x in orders]
     # '01/02/2024' may be in January or February. Take the reading that gives no cause to complain.
     return max((dates for dates in readings if not dates.hasnans), key=_soundness, default=None)
+
+
+def counts_rows(index: Index) -> bool:
+    """Whether these may be the numbers that a table gave its rows, less any that were dropped."""
+    return index.name in (None, "index") and index.dtype.kind in "iu" and index.min() >= 0
+
+
+def may_be_years(index: Index) -> bool:
+    return index.min() >= _LEAST_YEAR
+
+
+def is_ambiguous(index: Index) -> bool:
+    """Whether these dates are text that may give the day or the month first."""
+    return index.inferred_type == "string" and not str(index[0])[:4].isdigit()
+
+
+def holds_numeric_times(index: Index) -> bool:
+    is_named = str(index.name).lower() in tables.NAMES_OF_TIME
+    return _counts_time(index) or (is_named and index.dtype.kind in "iuf")
+
+
+def report(message: str, is_error: bool) -> None:
+    if is_error:
+        raise ValueError(message)
+    _errors.warn(message)
 
 
 def _soundness(dates: Index) -> tuple[bool, bool]:
@@ -121,7 +145,7 @@ def _counts_time(index: Index) -> bool:
         return False
     # Row numbers that fall to 0 are those of a file that was stored newest first.
     is_reversed = index.is_monotonic_decreasing and index[-1] != 0 and len(index) > 2
-    return is_reversed or index.dtype.kind == "f" or index.min() >= _LEAST_YEAR
+    return is_reversed or index.dtype.kind == "f" or may_be_years(index)
 
 
 def _gaps(dates: Index) -> np.ndarray:
@@ -147,9 +171,3 @@ def _measures(column: np.ndarray, gaps: np.ndarray) -> bool:
         return False
     ratios = (own / gaps for own in (np.diff(column), column[1:], column[:-1]))
     return any(0 < ratio.max() < _PROPORTIONAL * ratio.min() for ratio in ratios)
-
-
-def _report(message: str, is_error: bool) -> None:
-    if is_error:
-        raise ValueError(message)
-    _errors.warn(message)

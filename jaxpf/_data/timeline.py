@@ -8,9 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxpf._data import arrays, clock
+from jaxpf import _errors
+from jaxpf._data import arrays, calendar, stamps
+from jaxpf._data.calendar import Calendar
+from jaxpf._data.clock import Clock, Times
 from jaxpf._data.covariates import interpolate
 from jaxpf._data.tables import Raw
+from jaxpf._data.time_index import Index
 from jaxpf._jax import trees
 
 _NO_TIME = (
@@ -57,12 +61,13 @@ class Timeline(Moment):
     `observation`, `step.input` has the `time`, `elapsed` and `covariates` of that observation.
 
     Args:
-        times: of the observations, ascending. Numbers or dates.
+        times: of the observations, ascending. Numbers, dates, or periods, each of which is
+            observed at its end. Readings may share a time.
         start: when the process starts, at or before the first observation.
         max_dt: the longest substep: a number, or for dates also a duration such as `"6h"`.
-        covariates: a pandas or xarray object, whose index is time, or a dict of those, of arrays
-            with time first, or of functions of an array of times.
-        covariate_times: the times of those that are arrays.
+        covariates: a table whose index, or whose column `time` or `date`, holds its times. Or a
+            dict of Series, of arrays with time first, or of functions of an array of local times.
+        covariate_times: their times, in place of an index or a column.
         interpolation: `"linear"`, or `"constant"` to hold each value until the next. A dict
             gives it by name, and leaves the others linear.
         unit: for dates, the duration that counts as 1 in the model. By default a day.
@@ -77,6 +82,11 @@ class Timeline(Moment):
     """Whether some interval ends inside a block."""
     may_skip: bool = eqx.field(static=True)
     """Whether some interval leaves a block out."""
+    _shares_times: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether some reading is at the time of the one before."""
+    _calendar: trees.Aside[Calendar] = eqx.field(default=trees.Aside(), kw_only=True)
+
+    __setstate__ = trees.unpickle
 
     def __init__(
         self,
@@ -89,13 +99,18 @@ class Timeline(Moment):
         interpolation: str | Mapping[str, str] = "linear",
         unit: Raw = None,
     ) -> None:
-        own = clock.Clock(start, unit)
-        ends, longest = own.ascending(times, "`times`"), own.duration(max_dt)
+        given = stamps.read(times, "`times`")
+        own = Clock(start, unit, given)
+        (opens, ends), longest = own.spans(given, "`times`"), own.duration(max_dt)
         if ends[0] < 0:
             raise ValueError(
                 f"`start` is {own.show(0)}, after the first time, {own.show(ends[0])}."
             )
         begins = np.concatenate([[0], ends[:-1]])
+        if given.ends is not None:
+            _check_periods(opens, begins, ends, own)
+        self._calendar = trees.Aside(calendar.of(own, begins, opens, ends))
+        self._shares_times = bool((ends == begins)[1:].any())
         # Large times carry rounding errors of their own.
         gaps = np.maximum(ends - begins - own.resolution(ends), (ends - begins) / 2)
         counts = np.ceil(gaps / longest / (1 + _SLACK)).astype(np.int64)
@@ -109,7 +124,8 @@ class Timeline(Moment):
         # A substep that is skipped repeats a real one, and so holds nothing that could give NaN.
         self.dt = np.where(counts > 0, (ends - begins) / np.maximum(counts, 1), longest)
         numbers = np.minimum(np.arange(width)[None], np.maximum(counts - 1, 0)[:, None])
-        grid = np.concatenate([begins[:, None] + numbers * self.dt[:, None], ends[:, None]], axis=1)
+        # The observation of a period sees that period's covariates, and not those of the next.
+        grid = np.column_stack([begins[:, None] + numbers * self.dt[:, None], opens.clip(0)])
         found = interpolate(covariates, covariate_times, interpolation, own, grid)
         arrays.check_digits(trees.index(found, np.s_[:, -1]), "covariates")
 
@@ -120,16 +136,35 @@ class Timeline(Moment):
         self.substeps = Moment(grid[:, :-1], trees.index(found, np.s_[:, :-1]), None)
 
     def __getitem__(self, rows: int | slice) -> "Timeline":
-        return trees.index(self, rows)
+        whole = None if trees.is_traced(rows) else calendar_of(self)
+        return with_calendar(trees.index(self, rows), None if whole is None else whole[rows])
 
     def __len__(self) -> int:
         return len(self.dt)
+
+    def _check_rows(self, name: str, indexes: Sequence[tuple[str, Index]]) -> None:
+        if (rows := calendar_of(self)) is not None and rows.ndim:
+            calendar.check(rows, name, indexes)
+
+
+def shares_times(line: Timeline) -> bool:
+    return line._shares_times  # noqa: SLF001
+
+
+def calendar_of(line: Timeline) -> Calendar | None:
+    """`None` once the timeline has been through `jit`, `vmap` or `jax.tree.map`."""
+    return line._calendar.value  # noqa: SLF001
+
+
+def with_calendar(line: Timeline, rows: Calendar | None) -> Timeline:
+    return trees.replaced(line, _calendar=trees.Aside(rows))
 
 
 def alike(timelines: Sequence[Timeline]) -> list[Timeline]:
     """The same timelines with one layout of substeps, so that they can be stacked."""
     *statics, width = _layout(np.concatenate([line.num_substeps for line in timelines]))
     has_time = all(line.origin is not None for line in timelines)
+    is_shared = any(map(shares_times, timelines))
 
     def relaid(line: Timeline) -> Timeline:
         columns = np.minimum(np.arange(width), line.substeps.elapsed.shape[1] - 1)
@@ -137,10 +172,32 @@ def alike(timelines: Sequence[Timeline]) -> list[Timeline]:
         changes |= {
             "substeps": trees.index(line.substeps, np.s_[:, columns]),
             "origin": line.origin if has_time else None,
+            "_shares_times": is_shared,
         }
         return trees.replaced(line, **changes)
 
     return list(map(relaid, timelines))
+
+
+def with_calendars(batch: Timeline, timelines: Sequence[Timeline]) -> Timeline:
+    """A batch that was padded from these timelines, with the dates of each."""
+    found = [rows for rows in map(calendar_of, timelines) if rows is not None]
+    if len(found) < len(timelines):
+        return batch
+    places = np.arange(batch.dt.shape[1])
+    return with_calendar(batch, np.stack([rows.take(places, mode="clip") for rows in found]))
+
+
+def _check_periods(opens: Times, begins: Times, ends: Times, clock: Clock) -> None:
+    is_repeat = np.concatenate([[False], ends[1:] == ends[:-1]])
+    if (odd := np.flatnonzero((opens != begins) & ~is_repeat)).size:
+        i = odd[0]
+        _errors.warn(
+            f"Entry {i} of `times` is the period from {clock.show(opens[i])} to "
+            f"{clock.show(ends[i])}, but a counter for it would run from {clock.show(begins[i])}. "
+            "List every period from `start` on, with NaN for those that were not observed. If "
+            "nothing is counted, pass dates."
+        )
 
 
 def _layout(counts: np.ndarray) -> tuple[int, bool, bool, int]:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _differentiation, _errors
-from jaxpf._data import arrays, columns, missing_inputs, time_index
+from jaxpf._data import arrays, columns, continuation, missing_inputs, time_index
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import jaxprs
@@ -16,7 +16,7 @@ from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model import conditionals, linear_gaussian, parameters
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.linear_gaussian import unflattener
-from jaxpf._model.particles import Particle
+from jaxpf._model.particles import LogWeights, Particle
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, check_model
 from jaxpf._model.weighted_sample import WeightedSample, normalise
@@ -59,7 +59,8 @@ def forecast(
         ys: the data, or the state of `pf` after them, from `init`, `step` or `result.state`.
         inputs: one row for each row of `ys`.
         future_inputs: at least `horizon` rows, starting one step after the data. Labelled columns
-            are matched by name with those of the earlier inputs.
+            are matched by name with those of the earlier inputs. A `Timeline` may also be the whole
+            one, or a new one that starts at the last observation.
     """
     check_filter(pf)
     check_model(model)
@@ -72,11 +73,13 @@ def forecast(
         state = stream.plain(ys)
     else:
         state = stream.plain(pf.run(model, ys, key=key, inputs=inputs, summary=nothing).state)
+    is_exact = isinstance(state.belief, GaussianBelief) and not model.observation_memory
+    _check_size(model, state, horizon, max_bytes_of(pf), is_exact=is_exact)
     steps = Step(state.t.astype(int) + 1 + jnp.arange(horizon), future)
-    if isinstance(state.belief, GaussianBelief) and not model.observation_memory:
+    if is_exact:
         result = _exact(pf, model, state, steps)
     else:
-        result = _sampled(model, state, steps, prng.as_key(key), max_bytes_of(pf))
+        result = _sampled(model, state, steps, prng.as_key(key))
     if arrays.may_hold_nan(future_inputs):
         past = stream.next_step(state).past_observations
         is_misread = missing_inputs.unreported(model, steps, past, "future_inputs")
@@ -84,6 +87,25 @@ def forecast(
     if not trees.is_traced(result):
         _warn_if_nan(result, state)
     return result
+
+
+def _check_size(
+    model: StateSpaceModel, state: FilterState, horizon: int, limit: float, *, is_exact: bool
+) -> None:
+    what, each, remedy = "Forecasting", state.belief, "Use a shorter horizon."
+    if not is_exact:
+        each = eqx.filter_eval_shape(_start, model, state, prng.any_key())
+        what = f"Forecasting {len(each[1]):,} paths"
+        remedy = "Use fewer particles, or a shorter horizon."
+    _errors.check_size(
+        f"{what} for {horizon:,} steps", horizon * trees.num_bytes(each), limit, remedy
+    )
+
+
+def _start(
+    model: StateSpaceModel, state: FilterState, key: PRNGKeyArray
+) -> tuple[Particle, LogWeights]:
+    return beliefs.weighted(model, state.belief, key, beliefs.NUM_GAUSSIAN_DRAWS)
 
 
 def _warn_if_nan(result: Forecast, state: FilterState) -> None:
@@ -96,22 +118,25 @@ def _warn_if_nan(result: Forecast, state: FilterState) -> None:
 
 
 def _future(future_inputs: PyTree, ys: PyTree, inputs: PyTree, horizon: int) -> PyTree:
-    arrays.check_labels({"future_inputs": future_inputs})
-    arrays.check_digits(future_inputs, "future_inputs")
     if isinstance(ys, FilterState):
-        earlier = stream.headers_of(ys)
+        earlier, last = stream.headers_of(ys)
     else:
-        earlier = arrays.headers_of(None, inputs)
+        earlier, last = arrays.headers_of(None, inputs), continuation.last_row(inputs)
         past = arrays.time_indexes(inputs) + arrays.time_indexes(ys)
         time_index.check_follows(past, arrays.time_indexes(future_inputs))
+    future_inputs = continuation.after(future_inputs, last, horizon)
+    if inputs is not None or isinstance(ys, FilterState):
+        future_inputs = continuation.continued(future_inputs, last, "future_inputs")
+    arrays.check_labels({"future_inputs": future_inputs})
+    arrays.check_digits(future_inputs, "future_inputs")
     own = arrays.headers_of(None, future_inputs)
     future = arrays.as_arrays(future_inputs, "future_inputs")
     future = columns.matched(future, own.inputs, earlier.inputs, "future_inputs")
     lengths = [len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(future)]
     if (shortest := min(lengths, default=horizon if inputs is None else 0)) < horizon:
         raise ValueError(
-            f"`future_inputs` is too short: it has {shortest} rows, and the horizon is {horizon}. "
-            "Give one row for each step after the data."
+            f"`future_inputs` is too short: it has {shortest} rows after the data, and the horizon "
+            f"is {horizon}. Give one row for each step."
         )
     return trees.index(future, slice(horizon))
 
@@ -139,19 +164,14 @@ def _exact(pf: AbstractFilter, model: StateSpaceModel, state: FilterState, steps
 
 @eqx.filter_jit
 def _sampled(
-    model: StateSpaceModel, state: FilterState, steps: Step, key: PRNGKeyArray, limit: float
+    model: StateSpaceModel, state: FilterState, steps: Step, key: PRNGKeyArray
 ) -> Forecast:
     # Folding keeps these draws apart from the filter's, which had the same key.
     key = jax.random.fold_in(prng.derived_key(key), 1)
     belief_key, path_key = jax.random.split(key)
-    particles, log_weights = beliefs.weighted(
-        model, state.belief, belief_key, beliefs.NUM_GAUSSIAN_DRAWS
-    )
+    particles, log_weights = _start(model, state, belief_key)
     model, size = parameters.without_frozen_derivatives(model), len(log_weights)
     first, horizon = next_tick(state, Series(None, None)).step, len(steps.t)
-    what = f"Forecasting {size:,} paths for {horizon:,} steps"
-    remedy = "Use fewer particles, or a shorter horizon."
-    _errors.check_size(what, horizon * trees.num_bytes((particles, log_weights)), limit, remedy)
 
     example = trees.index(particles, 0)
     step = Step(first.t, trees.index(steps.input, 0), None, first.past_observations)

@@ -59,7 +59,7 @@ class SIR(ContinuousTimeModel):
         }
 
     def transition(self, x: State, step: Step) -> dist.Simulator:
-        return super().transition(x | {"cases": jnp.zeros((), int)}, step)
+        return super().transition({"cases": jnp.zeros((), int)} | x, step)
 
     def _timeline(self, step: Step) -> Timeline:
         if isinstance(step.input, Timeline):

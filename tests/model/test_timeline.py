@@ -47,7 +47,6 @@ DATES = ["2024-02-28", "2024-03-01", "2024-03-04"]
         np.array(DATES, "datetime64[D]"),
         pd.to_datetime(DATES),
         pd.Series(pd.to_datetime(DATES)),
-        pd.PeriodIndex(DATES, freq="D"),
         list(map(datetime.date.fromisoformat, DATES)),
     ],
 )

@@ -55,6 +55,9 @@ class FilterState(eqx.Module):
     _past_observations: PyTree
     _belief: Belief
     _tangents: Tangents | None = eqx.field(default=None, kw_only=True)
+    _last_input: trees.Aside[PyTree] = eqx.field(default=trees.Aside(), kw_only=True)
+
+    __setstate__ = trees.unpickle
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -124,6 +127,15 @@ def tangents_of(state: FilterState) -> Tangents | None:
 
 def with_tangents(state: FilterState, tangents: Tangents | None) -> FilterState:
     return dataclasses.replace(state, _tangents=tangents)
+
+
+def last_input_of(state: FilterState) -> PyTree:
+    """The latest row of a timeline, unless the state has since been through `jit` or a file."""
+    return state._last_input.value
+
+
+def with_last_input(state: FilterState, row: PyTree) -> FilterState:
+    return trees.replaced(state, _last_input=trees.Aside(row))
 
 
 def with_added(state: FilterState, amount: Float[Array, ""]) -> FilterState:

@@ -6,12 +6,13 @@ import weakref
 import equinox as eqx
 import numpy as np
 
-from jaxpf._data import arrays, rounding
+from jaxpf._data import arrays, intake, rounding
 from jaxpf._data.columns import Headers
+from jaxpf._data.intake import Labels
 from jaxpf._data.tables import Raw
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import Step
-from jaxpf.filters._shared.state import FilterState, next_tick
+from jaxpf.filters._shared.state import FilterState, last_input_of, next_tick, with_last_input
 
 # Rounding shows only in the changes between rows, so a stream's first rows are checked together.
 _CHECKED_LENGTHS = (3, 10)
@@ -25,8 +26,10 @@ class LabelledState(FilterState):
     _headers: Headers = eqx.field(static=True)
 
 
-def headers_of(state: FilterState | None) -> Headers:
-    return vars(state).get("_headers", Headers()) if state else Headers()
+def headers_of(state: FilterState | None) -> Labels:
+    if state is None:
+        return Labels(Headers(), None)
+    return Labels(vars(state).get("_headers", Headers()), last_input_of(state))
 
 
 def plain(state: FilterState) -> FilterState:
@@ -42,14 +45,13 @@ def next_step(state: FilterState) -> Step:
 def after_series(
     state: FilterState, previous: FilterState | None, ys: Raw, inputs: Raw
 ) -> FilterState:
-    both = zip(headers_of(previous), arrays.headers_of(ys, inputs), strict=True)
-    return _labelled(state, Headers(*(old or new for old, new in both)))
+    return _labelled(state, intake.labels_after(headers_of(previous), ys, inputs))
 
 
 def after_row(
-    state: FilterState, previous: FilterState | None, headers: Headers, y: Raw, input: Raw
+    state: FilterState, previous: FilterState | None, labels: Labels, y: Raw, input: Raw
 ) -> FilterState:
-    state = _labelled(state, headers)
+    state = _labelled(state, labels)
     rows = [] if previous is None else _FIRST_ROWS.get(id(previous))
     if rows is None:
         return state
@@ -64,7 +66,9 @@ def after_row(
     return state
 
 
-def _labelled(state: FilterState, headers: Headers) -> FilterState:
+def _labelled(state: FilterState, labels: Labels) -> FilterState:
+    headers, last = labels
+    state = state if last is None else with_last_input(state, last)
     return LabelledState(**_fields(state), _headers=headers) if any(headers) else state
 
 
