@@ -33,8 +33,8 @@ def sobol(size: int, dimension: int) -> UInt32[np.ndarray, "dimension size"]:
 
 def shifted_normals(key_data: KeyData, points: UInt32[np.ndarray, "d n"]) -> Float[Array, "d n"]:
     """After a random digital shift, each point alone is standard normal, and all stay even."""
-    bits = points ^ jax.random.bits(prng.standard_key(key_data), (len(points), 1), np.uint32)
-    return normals_of(bits)
+    shifts = jax.random.bits(prng.standard_key(key_data), (len(points), 1), np.uint32)
+    return normals_of(shifts ^ points)
 
 
 def latin_words(

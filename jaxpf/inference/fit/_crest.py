@@ -1,6 +1,6 @@
 """Climbs back onto the crest of a ridge, by quasi-Newton steps across it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,7 +30,7 @@ class Climb(NamedTuple):
 
 class _State(NamedTuple):
     climb: Climb
-    count: Int[Array, ""]
+    num_steps: Int[Array, ""]
     step: Vector
     """The last."""
     value: Float[Array, ""]
@@ -56,7 +56,7 @@ def climbed(
 
     numbers = np.arange(_NOISY_RUNS if objective.is_noisy else 1, dtype=np.int32)
     runs, zero = (numbers, tickets(CREST, numbers)), np.zeros(len(axes), axes.dtype)
-    blank = np.zeros((len(numbers), 1 + len(axes)), axes.dtype)
+    blank: Any = np.zeros((len(numbers), 1 + len(axes)), axes.dtype)
     start = _State(climb, np.int32(0), zero, zero[0] - np.inf, zero, np.False_)  # pyright: ignore[reportArgumentType]
     return loop.repeat(advance, start, lambda state: state.is_done).climb
 
@@ -75,21 +75,21 @@ def _stepped(
     slope, covariance = mean_and_covariance(product(rows[:, :-1], axes))
     value, point = jnp.nanmean(rows[:, -1]), state.climb.point
     inverse = _updated(state.climb.inverse, state.step, state.slope - slope)
-    has_lost = ~(value > state.value - jnp.nanstd(rows[:, -1])) & (state.count > 0)
+    has_lost = ~(value > state.value - jnp.nanstd(rows[:, -1])) & (state.num_steps > 0)
     before = point - product(axes, state.step), state.value, state.slope
     point, value, slope = trees.where(has_lost, before, (point, value, slope))
 
     step = product(inverse, slope)
     gain, noise = jnp.sum(slope * step) / 2, jnp.sum(inverse * covariance) / 2
-    least = jnp.where(state.count == 0, _SHARE * deficit, 0)
+    least = jnp.where(state.num_steps == 0, _SHARE * deficit, 0)
     goes_on = gain > jnp.where(has_lost, 0, 2 * noise) + jnp.maximum(least, _NEGLIGIBLE)
     largest = jnp.max(jnp.where(space.is_plain(), 0, jnp.abs(product(axes, step))))
     ratio = jnp.where(has_lost, 3 * jnp.linalg.norm(step) / jnp.linalg.norm(state.step), 0)
     step /= jnp.maximum(jnp.maximum(largest, ratio), 1)
     point = jnp.where(goes_on, point + product(axes, step), point)
-    is_done = ~goes_on | (state.count + 1 >= _MOST_STEPS)
+    is_done = ~goes_on | (state.num_steps + 1 >= _MOST_STEPS)
     climb = Climb(point, inverse, state.climb.has_moved | goes_on)
-    return _State(climb, state.count + 1, step, value, slope, is_done)
+    return _State(climb, state.num_steps + 1, step, value, slope, is_done)
 
 
 def _updated(inverse: Matrix, step: Vector, fall: Vector) -> Matrix:

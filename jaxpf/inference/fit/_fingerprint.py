@@ -28,7 +28,7 @@ _PRIOR_DISTANCES = np.repeat([0.1, 0.3, 1.0, 3.0], 4)
 # Relative, on the machine that saved the file and on any other.
 _TOLERANCES = 1e-6, 1e-4
 # Raise this when a change moves the numbers that a key gives, so that older files still resume.
-_DRAWS = 2
+_DRAWS = 3
 # These change where a filter runs, or whether it does, and never what it gives.
 _NO_EFFECT = frozenset({"sharding", "max_bytes"})
 

@@ -100,7 +100,9 @@ def advance(
     objective = objective.around(state.point, state.step)
     stencil, axes = stencil.for_gain(objective.gain), state.information.axes
     rows = stencil.points(state.point, axes, state.step)
-    values, _, gradients = loop.map(lambda row: objective.gradient(*row, choice, axes), rows)
+    values, _, gradients = loop.map(
+        lambda row: objective.gradient(row[0], row[1], choice, axes), rows
+    )
     return _update(objective.space, stencil, moves, state, values, gradients)
 
 
