@@ -25,6 +25,7 @@ from jaxpf._model.state_space import (
 )
 
 _MAX_GUESSED_SIZE = 32
+_BYTES_OF_KEY = 8
 
 
 class Draw(NamedTuple):
@@ -132,10 +133,15 @@ def continue_from(
 def _simulate(
     model: StateSpaceModel, num_steps: int, key: PRNGKeyArray, inputs: PyTree, like: PyTree
 ) -> tuple[PyTree, PyTree, Array]:
-    keys = jax.random.split(prng.derived_key(key), num_steps)
     model, input = parameters.without_frozen_derivatives(model), trees.index(inputs, 0)
-    past = _blank_observations(model, input, keys[0], like)
-    first = draw_step(model, None, Step(jnp.zeros((), int), input, None, past), keys[0])
+    past = _blank_observations(model, input, key, like)
+    start = Step(jnp.zeros((), int), input, None, past)
+    drawn = jax.eval_shape(lambda: draw_step(model, None, start, key))
+    # The scan's output is copied to put the first step before it.
+    each = 2 * trees.num_bytes((drawn.particle.state, drawn.y, drawn.score)) + _BYTES_OF_KEY
+    _errors.check_arrays("num_steps", num_steps, each)
+    keys = jax.random.split(prng.derived_key(key), num_steps)
+    first = draw_step(model, None, start, keys[0])
     second = Step(jnp.ones((), int), None, None, remember(past, first.y))
     rest = continue_from(
         model, first.particle, second, *trees.index((inputs, keys), slice(1, None))

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Mode, Plan, differentiable
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model import parameters
+from jaxpf._model.conditionals import example_particle
 from jaxpf._model.series import Series, last_observed
-from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._model.state_space import StateSpaceModel, Step, first_step
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import state as states
 from jaxpf.filters._shared.beliefs import Belief
@@ -23,6 +25,10 @@ from jaxpf.filters._shared.state import FilterState
 # Enough particles to keep the cores busy, and few enough to stay in the cache.
 _PARTICLES_IN_CHUNK = 2**16
 _MIN_CHUNK = 4
+# Fewer particles are not worth a trace of the model to find their size.
+_MANY_PARTICLES = 10**6
+# Besides a particle and its parent, a step holds two weights, an ancestor and a running sum.
+_BYTES_OF_BOOKKEEPING = 16
 
 Recorder = Callable[[Belief, PyTree], PyTree] | None
 
@@ -88,6 +94,7 @@ def one_step(
     plan, pf, model, row = plan.guard(pf, model, row)
     tick, derivatives = states.next_tick(state, row), Derivatives(mode, plan)
     if state.belief is None:
+        _check_particles(pf, model, tick.step)
         state, _ = _early(pf, model, state, row, derivatives)
     belief, increment, _ = pf.advance(model, state.belief, tick, derivatives)
     state = states.after(state, row.ys, *_fail_if_invalid(model, (belief, increment)))
@@ -112,6 +119,7 @@ def _series(
     smoother: Smoother,
 ) -> tuple[PyTree, Int[Array, ""]]:
     """The trace, or with nothing to record the log-likelihood, and `failed_at`."""
+    _check_particles(pf, model, first_step(model, series))
     if isinstance(origin, FilterState):
         start, ys = states.with_matching_memory(origin, series.ys, has_time=True)
         series = series._replace(ys=ys)
@@ -165,6 +173,12 @@ def _single(
     plan = Plan() if mode == "value" else pf.plan(model, tick, is_online=True)
     state = one_step(mode, plan, pf, model, row, state)
     return as_shown(state), state.failed_at
+
+
+def _check_particles(pf: Recursion, model: StateSpaceModel, step: Step) -> None:
+    if (size := getattr(pf, "num_particles", 0)) >= _MANY_PARTICLES:
+        each = trees.num_bytes(example_particle(model, step))
+        _errors.check_arrays("num_particles", size, 2 * each + _BYTES_OF_BOOKKEEPING)
 
 
 def _early(
