@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
+from jaxpf._jax import trees
 from jaxpf._model.state_space import StateSpaceModel, Step
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.gradients import AbstractGradient
@@ -47,7 +48,8 @@ class SmoothingResult(WeightedSample):
 
     Attributes:
         distinct_ancestors: how many different filter particles the sample rests on at each time.
-            Where it is small, the sample is degenerate, however large M is.
+            Where it is small, the sample is degenerate, however large M is, and a bare call warns.
+            Where the filter's particles are all alike, it counts them all.
         log_likelihood, failed_at: of the filter's run.
         method: the method that ran.
     """
@@ -56,6 +58,10 @@ class SmoothingResult(WeightedSample):
     log_likelihood: Float[Array, ""]
     failed_at: Int[Array, ""]
     method: "AbstractSmoother"
+    _remedy: str = eqx.field(static=True, default="", kw_only=True, repr=False)
+    """For paths that have collapsed."""
+
+    __setstate__ = trees.unpickle
 
     def draw(self, num_draws: int, *, key: PRNGKeyArray) -> PyTree:
         """Equally weighted draws, with leaves `[T, num_draws, ...]`.

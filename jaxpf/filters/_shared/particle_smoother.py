@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from jaxpf._model.particles import Particle
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, all_steps, first_step
 from jaxpf._model.weighted_sample import WeightedSample, normalise
-from jaxpf.filters._shared import beliefs, results
+from jaxpf.filters._shared import beliefs, collapse, results
 from jaxpf.filters._shared.beliefs import Belief
 from jaxpf.filters._shared.recursion import Smoother, is_built_in, recursion_of
 from jaxpf.filters._shared.scan import trace
@@ -34,6 +35,7 @@ from jaxpf.smoothing import (
 )
 
 NUM_GAUSSIAN_PATHS = 1000
+_MOST_TWISTED_ENTRIES = 256
 _NO_GRADIENT = (
     "smooth has no gradient for a filter whose `update` is your own, since nothing says that its "
     "derivatives are right along whole paths. Give the filter a `smooth` of its own."
@@ -50,7 +52,7 @@ def smoothed(
 ) -> SmoothingResult:
     if not is_built_in(pf):
         pf, model, series = autodiff.refuse_derivative((pf, model, series), _NO_GRADIENT)
-    lacks_density = not method and _densities.part_without_density(model, first_step(model, series))
+    lacks_density = _densities.part_without_density(model, first_step(model, series))
     usual = method or (Genealogy() if lacks_density else BackwardSampling())
 
     def record(belief: Belief, info: PyTree) -> PyTree:
@@ -80,7 +82,15 @@ def smoothed(
     shape = (trees.length(series), indices.shape[-1])
     chex.assert_shape([indices, log_weights], shape, custom_message=fault)
     particles = lax.map(lambda row: trees.take(*row), (history.particles, indices))
-    return SmoothingResult(particles, **outcome(history, state, usual, indices, log_weights))
+    remedy = collapse.remedy(
+        usual,
+        could_draw_back=not lacks_density,
+        could_twist=_could_twist(pf, model, particles),
+        can_lag=ancestors is not None,
+    )
+    return SmoothingResult(
+        particles, **outcome(history, state, usual, indices, log_weights, remedy)
+    )
 
 
 def history_of(
@@ -122,17 +132,17 @@ def outcome(
     method: AbstractSmoother,
     indices: Int[Array, "time paths"],
     log_weights: Float[Array, "time paths"],
+    remedy: str,
 ) -> dict[str, Any]:
     """All of a result but its particles."""
-    size = history.log_weights.shape[1]
+    rows = indices, log_weights, history.particles, history.log_weights
     return {
         "log_weights": trees.nan_unless(state.failed_at < 0, log_weights),
-        "distinct_ancestors": lax.map(
-            lambda row: _count_distinct(row[0], row[1], size), (indices, log_weights)
-        ),
+        "distinct_ancestors": lax.map(lambda row: collapse.count_distinct(*row), rows),
         "log_likelihood": state.log_likelihood,
         "failed_at": state.failed_at,
         "method": method,
+        "_remedy": remedy,
     }
 
 
@@ -167,9 +177,11 @@ def report_lost_paths(result: PyTree) -> None:
             "The smoother's weights are NaN: a step's noise is singular, so it has no density, and "
             "there are no ancestors to trace. Use a resampler that picks indices."
         )
+    collapse.report(result)
 
 
-def _count_distinct(indices: Int[Array, " m"], log_weights: Float[Array, " m"], size: int) -> Array:
-    indices = jnp.where(log_weights > -jnp.inf, indices, size)
-    used = jnp.zeros(size, np.int32).at[indices].set(1, mode="drop", wrap_negative_indices=False)
-    return jnp.sum(used, dtype=int)
+def _could_twist(pf: Any, model: StateSpaceModel, paths: PyTree) -> bool:
+    """Whether a twisted filter would be a change, would follow the same law, and could steer."""
+    floats = trees.index(eqx.filter(paths, eqx.is_inexact_array), (0, 0))
+    is_plain = is_built_in(pf) and not hasattr(pf, "twist") and pf.filtered_model(model) is model
+    return is_plain and 0 < sum(x.size for x in jax.tree.leaves(floats)) <= _MOST_TWISTED_ENTRIES

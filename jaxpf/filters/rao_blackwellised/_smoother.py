@@ -23,7 +23,7 @@ from jaxpf._model.particles import Particle
 from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import State, Step
 from jaxpf._model.weighted_sample import normalise
-from jaxpf.filters._shared import particle_smoother
+from jaxpf.filters._shared import collapse, particle_smoother
 from jaxpf.filters._shared.recursion import Smoother
 from jaxpf.filters._shared.scan import trace
 from jaxpf.filters._shared.state import FilterState
@@ -64,7 +64,10 @@ def smoothed(
     method = method or (Genealogy() if lacks_density else BackwardSampling())
     particle_smoother.check_paths(method, history, max_bytes)
     indices, sample = _mixture(key, history, linear, method)
-    outcome = particle_smoother.outcome(history, state, method, indices, sample.log_weights)
+    remedy = collapse.remedy(
+        method, could_draw_back=not lacks_density, could_twist=False, can_lag=False
+    )
+    outcome = particle_smoother.outcome(history, state, method, indices, sample.log_weights, remedy)
     return MixtureSmoothingResult(**vars(sample) | outcome)
 
 
