@@ -35,7 +35,7 @@ def detached_where(
 
     With `shared`, a parameter that serves several components is first repeated for each.
     """
-    if not _is_elementwise(d) or (missing.ndim == 0 and not shared):
+    if not is_elementwise(d) or (missing.ndim == 0 and not shared):
         return d
 
     def hold(leaf: Array) -> Array:
@@ -49,11 +49,11 @@ def detached_where(
     return jax.tree.map(hold, d)
 
 
-def _is_elementwise(d: Distribution) -> bool:
+def is_elementwise(d: Distribution) -> bool:
     """Whether the axes of every parameter are those of the value, and not, say, of categories."""
     if not is_numpyro(d) or d.event_shape:
         return False
     if isinstance(d, nd.CategoricalProbs | nd.CategoricalLogits):
         return False
     children = jax.tree.leaves(d, is_leaf=lambda node: node is not d and is_numpyro(node))
-    return all(map(_is_elementwise, filter(is_numpyro, children)))
+    return all(map(is_elementwise, filter(is_numpyro, children)))

@@ -20,8 +20,6 @@ MIN_SIZE = 8
 _ESS_SHARE = 0.5
 # A power always rises by this much, so the stages end. It binds past about 10⁴ dimensions.
 _MIN_GROWTH, _MIN_POWER = 1.01, 1e-30
-# Where a draw stands that has rounded onto the edge of its support. Its exponential fits float32.
-_EDGE = 80.0
 
 
 class Members(NamedTuple):
@@ -81,10 +79,6 @@ def _adapted(power: Power, log_weights: LogWeights, log_factor: Float[Array, " n
 
 def finite_or_impossible(log_values: Array) -> Array:
     return jnp.where(jnp.isfinite(log_values), log_values, -jnp.inf)
-
-
-def off_the_edge(points: Array) -> Array:
-    return jnp.where(jnp.isinf(points), jnp.sign(points) * _EDGE, points)
 
 
 def _next_power(log_weights: LogWeights, log_factor: Float[Array, " n"], power: Power) -> Power:

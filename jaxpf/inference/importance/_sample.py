@@ -1,5 +1,6 @@
 """Importance sampling for a posterior with no time in it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,13 +17,16 @@ from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.weighted_sample import WeightedSample, effective_size, normalise
 from jaxpf.distributions._reading.factorised import Law
-from jaxpf.distributions._reading.kinds import is_numpyro, support_edges
+from jaxpf.distributions._reading.kinds import is_numpyro, shape_of, support_edges
 from jaxpf.inference._shared import arviz_export
+from jaxpf.inference.importance import _from_prior
 from jaxpf.inference.importance._pareto import pareto_k
 from jaxpf.inference.importance._tempering import Tempered, temper
-from jaxpf.proposals._importance.interface import AbstractFittedProposal, Target
+from jaxpf.proposals._importance.interface import AbstractFittedProposal, FreeTarget, Target
 
 _WORRYING_K = 0.7
+# Besides its value, a draw has a key, and a weight that is raw, normalised and sorted.
+_BYTES_OF_BOOKKEEPING = 20
 
 
 class ImportanceResult(WeightedSample):
@@ -104,19 +108,25 @@ def _sample(
     size: int,
 ) -> ImportanceResult:
     target = Target(log_likelihood, Law(prior, "importance_sample.prior"))
+    each = trees.num_bytes([shape_of(part) for part in target.prior.parts])
+    _errors.check_arrays("num_particles", size, each + _BYTES_OF_BOOKKEEPING)
     fit_key, key = jax.random.split(prng.derived_key(key))
-    is_mixed = None
-    if isinstance(proposal, Tempered):
-        draws, log_proposal, is_mixed = proposal
-    elif isinstance(proposal, AbstractFittedProposal):
-        draws, log_proposal = proposal(target, fit_key, key, size)
-    else:
-        source = target.prior if proposal is None else Law(proposal, "importance_sample.proposal")
-        draws = jax.vmap(source.draw)(jax.random.split(key, size))
-        log_proposal = jax.vmap(source.log_density)(autodiff.stop_gradient(draws))
     # The draws stay put, so the derivative is in the weights alone, whatever the proposal.
+    if isinstance(proposal, Tempered | AbstractFittedProposal):
+        free = FreeTarget(target)
+        drawn = proposal if isinstance(proposal, Tempered) else proposal(free, fit_key, key, size)
+        points, log_proposal = autodiff.stop_gradient(drawn[:2])
+        draws, log_prior = jax.vmap(free.value_at)(points), jax.vmap(free.log_prior)(points)
+    elif proposal is None:
+        draw = functools.partial(_from_prior.draw, target.prior)
+        draws, log_prior = jax.vmap(draw)(jax.random.split(key, size))
+        log_proposal = log_prior
+    else:
+        source = Law(proposal, "importance_sample.proposal")
+        draws = autodiff.stop_gradient(jax.vmap(source.draw)(jax.random.split(key, size)))
+        log_prior, log_proposal = (jax.vmap(x.log_density)(draws) for x in (target.prior, source))
     draws, log_proposal = autodiff.stop_gradient((draws, log_proposal))
-    log_prior = jax.vmap(target.prior.log_density)(draws) + _unless_support_moves(target.prior)
+    log_prior += _unless_support_moves(target.prior)
     is_inside = log_prior > -jnp.inf
     # The likelihood may be NaN outside the prior, and a zero cotangent times NaN is NaN.
     safe = trees.where(is_inside, draws, trees.index(draws, jnp.argmax(is_inside)[None]))
@@ -127,6 +137,7 @@ def _sample(
     log_weights = normalise(raw)
     ess = effective_size(jnp.exp(log_weights))
     log_evidence = jax.nn.logsumexp(raw) - math.log(size)
+    is_mixed = proposal.is_mixed if isinstance(proposal, Tempered) else None
     return ImportanceResult(draws, log_weights, log_evidence, ess, pareto_k(raw), is_mixed)
 
 

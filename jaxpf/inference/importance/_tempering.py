@@ -22,7 +22,8 @@ from jaxpf._model.particles import Cloud, Parents
 from jaxpf._smc import core
 from jaxpf.distributions._reading.factorised import Law, inspect
 from jaxpf.distributions._reading.kinds import is_discrete, is_numpyro
-from jaxpf.inference._shared import population, population_moves
+from jaxpf.distributions._unconstrained.joint import Joint
+from jaxpf.inference._shared import population, population_moves, rounding
 from jaxpf.inference._shared.population import Members, Points, Power, Tempering
 from jaxpf.inference._shared.population_moves import FIRST_FREE_STREAM, Moves
 from jaxpf.inference._shared.progress_loop import Loop
@@ -46,7 +47,7 @@ _HAMILTONIAN_STREAM, _JUMP_STREAM = range(FIRST_FREE_STREAM, FIRST_FREE_STREAM +
 class Tempered(NamedTuple):
     """Draws from `prior × likelihood ** power`, with the log of that density, normalised."""
 
-    draws: PyTree
+    points: Points
     log_densities: Float[Array, " n"]
     is_mixed: Bool[Array, ""]
 
@@ -75,7 +76,7 @@ class _Tempering(eqx.Module):
     @eqx.filter_jit
     def start(self, size: int) -> _Stage:
         points = self.free_target().prior_points(self._key(_PRIOR_STREAM), size)
-        points = population.off_the_edge(lax.stop_gradient(points))
+        points = lax.stop_gradient(points)
         members = jax.vmap(self._evaluator(points))(points)
         zero, count = jnp.zeros((), float), jnp.zeros((), np.int32)
         first = core.step(Tempering(zero), None, lambda _: Parents.equal((members, None), size))
@@ -123,11 +124,17 @@ class _Tempering(eqx.Module):
 
     @eqx.filter_jit
     def finish(self, stage: _Stage) -> Tempered:
-        free, members = self.free_target(), stage.cloud.particles[0]
-        draws, _ = jax.vmap(free.value_at)(members.points)
+        members = stage.cloud.particles[0]
         log_factor = jnp.where(stage.power > 0, stage.power * members.log_factor, 0)
-        log_prior = jax.vmap(free.target.prior.log_density)(draws)
-        return Tempered(draws, log_prior + (log_factor - stage.log_evidence), stage.is_mixed)
+        log_densities = members.log_base + (log_factor - stage.log_evidence)
+        return Tempered(members.points, log_densities, stage.is_mixed)
+
+    @eqx.filter_jit
+    def log_likelihoods(self, points: Points) -> Float[Array, " n"]:
+        return jax.vmap(self._evaluator(points))(points).log_factor
+
+    def joint(self) -> Joint:
+        return self.free_target().joint
 
     def free_target(self) -> FreeTarget:
         return FreeTarget(Target(self.log_likelihood, Law(self.prior, "importance_sample.prior")))
@@ -163,7 +170,7 @@ class _Tempering(eqx.Module):
         free = self.free_target()
 
         def evaluate(point: Point) -> Members:
-            log_likelihood = free.target.log_likelihood(free.value_at(point)[0])
+            log_likelihood = free.target.log_likelihood(free.value_at(point))
             return Members(points=point, log_base=free.log_prior(point), log_factor=log_likelihood)
 
         converted, closed_over = jax.closure_convert(evaluate, points[0])
@@ -196,7 +203,14 @@ def temper(
 
     stage = tempering.start(size)
     loop = Loop.over(stage, progress)
-    return tempering.finish(loop.run("tempering", _WHOLE_WAY, tempering, stage, after=remark))
+    first = stage.cloud.particles[0].points
+    stage = loop.run("tempering", _WHOLE_WAY, tempering, stage, after=remark)
+    if loop.is_eager:
+        verb, last = "importance_sample", stage.cloud.particles[0].points
+        weights = np.exp(stage.cloud.log_weights())
+        rounding.report_first_draws(verb, tempering, first)
+        rounding.report_held_values(verb, tempering, last, weights, tempering.log_likelihoods)
+    return tempering.finish(stage)
 
 
 def _check_continuous(prior: Law) -> None:

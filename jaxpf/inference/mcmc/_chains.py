@@ -18,8 +18,11 @@ from jaxpf._model.conditionals import example_particle
 from jaxpf._model.state_space import first_step
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.filters._shared.results import max_bytes_of
+from jaxpf.inference._shared import rounding
+from jaxpf.inference._shared.population import Points
+from jaxpf.inference._shared.prior import PriorSpace
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._posterior import Posterior
 from jaxpf.inference.mcmc._result import PMMHResult
 
@@ -27,6 +30,10 @@ from jaxpf.inference.mcmc._result import PMMHResult
 _WORRYING_R_HAT = 1.1
 # What a draw or a particle holds besides its values: weights, densities, a key or an ancestor.
 _BYTES_OF_BOOKKEEPING = 16
+# Of the draws, for the checks of rounding. The filter may run twice for each of the first.
+_NUM_RERUN, _NUM_CHECKED = 200, 4000
+# A chain that is stopped at an edge spends only a little of its time right beside it.
+_WORRYING_SHARE_AT_EDGE = 0.002
 
 
 class Sizes(NamedTuple):
@@ -177,8 +184,28 @@ def trouble_with(posterior: Posterior, chains: Chains, result: PMMHResult) -> st
     return None
 
 
+def report_rounding(verb: str, posterior: Posterior, chains: Chains) -> None:
+    space, points = posterior.space, spread_out(chains, _NUM_CHECKED)
+    rounding.report_lost_mass(verb, space, points, _WORRYING_SHARE_AT_EDGE)
+    points, weights = spread_out(chains, _NUM_RERUN), np.full(_NUM_RERUN, 1 / _NUM_RERUN)
+    rounding.report_held_values(verb, space, points, weights, lambda x: rerun(posterior, x)[1])
+
+
+def spread_out(chains: Chains, size: int) -> Points:
+    """Evenly spaced draws of all the chains."""
+    points = np.asarray(chains.kept.point).reshape(chains.accepted.size, -1)
+    return jnp.asarray(points[np.linspace(0, len(points) - 1, size).astype(int)])
+
+
 @eqx.filter_jit
-def _models(space: Space, kept: Position) -> PyTree:
+def rerun(posterior: Posterior, points: Points) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The log-density and the log-likelihood at each point, with the same keys at every call."""
+    keys = jax.random.split(jax.random.key(0), len(points))
+    return jax.lax.map(lambda row: posterior(*row), (points, keys))
+
+
+@eqx.filter_jit
+def _models(space: PriorSpace, kept: Position) -> PyTree:
     # A chain that has not yet met a finite likelihood is no sample of anything.
     points = trees.nan_unless(kept.log_density > -jnp.inf, kept.point)
     return eqx.filter_vmap(eqx.filter_vmap(space.model_at))(points)

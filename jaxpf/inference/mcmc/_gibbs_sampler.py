@@ -170,13 +170,14 @@ def sweep(
     is_usable = is_sound & has_density
     path, has_path = trees.where(is_usable, new.path, old.path), is_usable | old.has_path
 
-    def log_density(step: Point) -> Float[Array, ""]:
-        point = old.point + product(leaps.factor, step)
+    def log_density(point: Point) -> Float[Array, ""]:
         # Term by term, a difference keeps the digits that a long sum would lose.
         gains = posterior.each(path_terms, point, path) - jnp.where(is_usable, terms, 0)
         return jnp.sum(gains) + posterior.log_prior(point)
 
-    target = _with_finite_gradient(log_density)
+    target = _with_finite_gradient(
+        lambda step: log_density(old.point + product(leaps.factor, step))
+    )
     start = hmc.init(jnp.zeros_like(old.point), target)
     kernel: Any = hmc.build_kernel()
     end, info = kernel(point_key, start, target, leaps.size, jnp.ones_like(old.point), leaps.number)
@@ -190,8 +191,14 @@ def sweep(
         has_failed=old.has_path & ~is_sound,
         is_singular=is_sound & ~has_path,
     )
-    point = jnp.where(has_path, old.point + product(leaps.factor, end.position), old.point)
-    return Walker(point, path, has_path), report
+    point = old.point + product(leaps.factor, end.position)
+    if posterior.jumps:
+        jump = posterior.jumps.propose(point, key)
+        gain = log_density(jump.point) - end.logdensity + jump.correction
+        is_taken = jnp.isfinite(gain) & (jump.log_coin < gain)
+        point = jnp.where(is_taken, jump.point, point)
+        report = report._replace(is_accepted=report.is_accepted | (has_path & is_taken))
+    return Walker(jnp.where(has_path, point, old.point), path, has_path), report
 
 
 def _leaps(memory: Memory, key: PRNGKeyArray, is_warm: Bool[Array, ""]) -> Leaps:

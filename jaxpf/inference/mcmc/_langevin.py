@@ -16,6 +16,7 @@ from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
+from jaxpf.inference.mcmc import _jumps
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
 from jaxpf.inference.mcmc._metric import Metric, Rows, limited, rate_of_averages
 from jaxpf.inference.mcmc._posterior import Posterior
@@ -148,22 +149,28 @@ class Langevin(eqx.Module):
 
         normals = jax.random.normal(normal_key, old.point.shape, dtype)
         step = jnp.where(age == 0, 0, drift(old.point, old_gradient) + spread * normals)
-        point = old.point + product(factor, step)
+        jump = _jumps.propose(self.posterior.jumps, old.point, key, age, self.sizes.num_warmup)
+        point = jnp.where(jump.is_due, jump.point, old.point + product(factor, step))
         new, new_gradient = lax.cond(
             (guide == _BY_FILTER) | (age < self.sizes.num_warmup),
             lambda: self._visit(point, filter_key),
             lambda: self._visit_plainly(point, filter_key),
         )
         normals_back = (step + drift(new.point, new_gradient)) / spread
-        log_ratio = new.log_density - old.log_density + jnp.sum(normals**2 - normals_back**2) / 2
+        correction = jnp.where(
+            jump.is_due, jump.correction, jnp.sum(normals**2 - normals_back**2) / 2
+        )
+        log_ratio = new.log_density - old.log_density + correction
 
         is_accepted = jnp.log(jax.random.uniform(uniform_key)) < log_ratio
-        is_informative = jnp.isfinite(new.log_density - old.log_density)
+        is_informative = jnp.isfinite(new.log_density - old.log_density) & ~jump.is_due
         change = product(new_gradient - old_gradient, factor)
         trial = _Trial(
             step=step,
             change_of_gradient=jnp.where(is_informative, change, jnp.nan),
-            is_used=jnp.zeros_like(tuning.tried).at[guide, choice].set(1),
+            is_used=jnp.zeros_like(tuning.tried)
+            .at[guide, choice]
+            .set((~jump.is_due).astype(float)),
             chance_of_acceptance=jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))),
         )
         return (

@@ -13,6 +13,7 @@ from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
+from jaxpf.inference.mcmc import _jumps
 from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
 from jaxpf.inference.mcmc._posterior import Posterior
 
@@ -52,9 +53,9 @@ class Metropolis(eqx.Module):
         diagonal = jnp.diag(jnp.diagonal(covariance))
         factor = jnp.linalg.cholesky(covariance + shrinkage * (diagonal - covariance))
         is_warm = chains.step >= num_warmup
-        current, accepted = jax.vmap(lambda old, key: self._move(old, key, mean, factor, is_warm))(
-            chains.current, jax.random.split(key, self.sizes.num_chains)
-        )
+        current, accepted = jax.vmap(
+            lambda old, key: self._move(old, key, mean, factor, chains.step)
+        )(chains.current, jax.random.split(key, self.sizes.num_chains))
 
         rate = jnp.where(is_warm, 0, jnp.minimum(0.1, 4 / age))
         offsets = current.point - mean[None]
@@ -66,22 +67,26 @@ class Metropolis(eqx.Module):
         return chains.moved(current, accepted, moments, num_warmup)
 
     def _move(
-        self, old: Position, key: PRNGKeyArray, mean: Point, factor: Array, is_warm: Array
+        self, old: Position, key: PRNGKeyArray, mean: Point, factor: Array, step: Array
     ) -> tuple[Position, Bool[Array, ""]]:
         normal_key, uniform_key, filter_key = jax.random.split(key, 3)
         size, df = len(mean), _DEGREES_OF_FREEDOM
         normals = jax.random.normal(normal_key, (size + df,), mean.dtype)
         coin, uniform = jax.random.uniform(uniform_key, (2,), mean.dtype)
-        offset, is_independent = product(factor, normals[:size]), is_warm & (coin < 0.5)
+        offset = product(factor, normals[:size])
+        is_independent = (step >= self.sizes.num_warmup) & (coin < 0.5)
         walked = old.point + 2.38 / size**0.5 * offset
         drawn = mean + offset / jnp.sqrt(jnp.mean(normals[size:] ** 2))
-        new = self._visit(jnp.where(is_independent, drawn, walked), filter_key)
+        usual = jnp.where(is_independent, drawn, walked)
+        jump = _jumps.propose(self.posterior.jumps, old.point, key, step, self.sizes.num_warmup)
+        new = self._visit(jnp.where(jump.is_due, jump.point, usual), filter_key)
 
         def log_proposal(point: Point) -> Float[Array, ""]:
             white = solve_triangular(factor, point - mean, lower=True)
             return -(df + size) / 2 * jnp.log1p(jnp.sum(white**2) / df)
 
         correction = jnp.where(is_independent, log_proposal(old.point) - log_proposal(new.point), 0)
+        correction = jnp.where(jump.is_due, jump.correction, correction)
         is_accepted = jnp.log(uniform) < new.log_density - old.log_density + correction
         return trees.where(is_accepted, new, old), is_accepted
 

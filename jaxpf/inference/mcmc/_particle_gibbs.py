@@ -1,5 +1,6 @@
 """Particle Gibbs."""
 
+import itertools
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.inference._shared.likelihood import checked_likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.mcmc import _chains
-from jaxpf.inference.mcmc._chains import Sizes
+from jaxpf.inference.mcmc._chains import Chains, Sizes
 from jaxpf.inference.mcmc._gibbs_sampler import Gibbs, Memory
 from jaxpf.inference.mcmc._path_density import check_densities
 from jaxpf.inference.mcmc._posterior import Posterior
@@ -27,6 +28,10 @@ from jaxpf.inference.mcmc._result import PMMHResult
 
 # A state that is renewed in fewer of the draws than this stays put for hundreds at a time.
 _WORRYING_SHARE_OF_RENEWALS = 0.01
+# A vague coordinate is probed this far from its start: 27, 550 and 11,000 on the log scale.
+_PROBES, _SPACING, _NUM_PROBED = (-10.0, -7.0, -4.0, 4.0, 7.0, 10.0), 3.0, 20
+# A region is missed if it holds this share of the posterior, and has a tenth of its due of draws.
+_WORRYING_SHARE_MISSED, _SHORTFALL = 0.1, 0.1
 
 
 @key_reuse.exempt
@@ -92,9 +97,11 @@ def particle_gibbs(
     paths = chains.memory.kept_paths if num_paths and not loop.is_interrupted else None
     result = _chains.result_of(posterior, chains, paths, loop)
     if loop.is_eager and not loop.is_interrupted:
+        _chains.report_rounding("particle_gibbs", posterior, chains)
         trouble = _chains.trouble_with(posterior, chains, result)
         trouble = trouble and f"{trouble}, or use more particles."
         if chains.memory.walkers.has_path.all():
+            trouble = _trouble_with_plains(posterior, chains) or trouble
             trouble = _trouble_with_paths(chains.memory, sizes) or trouble
         if trouble:
             _errors.warn(f"particle_gibbs: {trouble}")
@@ -128,6 +135,34 @@ def _check_proposal(pf: ParticleFilter, model: StateSpaceModel, series: Series) 
             f"particle_gibbs can use {type(pf.proposal).__name__} only for a state that is one "
             "normal scalar or vector. Leave `proposal` out, write your own, or use pmmh."
         )
+
+
+def _trouble_with_plains(posterior: Posterior, chains: Chains) -> str | None:
+    """A path pins the scale of its noise, so a chain cannot jump to where that scale vanishes.
+
+    The filter's likelihood, which has no path in it, tells roughly how much mass lies there.
+    """
+    if not posterior.jumps:
+        return None
+    centre, is_vague = map(np.asarray, posterior.jumps)
+    points, offsets = (
+        _chains.spread_out(chains, _NUM_PROBED),
+        np.asarray(chains.kept.point) - centre,
+    )
+    at_draws = np.asarray(_chains.rerun(posterior, points)[0])
+    for index, far in itertools.product(np.flatnonzero(is_vague), _PROBES):
+        probes, own = points.at[:, index].set(centre[index] + far), offsets[..., index]
+        gain = np.median(np.asarray(_chains.rerun(posterior, probes)[0]) - at_draws)
+        # A normal law's mass is 3.1 standard deviations times its density at the median draw.
+        share = np.exp(min(gain + np.log(_SPACING / 3.1 / max(own.std(), 1e-9)), 0))
+        reached = np.mean(np.abs(own - far) < _SPACING / 2)
+        if share > _WORRYING_SHARE_MISSED and reached < _SHORTFALL * share:
+            return (
+                "A vague prior leaves much of the posterior at extreme values, such as a noise "
+                "that all but vanishes, and the chains did not get there. Use pmmh, or a narrower "
+                "prior."
+            )
+    return None
 
 
 def _trouble_with_paths(memory: Memory, sizes: Sizes) -> str | None:

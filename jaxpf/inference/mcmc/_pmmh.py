@@ -90,9 +90,10 @@ def pmmh(
     posterior = sampler.posterior(chains) if isinstance(sampler, Renewing) else posterior
     paths = _paths(posterior, chains.kept, sizes) if num_paths and not loop.is_interrupted else None
     result = _chains.result_of(posterior, chains, paths, loop)
-    is_whole = loop.is_eager and not loop.is_interrupted
-    if is_whole and (trouble := _chains.trouble_with(posterior, chains, result)):
-        _errors.warn(f"pmmh: {trouble}, or use more particles.")
+    if loop.is_eager and not loop.is_interrupted:
+        _chains.report_rounding("pmmh", posterior, chains)
+        if trouble := _chains.trouble_with(posterior, chains, result):
+            _errors.warn(f"pmmh: {trouble}, or use more particles.")
     return result
 
 

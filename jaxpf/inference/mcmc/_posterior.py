@@ -13,24 +13,25 @@ from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.panel import Panel
-from jaxpf.inference._shared.prior import check_prior, log_prior
-from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference._shared.prior import PriorSpace
+from jaxpf.inference._shared.unconstrained_space import Point
+from jaxpf.inference.mcmc._jumps import Jumps
 
 T = TypeVar("T")
 
 
 class Posterior(eqx.Module):
-    space: Space
-    prior: dict[str, Distribution]
+    space: PriorSpace
     likelihood: Likelihood
+    jumps: Jumps | None
 
     @classmethod
     def checked(
         cls, model: StateSpaceModel, likelihood: Likelihood, prior: Mapping[str, Distribution]
     ) -> "Posterior":
         prior = _for_each_dataset(prior, model, likelihood.panel)
-        check_prior(model, prior)
-        posterior = cls(Space.named(model, prior, "prior"), dict(prior), likelihood)
+        space = PriorSpace.checked(model, prior)
+        posterior = cls(space, likelihood, Jumps.of(space))
         return autodiff.refuse_derivative(posterior, "A chain's draws have no gradient.")
 
     def __call__(
@@ -41,7 +42,7 @@ class Posterior(eqx.Module):
         return log_likelihood + self.log_prior(point), log_likelihood
 
     def log_prior(self, point: Point) -> Float[Array, ""]:
-        return log_prior(self.space, self.prior, point)
+        return self.space.log_prior(point)
 
     def each(self, fn: Callable[..., T], point: Point, *args: PyTree) -> T:
         """`Likelihood.each`, for the model at this point."""

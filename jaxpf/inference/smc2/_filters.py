@@ -1,7 +1,6 @@
 """A filter for each member of a population of parameters."""
 
 import dataclasses
-from collections.abc import Mapping
 
 import equinox as eqx
 import jax
@@ -14,13 +13,12 @@ from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._jax.speed import batching
 from jaxpf._model.series import last_observed
-from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared.scan import chunk_size
 from jaxpf.filters._shared.state import FilterState, with_key
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.population import Members, Points
-from jaxpf.inference._shared.prior import log_prior
-from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference._shared.prior import PriorSpace
+from jaxpf.inference._shared.unconstrained_space import Point
 
 Time = Int[Array, ""]
 
@@ -32,8 +30,7 @@ class Filters(eqx.Module):
     that of the earlier ones. Neither is found by subtraction, since it may dwarf the other.
     """
 
-    space: Space
-    prior: Mapping[str, Distribution]
+    space: PriorSpace
     likelihood: Likelihood
 
     def with_particles(self, num_particles: int | None) -> "Filters":
@@ -82,7 +79,7 @@ def _run_one(
     filters: Filters, point: Point, key_data: KeyData, last: Time
 ) -> tuple[Members, FilterState]:
     space, likelihood = filters.space, filters.likelihood
-    log_density = log_prior(space, filters.prior, point)
+    log_density = space.log_prior(point)
     # The model's code never sees a value that the prior rules out.
     model = space.model_at(jnp.where(log_density > -jnp.inf, point, space.start()))
 

@@ -19,11 +19,11 @@ from jaxpf._model.particles import Cloud, LogWeights, Parents
 from jaxpf._smc import core
 from jaxpf._smc.core import Outcome
 from jaxpf.filters._shared.state import FilterState
-from jaxpf.inference._shared import population, population_moves
+from jaxpf.inference._shared import population, population_moves, rounding
 from jaxpf.inference._shared.population import Members, Points, Power, Tempering
 from jaxpf.inference._shared.population_moves import FIRST_FREE_STREAM, Moves
 from jaxpf.inference.smc2._filters import Filters, with_new_keys
-from jaxpf.inference.smc2._prior_draws import draw_points
+from jaxpf.inference.smc2._prior_draws import Draws, draw_points
 
 S = TypeVar("S")
 
@@ -109,14 +109,12 @@ class Sampler:
     def start(self, num_particles: int | None) -> Run:
         filters = self.filters.with_particles(num_particles)
         key, t = prng.standard_key(self._stream(_PRIOR_STREAM, num_particles)), jnp.int32(0)
-        points, is_inside = draw_points(filters.space, filters.prior, key, self.num_samples)
-        if not trees.is_traced(is_inside) and not is_inside.any():
-            raise ValueError(
-                "No draw from the prior meets the constraints of the parameters. Give each a prior "
-                "on its own range, such as LogNormal if it is positive, or Dirichlet on a simplex."
-            )
-        members, states = filters.run(points, self._stream(_FILTER_STREAM, num_particles), t)
-        stage, rows = _first((members, states), is_inside, trees.length(filters.likelihood.series))
+        draws = draw_points(filters.space, key, self.num_samples)
+        # Draws are made again with each number of particles, and once is enough to warn.
+        if not trees.is_traced(draws) and filters.likelihood is self.filters.likelihood:
+            rounding.report_first_draws("smc2", filters.space, draws.points)
+        particles = filters.run(draws.points, self._stream(_FILTER_STREAM, num_particles), t)
+        stage, rows = _first(particles, draws, trees.length(filters.likelihood.series))
         return Run(stage.t, stage, rows, num_particles)
 
     def __call__(self, run: Run) -> Run:
@@ -191,20 +189,20 @@ def _should_go_on(moves: Moves) -> Bool[Array, ""]:
 
 
 @eqx.filter_jit
-def _first(particles: PyTree, is_inside: Bool[Array, " n"], length: int) -> tuple[Stage, Row]:
+def _first(particles: PyTree, draws: Draws, length: int) -> tuple[Stage, Row]:
     zero, count = jnp.zeros((), float), jnp.zeros((), np.int32)
     stage = Stage(
         t=count,
-        cloud=Cloud.of(particles, jnp.where(is_inside, zero, -jnp.inf)),
+        cloud=Cloud.of(particles, jnp.where(draws.is_inside, zero, -jnp.inf)),
         power=zero,
         increment=zero,
         acceptance_rate=zero + jnp.nan,
         num_moves=count,
-        is_mixed=jnp.array(True),
+        is_mixed=draws.is_mixed,
         nan_share=zero,
     )
     # Rows that a failure leaves unwritten have no weight, and add nothing to the evidence.
-    blank = stage.row()._replace(log_weights=jnp.full(len(is_inside), -jnp.inf, float))
+    blank = stage.row()._replace(log_weights=jnp.full(len(draws.points), -jnp.inf, float))
     stage = _booked(stage, core.step(Tempering(zero), stage.cloud, Cloud.kept))
     return stage, trees.put(trees.repeat(blank, length), 0, stage.row())
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import trees
@@ -18,11 +18,10 @@ from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter, checked_arguments
 from jaxpf.filters._shared.results import max_bytes_of
-from jaxpf.inference._shared import population
+from jaxpf.inference._shared import population, rounding
 from jaxpf.inference._shared.likelihood import Likelihood
-from jaxpf.inference._shared.prior import check_prior
+from jaxpf.inference._shared.prior import PriorSpace
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Space
 from jaxpf.inference.smc2._filters import Filters
 from jaxpf.inference.smc2._prior_draws import check_drawable
 from jaxpf.inference.smc2._result import SMC2History, SMC2Result
@@ -75,10 +74,9 @@ def smc2(
     _errors.check_count("num_samples", num_samples, population.MIN_SIZE)
     _errors.check_count("max_particles", max_particles)
     key, series = checked_arguments(pf, model, ys, prng.as_key(key), inputs)
-    check_prior(model, prior)
-    space = Space.named(model, prior, "prior")
-    check_drawable(space, prior)
-    filters = Filters(space, dict(prior), Likelihood(pf, series))
+    space = PriorSpace.checked(model, prior)
+    check_drawable(prior)
+    filters = Filters(space, Likelihood(pf, series))
     filters = autodiff.refuse_derivative(filters, "smc2 has no gradient.")
     if max_bytes is None:
         max_bytes = max_bytes_of(pf)
@@ -106,7 +104,7 @@ def smc2(
     length = int(run.step) if loop.is_interrupted else length
     result = _result(filters.space, run, length, loop.is_interrupted)
     if loop.is_eager:
-        _warn(filters, result, run)
+        _warn(filters.with_particles(run.num_particles), result, run, sampler.key_data)
     return result
 
 
@@ -122,7 +120,7 @@ def _check_memory(filters: Filters, num_samples: int, max_bytes: float | None) -
 
 
 @eqx.filter_jit
-def _result(space: Space, run: Run, length: int, is_interrupted: bool) -> SMC2Result:
+def _result(space: PriorSpace, run: Run, length: int, is_interrupted: bool) -> SMC2Result:
     stage, rows = run.stage, trees.index(run.rows, slice(length))
     history = SMC2History(
         particles=jax.vmap(jax.vmap(space.values))(rows.points),
@@ -147,12 +145,18 @@ def _result(space: Space, run: Run, length: int, is_interrupted: bool) -> SMC2Re
     )
 
 
-def _warn(filters: Filters, result: SMC2Result, run: Run) -> None:
+def _warn(filters: Filters, result: SMC2Result, run: Run, key_data: prng.KeyData) -> None:
     if result.failed_at >= 0:
         failures.report(
             filters.space.model, filters.likelihood.series, result.log_evidence, result.failed_at
         )
         return
+
+    def log_likelihoods(points: population.Points) -> Float[Array, " n"]:
+        return filters.run(points, key_data, run.stage.t)[1].log_likelihood
+
+    points, weights = run.stage.members.points, np.exp(result.log_weights)
+    rounding.report_held_values("smc2", filters.space, points, weights, log_likelihoods)
     if result.nan_share > _WORRYING_NAN_SHARE:
         _errors.warn(
             f"smc2: {result.nan_share:.0%} of the weight went to models whose likelihood is NaN, "

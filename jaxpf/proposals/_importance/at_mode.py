@@ -36,7 +36,7 @@ class AtMode(AbstractFittedProposal):
         if not (self.df > 0 and self.inflation > 0):
             raise ValueError("AtMode needs a positive `df` and `inflation`.")
 
-    def _points(
+    def __call__(
         self, target: FreeTarget, fit_key: PRNGKeyArray, key: PRNGKeyArray, size: int
     ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         starts = lax.stop_gradient(target.prior_points(fit_key, _NUM_STARTS))

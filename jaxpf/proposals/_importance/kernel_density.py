@@ -38,7 +38,7 @@ class KernelDensity(AbstractFittedProposal):
         if self.bandwidth is not None and not self.bandwidth > 0:
             raise ValueError(f"`bandwidth` must be positive, but is {self.bandwidth}.")
 
-    def _points(
+    def __call__(
         self, target: FreeTarget, fit_key: PRNGKeyArray, key: PRNGKeyArray, size: int
     ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         sample = autodiff.stop_gradient(self.sample)

@@ -1,0 +1,1 @@
+"""Priors in an unconstrained space, with the mass at values that no float can hold."""
