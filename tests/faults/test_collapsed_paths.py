@@ -78,7 +78,7 @@ def long(*values):
     "model, method, advice",
     [
         (Walk(6), None, {"BackwardSampling"}),
-        (Simulated(6), None, {"FixedLag"}),
+        long(Simulated(6), None, {"FixedLag"}),
         long(Walk(6), Genealogy(), {"BackwardSampling", "FixedLag"}),
         long(Walk(6), FixedLag(400), {"BackwardSampling", "shorter"}),
     ],

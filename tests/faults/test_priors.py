@@ -242,7 +242,7 @@ def test_smc2(case):
 UNCUT = ["gamma", "inverse gamma", "truncated gamma", "wide log-normal", "dirichlet", "beta"]
 
 
-@cases(*UNCUT, "gamma that levels off", quick=["beta"])
+@cases(*UNCUT, "gamma that levels off")
 def test_tempering(case):
     assert_exact(case, static(case, num_particles=2000, tempering=True))
 

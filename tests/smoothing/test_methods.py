@@ -109,7 +109,9 @@ def test_the_gradient_of_a_smoothed_mean(pf, method):
 @pytest.mark.slow
 def test_distinct_ancestors_show_degeneracy():
     pf, ys = jaxpf.ParticleFilter(200), np.sin(np.arange(300.0))
-    traced, sampled = (jaxpf.smooth(M(), ys, pf, key=KEY, method=m) for m in (Genealogy(), None))
+    with pytest.warns(RuntimeWarning, match="collapsed"):
+        traced = jaxpf.smooth(M(), ys, pf, key=KEY, method=Genealogy())
+    sampled = jaxpf.smooth(M(), ys, pf, key=KEY)
     for result in (traced, sampled):
         np.testing.assert_array_equal(
             result.distinct_ancestors, [len(set(x)) for x in np.asarray(result.particles)]

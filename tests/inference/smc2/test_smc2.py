@@ -93,7 +93,7 @@ def test_a_nan_likelihood_is_reported():
 
 def test_too_few_survivors_are_reported():
     with pytest.warns(RuntimeWarning) as warnings:
-        result = linear(KEY, prior=PRIOR | {"a": dist.Uniform(-1.0, np.array(79.0))})
+        result = linear(KEY, prior=PRIOR | {"a": dist.Uniform(-1.0, np.array(159.0))})
     assert not result.mixed and "did not mix" in str(warnings[-1].message)
 
 
