@@ -63,7 +63,7 @@ def spread(result):
 
 def remedies(model, pf, method):
     with pytest.warns(RuntimeWarning, match="paths have collapsed") as caught:
-        result = pf.smooth(model, data(6), key=KEY, method=method)
+        result = jaxpf.smooth(model, data(6), pf, key=KEY, method=method)
     assert spread(result) < 0.75 * exact_spread()
     return set(
         re.findall("TwistedFilter|BackwardSampling|FixedLag|shorter", str(caught[0].message))

@@ -1,7 +1,5 @@
 """Whether a smoother's paths have merged into too few to stand for a law, and what then helps."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,13 +49,14 @@ def remedy(
 
 
 def report(result: SmoothingResult) -> None:
-    if result.failed_at >= 0:
+    arrays = jax.tree.leaves(result)
+    if not all(getattr(x, "is_fully_addressable", True) for x in arrays) or result.failed_at >= 0:
         return
     counts = _effective_counts(result)
     size = result.log_weights.shape[1]
     is_collapsed = counts < min(_FEWEST, _LEAST_SHARE * size)
     if is_collapsed.any():
-        t = int(counts.argmin())
+        t = int(np.nanargmin(counts))
         _errors.warn(
             f"The smoother's paths have collapsed at {is_collapsed.sum():,} of {len(counts):,} "
             f"times. At time {t} its {size:,} draws are worth {counts[t]:.1f} of the filter's "
@@ -73,10 +72,15 @@ def _effective_counts(result: SmoothingResult) -> Float[np.ndarray, " time"]:
         np.asarray(result.distinct_ancestors),
     )
     counts = np.minimum(distinct, 1 / np.sum(weights**2, axis=1))
-    leaves: Any = [np.asarray(x) for x in jax.tree.leaves(result.particles) if not _is_key(x)]
-    for t in np.flatnonzero(distinct < _PLENTY):
+    times = np.flatnonzero((distinct < _PLENTY) & (counts > 0))
+    leaves = [
+        np.asarray(x) for x in jax.tree.leaves(result.particles) if len(times) and not _is_key(x)
+    ]
+    for t in times:
         is_alive = weights[t] > 0
-        rows = np.column_stack([x[t].reshape(len(is_alive), -1)[is_alive] for x in leaves])
+        rows = np.column_stack(
+            [x[t].reshape(len(is_alive), x[t, 0].size)[is_alive] for x in leaves]
+        )
         values, kinds = np.unique(rows, axis=0, return_inverse=True)
         # The values tell the particles apart, unless the state is discrete or was drawn afresh.
         if len(values) == distinct[t]:
