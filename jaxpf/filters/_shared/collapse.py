@@ -9,8 +9,11 @@ from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf.smoothing import AbstractSmoother, BackwardSampling, FixedLag, Genealogy, SmoothingResult
 
-# The spread of fewer effective particles is often wrong by half.
+# With fewer effective particles, the spread is too small by a tenth, and noisy by a third.
 _FEWEST = 5
+# One surprising observation may thin a few times that far. Half as many, or this share of the
+# times, is a collapse.
+_SHARE_OF_TIMES = 0.1
 # Paths that are few to begin with have collapsed only once they are this share of their number.
 _LEAST_SHARE = 1 / 8
 # More distinct particles than this are taken to be enough, whatever their shares.
@@ -54,8 +57,9 @@ def report(result: SmoothingResult) -> None:
         return
     counts = _effective_counts(result)
     size = result.log_weights.shape[1]
-    is_collapsed = counts < min(_FEWEST, _LEAST_SHARE * size)
-    if is_collapsed.any():
+    fewest = min(_FEWEST, _LEAST_SHARE * size)
+    is_collapsed = counts < fewest
+    if is_collapsed.mean() > _SHARE_OF_TIMES or np.any(counts < fewest / 2):
         t = int(np.nanargmin(counts))
         _errors.warn(
             f"The smoother's paths have collapsed at {is_collapsed.sum():,} of {len(counts):,} "
