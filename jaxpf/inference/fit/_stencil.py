@@ -69,7 +69,7 @@ class Stencil(eqx.Module):
     @property
     def max_averaged(self) -> int:
         """How many rounds are worth averaging. With many parameters, each is dear."""
-        return 8 if self.num_repeats > 1 else 3
+        return {1: 3, 2: 5}.get(self.num_repeats, 8)
 
     @eqx.filter_jit
     def points(
