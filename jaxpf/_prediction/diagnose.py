@@ -20,15 +20,9 @@ from jaxpf._model.state_space import StateSpaceModel, Step, all_steps
 from jaxpf._model.weighted_sample import WeightedSample, normalise
 from jaxpf._prediction.simulate import draw_step
 from jaxpf.filters._shared import failures
+from jaxpf.filters._shared.arguments import checked, checked_arguments
 from jaxpf.filters._shared.beliefs import NUM_GAUSSIAN_DRAWS, Belief, weighted
-from jaxpf.filters._shared.interface import (
-    AbstractFilter,
-    check_filter,
-    checked,
-    checked_arguments,
-    nothing,
-    prepared,
-)
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, nothing, prepared
 from jaxpf.filters._shared.recursion import recursion_of
 from jaxpf.filters._shared.results import check_history
 from jaxpf.filters._shared.scan import trace

@@ -1,10 +1,8 @@
 """What a filter is: one method to write, and the methods that every verb calls."""
 
-import contextlib
-import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -28,6 +26,7 @@ from jaxpf.filters._shared import (
     stream,
     tangents,
 )
+from jaxpf.filters._shared.arguments import Key, already_checked, checked_arguments, key_for
 from jaxpf.filters._shared.beliefs import Belief
 from jaxpf.filters._shared.recursion import Smoother, recursion_of
 from jaxpf.filters._shared.state import FilterState, tangents_of, with_key
@@ -35,12 +34,10 @@ from jaxpf.filters._shared.summands import Summand
 from jaxpf.gradients import AbstractGradient
 from jaxpf.smoothing import AbstractSmoother
 
-Key = PRNGKeyArray | None
 Summary = Callable[[PyTree], PyTree] | None
 
 # The filter gets the key itself. What goes before it and after it gets these folds of the key.
 _SMOOTHING_FOLD, _PREPARING_FOLD = 1, 2
-_CHECKED: contextvars.ContextVar[Series | None] = contextvars.ContextVar("checked", default=None)
 
 
 class AbstractFilter(eqx.Module):
@@ -219,7 +216,7 @@ class AbstractFilter(eqx.Module):
     ) -> FilterState:
         check_model(model)
         _check_online(self)
-        if (row := _already_checked(y, input)) is not None:
+        if (row := already_checked(y, input)) is not None:
             return advance(recursion_of(self), model, row, state)
         previous = state if isinstance(state, FilterState) else None
         step = previous and functools.partial(stream.next_step, previous)
@@ -240,29 +237,6 @@ def check_state(pf: AbstractFilter, state: FilterState) -> None:
             f"`state` must come from `init`, `step` or a result's `state`, not be a {type(state)}."
         )
     recursion_of(pf).check_belief(state.belief)
-
-
-def checked_arguments(
-    pf: AbstractFilter, model: StateSpaceModel, ys: Raw, key: Key, inputs: Raw, axes: int = 1
-) -> tuple[PRNGKeyArray, Series]:
-    """Checks and cleans what a user passed to a verb."""
-    check_model(model)
-    series = _already_checked(ys, inputs) or intake.series_for(model, ys, inputs, axes)
-    return key_for(pf, key), series
-
-
-@contextlib.contextmanager
-def checked(series: Series) -> Iterator[None]:
-    """Spares a filter's methods from checking again the very arrays that a verb has checked."""
-    token = _CHECKED.set(series)
-    try:
-        yield
-    finally:
-        _CHECKED.reset(token)
-
-
-def key_for(pf: AbstractFilter, key: Key) -> PRNGKeyArray:
-    return jax.random.key(0) if key is None and not pf.is_random else prng.as_key(key)
 
 
 def preparing_key(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -292,11 +266,6 @@ def estimator_of(
 
 def nothing(law: object) -> None:
     """A `summary` for a run of which only the outcome is wanted."""
-
-
-def _already_checked(ys: Raw, inputs: Raw) -> Series | None:
-    series = _CHECKED.get()
-    return series if series is not None and series.ys is ys and series.inputs is inputs else None
 
 
 def _check_online(pf: AbstractFilter) -> None:

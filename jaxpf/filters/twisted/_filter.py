@@ -13,7 +13,8 @@ from jaxpf._jax.random import key_reuse, prng
 from jaxpf._jax.speed import batching
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, first_step, model_name
-from jaxpf.filters._shared.interface import AbstractFilter, checked_arguments, preparing_key
+from jaxpf.filters._shared.arguments import checked_arguments
+from jaxpf.filters._shared.interface import AbstractFilter, preparing_key
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.twisted import _learn
 from jaxpf.filters.twisted._layout import Layout

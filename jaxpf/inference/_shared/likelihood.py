@@ -20,13 +20,8 @@ from jaxpf._model import parameters
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
 from jaxpf._model.tick import Tick
-from jaxpf.filters._shared.interface import (
-    AbstractFilter,
-    checked,
-    checked_arguments,
-    nothing,
-    prepared,
-)
+from jaxpf.filters._shared.arguments import checked, checked_arguments
+from jaxpf.filters._shared.interface import AbstractFilter, nothing, prepared
 from jaxpf.filters._shared.recursion import recursion_of
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.twisted._filter import TwistedFilter, learned_of, with_learned

@@ -73,15 +73,6 @@ class Space(eqx.Module):
     def model_at(self, point: Point) -> PyTree:
         return eqx.combine(self.values(point), self.model)
 
-    def log_volume(self, point: Point) -> Float[Array, ""]:
-        """The log-determinant of the Jacobian of `values`."""
-
-        def term(d: Declaration, leaf: Array) -> Array:
-            transform = biject_to(d.constraint)
-            return jnp.sum(transform.log_abs_det_jacobian(leaf, transform(leaf))).astype(float)
-
-        return jnp.sum(jnp.stack(jax.tree.leaves(self._learned(term, self.tree(point)))))
-
     def each(self, fn: Callable[[Declaration], PyTree]) -> Array:
         """A vector that holds `fn` of each coordinate's declaration."""
         filled = self._learned(lambda d, leaf: jnp.full(leaf.shape, fn(d)), self.tree())

@@ -18,7 +18,8 @@ from jaxpf._jax import trees
 from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf.filters._shared.interface import AbstractFilter, Key, check_filter, checked_arguments
+from jaxpf.filters._shared.arguments import Key, checked_arguments
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 

@@ -16,7 +16,8 @@ from jaxpf._jax.random import key_reuse, prng
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import failures
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, checked_arguments
+from jaxpf.filters._shared.arguments import checked_arguments
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.inference._shared import population, rounding
 from jaxpf.inference._shared.likelihood import Likelihood
