@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from numpyro.distributions import biject_to
 
 from jaxpf import _errors
 from jaxpf._data.tables import Raw
 from jaxpf._model import parameters
 from jaxpf._model.parameters import Declaration
 from jaxpf._model.state_space import StateSpaceModel
+from jaxpf.distributions._reading.kinds import is_whole
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
@@ -27,6 +29,8 @@ from jaxpf.inference.profile._target import Target
 
 # With a wider spread between runs, the log of their mean is biased down by more than about 0.5.
 _MAX_SPREAD = 2.0
+# In the unconstrained space. All the way back to the start might leave the others' ridge.
+_LEASH = 5.0
 
 
 class Point(NamedTuple):
@@ -90,7 +94,7 @@ class Refitter:
         )
 
     def restart(self, model: PyTree, errors: PyTree, shortfall: Array) -> PyTree:
-        """The estimates, but the user's start for any that ran to an edge, where it would stick."""
+        """The estimates, but nearer the user's start for any that would stick at an edge."""
         # A fit with no shortfall has not looked at the curvature, so its NaN errors say nothing.
         has_looked = ~jnp.isnan(shortfall)
         lost = {d.name: has_looked & jnp.isnan(error) for d, error in parameters.declared(errors)}
@@ -98,7 +102,12 @@ class Refitter:
 
         def choose(d: Declaration, leaf: Array) -> Array:
             is_lost = lost[d.name].any() if d.constraint.event_dim else lost[d.name]
-            return jnp.where(is_lost, first[d.name], leaf)
+            if is_whole(d.constraint):
+                return leaf
+            transform = biject_to(d.constraint)
+            own, start = (transform.inv(x) for x in (leaf, first[d.name]))
+            nearer = start + jnp.clip(jnp.nan_to_num(own - start), -_LEASH, _LEASH)
+            return jnp.where(is_lost, jnp.asarray(transform(nearer)).astype(leaf.dtype), leaf)
 
         return parameters.map_declared(choose, self.varying(model))
 
