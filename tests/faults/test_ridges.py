@@ -13,7 +13,7 @@ import jaxpf
 from benchmarks import ridges
 from jaxpf import distributions as dist
 from jaxpf.constraints import positive, real, unit_interval
-from jaxpf.inference.fit import _search
+from jaxpf.inference.fit import _refine
 from tests import exact
 from tests.checks import KEY
 from tests.models import M
@@ -189,15 +189,15 @@ def test_a_change_point_is_estimated():
 
 
 def test_an_interrupted_fit_gives_its_estimates_likelihood(monkeypatch):
-    def pressed(loop, objective, optimizer, state):
-        if state.step == 3:
+    def pressed(*args):
+        if args[-1].step == 3:
             raise KeyboardInterrupt
-        return advance(loop, objective, optimizer, state)
+        return advance(*args)
 
-    advance = _search.advance
-    monkeypatch.setattr(_search, "advance", pressed)
+    advance = _refine.advance
+    monkeypatch.setattr(_refine, "advance", pressed)
     with pytest.warns(RuntimeWarning, match="interrupted"):
-        fitted = fit(M(0.5, 5.0, 5.0), NOISE)
+        fitted = fit(M(0.5, 5.0, 5.0), NOISE, num_steps=2)
     truth = exact.autoregression(NOISE, *map(float, jax.tree.leaves(fitted.model)))[0]
     assert fitted.log_likelihood == pytest.approx(truth, abs=1e-3)
 
