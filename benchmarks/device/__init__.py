@@ -1,0 +1,1 @@
+"""jaxpf on whatever device JAX finds, beside the textbook filter."""
