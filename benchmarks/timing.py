@@ -45,9 +45,9 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def publish(page, name, text):
+def publish(page, name, text, where=None):
     """Prints the text, and puts it between the markers of that name in a page of the docs."""
-    text = f"{text}\n\nMeasured with {machine()}."
+    text = f"{text}\n\nMeasured with {where or machine()}."
     print(f"\n{text}\n", flush=True)
     path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- end of {name} -->"
     block = re.compile(f"{start}.*?{end}", re.DOTALL)

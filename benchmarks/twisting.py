@@ -1,6 +1,7 @@
 """What twisting gains. Name some studies, as in `python -m benchmarks.twisting gains`."""
 
 import functools
+import itertools
 import sys
 import time
 
@@ -17,6 +18,8 @@ from benchmarks.timing import short
 from jaxpf import distributions as dist
 
 PLAIN, TWISTED = jaxpf.ParticleFilter(1000), jaxpf.TwistedFilter(250)
+# They share the keys, since any one may be lucky.
+NUM_TWISTS = 5
 # Each problem, with its published or exact log-likelihood and the number of keys.
 GAINS = {
     "S&P 500 volatility": (problems.volatility, "", 400),
@@ -43,14 +46,14 @@ def adapted(pf, model, ys, inputs, seed=0):
     return jax.block_until_ready(pf.adapt(model, ys, key=jax.random.key(seed), inputs=inputs))
 
 
-def in_turns(filters, model, ys, inputs, count):
-    """For each filter, the estimates and their median seconds. All meet the same noise."""
+def in_turns(twists, model, ys, inputs, count):
+    """The estimates and their median seconds, plain and twisted. Both meet the same noise."""
     ys, found = jnp.asarray(ys, float), []
-    for key in keys(count):
-        for pf in filters:
+    for key, twisted in zip(keys(count), itertools.cycle(twists)):
+        for pf in (PLAIN, twisted):
             started = time.perf_counter()
             found.append((float(value(pf, model, ys, inputs, key)), time.perf_counter() - started))
-    values, seconds = np.reshape(found, (count, len(filters), 2)).T
+    values, seconds = np.reshape(found, (count, 2, 2)).T
     return values, np.median(seconds, axis=1)
 
 
@@ -58,10 +61,12 @@ def gains():
     rows = []
     for name, (problem, reference, count) in GAINS.items():
         given = problem()
-        first = timing.seconds(lambda: adapted(TWISTED, *given, seed=2))  # noqa: B023
-        started = time.perf_counter()
-        pf, learning = adapted(TWISTED, *given), time.perf_counter() - started
-        values, seconds = in_turns([PLAIN, pf], *given, count)
+        twists, clock = [], [time.perf_counter()]
+        for seed in range(NUM_TWISTS):
+            twists.append(adapted(TWISTED, *given, seed))
+            clock.append(time.perf_counter())
+        first, learning = np.diff(clock)[0], np.median(np.diff(clock)[1:])
+        values, seconds = in_turns(twists, *given, count)
         variances = values.var(axis=1, ddof=1)
         cost = variances * seconds
         rows.append(
@@ -75,7 +80,7 @@ def gains():
                 f"{short(learning)}, {short(first - learning)}",
             ]
         )
-        print(*rows[-1], f"means {values.mean(axis=1)}, says {pf.gain:.3g}", sep=" | ", flush=True)
+        print(*rows[-1], f"means {values.mean(axis=1)}", sep=" | ", flush=True)
     header = ["problem", "known", "twisted", "variances", "ms", "gain", "s to learn, to compile"]
     return timing.table(header, rows)
 

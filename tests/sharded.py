@@ -34,5 +34,5 @@ def answers(sharding):
 
 
 if __name__ == "__main__":
-    mesh = jax.sharding.Mesh(jax.devices(), "devices")
-    print(*answers(jax.NamedSharding(mesh, jax.P("devices"))))
+    meshes = jax.sharding.Mesh(jax.devices(), "devices"), jax.make_mesh((4,), ("devices",))
+    print(*np.hstack([answers(jax.NamedSharding(mesh, jax.P("devices"))) for mesh in meshes]))

@@ -46,7 +46,7 @@ def test_sharded_runs_agree_with_an_unsharded_one():
     processes = [start(4, *program), *(start(2, *program, address, rank) for rank in (0, 1))]
     alone = sharded.answers(None)
     for found in list(map(answers, processes)):
-        checks.assert_same(found, alone, 1e-3)
+        checks.assert_same(found, np.tile(alone, 2), 1e-3)
 
 
 IN_SHARD_MAP = """

@@ -48,12 +48,13 @@ class Case(NamedTuple):
         ys = self.workload.data()
         return ys[..., :_KALMAN_SIZE] if self.kind == "Kalman" else ys
 
-    def ours(self):
-        """A function, and all its arguments but the last, which is a seed."""
+    def ours(self, is_abstract=False):
+        """A function, and all its arguments but the last, which is a seed. They may be shapes."""
         if self.kind == "Kalman":
             return self._batched(_kalman)
         if self.kind == "twisted":
-            return self._batched(_twisted, self._twists())
+            twists = jax.eval_shape(self._twists) if is_abstract else self._twists()
+            return self._batched(_twisted, twists)
         return self._batched(entrants.with_jaxpf(self.workload))
 
     def textbook(self):

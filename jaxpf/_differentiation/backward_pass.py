@@ -6,6 +6,8 @@ each step's densities and draws. A long series is taken in blocks of about √T 
 again on the way back, so that memory grows like √T.
 """
 
+import contextvars
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -19,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.speed import batching
 
 T = TypeVar("T")
 Outcome = tuple[T, PyTree]
@@ -26,6 +29,36 @@ Outcome = tuple[T, PyTree]
 
 # Up to this size, keeping every step costs less than a second forward pass.
 _BYTES_FOR_EVERY_STEP = 2**26
+# And all the members of a batch that run at once may keep this much.
+_BYTES_FOR_A_BATCH = 2**30
+
+
+@dataclasses.dataclass
+class _Storage:
+    """What a trace may keep, and then what it has kept."""
+
+    allowed: int = _BYTES_FOR_EVERY_STEP
+    kept: int = 0
+
+
+_storage: contextvars.ContextVar[_Storage | None] = contextvars.ContextVar("storage", default=None)
+
+
+def sparing(gradient: Callable[..., T], *args: PyTree) -> T:
+    """`gradient(*args)`, traced again in blocks for a `vmap` that would otherwise keep too much."""
+
+    def within(storage: _Storage, *args: PyTree) -> T:
+        token = _storage.set(storage)
+        try:
+            return gradient(*args)
+        finally:
+            _storage.reset(token)
+
+    usual, in_blocks = _Storage(), functools.partial(within, _Storage(allowed=0))
+    staged = batching.stage(functools.partial(within, usual), *args)
+    if staged is None or not usual.kept:
+        return (staged or gradient)(*args)
+    return batching.by_size(staged, in_blocks, _BYTES_FOR_A_BATCH // usual.kept)(*args)
 
 
 def replayed_scan(
@@ -37,8 +70,9 @@ def replayed_scan(
 ) -> tuple[T, PyTree]:
     """The last carry, and `record` of each outcome, for the rows that follow `first`."""
     checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    length = trees.length(rows)
-    is_short = length * trees.num_bytes(first) <= _BYTES_FOR_EVERY_STEP or length < 4
+    length, storage = trees.length(rows), _storage.get() or _Storage()
+    is_short = length * trees.num_bytes(first) <= storage.allowed or length < 4
+    storage.kept += is_short * length * trees.num_bytes(first)
     size = length if is_short else _block_size(length)
     num_blocks = -(-length // size)
     # The last block is filled up with repeats of the last step, whose results are dropped.

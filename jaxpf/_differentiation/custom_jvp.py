@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxpf import _errors
+from jaxpf._differentiation.backward_pass import sparing
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import declarations
@@ -54,8 +55,17 @@ def differentiable(
             out = differentiable(fn, args, is_scalar=is_scalar, chunk=chunk)
         return declarations.declare("smooth", out, arrays)
 
+    # JAX may trace a rule long after the verb that chose this has returned.
+    precision = jax.default_matmul_precision.value
+
     def call(mode: Mode, arrays: PyTree) -> tuple[T, FailedAt]:
-        return fn(mode, *eqx.combine(arrays, static))
+        with jax.default_matmul_precision(precision):
+            return fn(mode, *eqx.combine(arrays, static))
+
+    @jax.default_matmul_precision(precision)
+    @jax.debug_key_reuse(False)
+    def gradient_of(moving: PyTree, fixed: PyTree) -> PyTree:
+        return _gradient(call, moving, fixed)
 
     def batched(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
         return batching.in_chunks(fn, chunk, *args) if chunk else fn(*args)
@@ -71,6 +81,7 @@ def differentiable(
     def evaluate(arrays: PyTree) -> tuple[T, FailedAt]:
         return batching.tied(batched(plain, arrays), arrays)
 
+    @jax.default_matmul_precision(precision)
     @jax.debug_key_reuse(False)
     def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         moving, fixed, directions = batching.split_tangents(primals[0], tangents[0])
@@ -78,7 +89,7 @@ def differentiable(
             with_rules = functools.partial(_without_branches, functools.partial(call, "reverse"))
             both = _push_forward(lambda m: with_rules(eqx.combine(m, fixed)), moving, directions)
             return batching.tied(both, primals)
-        out, gradient = batched(functools.partial(_gradient, call), moving, fixed)
+        out, gradient = batched(functools.partial(sparing, gradient_of), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
         slope = sum(jax.tree.leaves(products), jnp.zeros((), float))
         return batching.tied((out, (slope, np.zeros((), jax.dtypes.float0))), primals)

@@ -130,8 +130,6 @@ class Derivatives(NamedTuple):
             moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
         else:
             moved = self.known[0].particles, self.known[0].raw_log_weights
-        if self.known is None:
-            moved = lost_noise.checked(self.plan, model, parents, moved, tick)
         if parents.window is None:
             is_held = set(self.plan.initial) == {Treatment.HELD}
             has_window = self.plan.lag is not None
@@ -143,4 +141,5 @@ class Derivatives(NamedTuple):
             moved = retrace.with_derivatives(
                 self.plan, self.mode == "reverse", moved, window, *args
             )
+            moved = lost_noise.checked(self.plan, model, parents, moved, tick)
         return moved, window

@@ -29,16 +29,23 @@ _NUM_READ, _NUDGE = 16, 0.01
 def checked(
     plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, tick: Tick
 ) -> Moved:
-    """`moved`, or an error at run time. If only some entries have lost their noise, a warning."""
+    """`moved`, or an error at run time. If only some entries have lost their noise, a warning.
+
+    An accelerator would have to wait for the host at each step. There both give a NaN gradient.
+    """
     checks = plan.checks
     if not checks.fragile or checks.noiseless is None or tick.proposal is not None:
         return moved
+
+    def is_fragile(d: parameters.Declaration) -> bool:
+        return jumps.source_name(model, d) in checks.fragile
+
+    total = sum(jnp.sum(leaf) for d, leaf in parameters.declared(model) if is_fragile(d))
     model, step, particles = autodiff.stop_gradient((model, tick.step, parents.particles))
     treatments = plan.initial if particles is None else plan.transition
 
     def nudge(d: parameters.Declaration, leaf: Array) -> Array:
-        is_fragile = jumps.source_name(model, d) in checks.fragile
-        return leaf + _NUDGE * jnp.where(leaf == 0, 1, leaf) if is_fragile else leaf
+        return leaf + _NUDGE * jnp.where(leaf == 0, 1, leaf) if is_fragile(d) else leaf
 
     def one(parent: Particle | None) -> Bool[Array, "2"]:
         laws = (
@@ -60,5 +67,11 @@ def checked(
     message = "A Gaussian's noise is zero, or lost to rounding, so its state cannot be held. "
     message += checks.describe(jump, min(jump.sources & checks.fragile), 1)
     warn = functools.partial(jax.debug.callback, lambda flag: flag and _errors.warn(message))
-    lax.cond(some & ~every, warn, lambda _: None, some & ~every)
-    return moved[0], eqx.error_if(moved[1], every, message)
+
+    def report(some: Array, every: Array) -> Bool[Array, ""]:
+        lax.cond(some & ~every, warn, lambda _: None, some & ~every)
+        return eqx.error_if(every, every, message)
+
+    is_spoiled = lax.platform_dependent(some, every, cpu=report, default=lambda some, _: some)
+    spoiling = autodiff.derivative_of(jnp.where(is_spoiled, jnp.nan, 0) * total)
+    return moved[0], moved[1] + jnp.where(is_spoiled, spoiling, 0).astype(moved[1].dtype)

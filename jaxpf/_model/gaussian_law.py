@@ -45,7 +45,7 @@ class GaussianLaw(eqx.Module):
     def draw(self, num_draws: int, *, key: PRNGKeyArray) -> PyTree:
         """Draws with leaves `[..., num_draws, *shape]`, independent from one time to the next."""
         mean, (*time, size, _) = self.mean(), self.covariance.shape
-        noise = jax.random.normal(prng.as_key(key), (*time, num_draws, size), float)
+        noise = jax.random.normal(prng.batchable(key), (*time, num_draws, size), float)
         offsets = self._unflatten(product(noise, clipped_root(self.covariance).mT))
         return jax.tree.map(lambda m, x: jnp.expand_dims(m, len(time)) + x, mean, offsets)
 

@@ -74,7 +74,7 @@ class WeightedSample(eqx.Module):
         """
         message = "Equally weighted draws have no gradient. Use expectation() on the sample itself."
         weights = jnp.exp(autodiff.refuse_derivative(self._checked_weights(), message))
-        levels = 1 - jax.random.uniform(prng.as_key(key), (num_draws,), weights.dtype)
+        levels = 1 - jax.random.uniform(prng.batchable(key), (num_draws,), weights.dtype)
         return _pick(self.particles, weights, levels)
 
     def _checked_weights(self) -> Array:
@@ -147,7 +147,7 @@ def _reduce(
 def _pick(particles: PyTree, weights: Array, levels: Array) -> PyTree:
     if weights.ndim > 1:
         return jax.vmap(_pick, (0, 0, None))(particles, weights, levels)
-    upper = _cumulative(weights)
+    upper = cumulative(weights)
     drawn = trees.index(particles, jnp.searchsorted(upper, levels * upper[-1]))
     return trees.nan_unless(upper[-1] > 0, drawn)
 
@@ -167,14 +167,14 @@ def _variance(x: Array, w: Array) -> Array:
     return _mean(jnp.square(_live(x, w) - _mean(x, w)[..., None]), w)
 
 
-def _cumulative(w: Array) -> Array:
+def cumulative(w: Array) -> Array:
     """A running sum that never falls, and rises only at a positive weight, despite rounding."""
     return lax.cummax(jnp.where(w > 0, jnp.cumsum(w, axis=-1), 0), axis=w.ndim - 1)
 
 
 def _quantiles(x: Array, w: Array, levels: Array) -> Array:
     def at(x: Array, w: Array, level: Array) -> Array:
-        upper = _cumulative(w) / _cumulative(w)[-1]
+        upper = cumulative(w) / cumulative(w)[-1]
         position = jnp.sum((upper < jnp.minimum(level, upper[-1])) | (upper == 0))
         exact = lax.stop_gradient(x[jnp.minimum(position, len(x) - 1)])
         # The window shrinks as the sample grows, which makes the derivative consistent.

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, all_steps
 from jaxpf._model.weighted_sample import WeightedSample, normalise
@@ -92,7 +93,7 @@ class Diagnostics(eqx.Module):
         return [f"a TwistedFilter would help: it cuts the variance about {gain:,.10g} times"]
 
 
-@key_reuse.exempt
+@verb
 def diagnose(
     model: StateSpaceModel,
     ys: PyTree,

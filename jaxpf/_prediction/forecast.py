@@ -12,7 +12,8 @@ from jaxpf._data import arrays, columns, continuation, missing_inputs, time_inde
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import jaxprs
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model import conditionals, linear_gaussian, parameters
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.linear_gaussian import unflattener
@@ -42,7 +43,7 @@ class Forecast(eqx.Module):
     observations: PyTree
 
 
-@key_reuse.exempt
+@verb
 def forecast(
     model: StateSpaceModel,
     ys: PyTree | FilterState,

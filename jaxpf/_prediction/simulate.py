@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxpf import _errors
 from jaxpf._data import arrays, missing_inputs
 from jaxpf._jax import trees
-from jaxpf._jax.random import key_reuse, marked_draws, prng
+from jaxpf._jax.random import marked_draws, prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import (
@@ -35,7 +36,7 @@ class Draw(NamedTuple):
     """The log-probability of the discrete draws. NaN if any draw was invalid."""
 
 
-@key_reuse.exempt
+@verb
 def simulate(
     model: StateSpaceModel,
     num_steps: int,

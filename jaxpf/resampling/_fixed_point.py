@@ -98,10 +98,11 @@ def running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
 
 
 def _parallel_running_sum(values: Int[Array, " n"]) -> Int[Array, " n"]:
-    # For CUDA, JAX 0.12 exports `cumsum` as a scan whose portable form is a serial loop.
+    # For CUDA, JAX 0.12 exports `cumsum` as a scan whose portable form is a serial loop. XLA
+    # makes this window a tree of partial sums.
     return lax.platform_dependent(
         values,
-        cuda=lambda x: lax.associative_scan(jnp.add, x),
+        cuda=lambda x: lax.reduce_window(x, np.int32(0), lax.add, x.shape, [1], [(len(x) - 1, 0)]),
         default=lambda x: jnp.cumsum(x, dtype=x.dtype),
     )
 

@@ -169,10 +169,36 @@ class Gated(Shifted):
 @pytest.mark.slow
 def test_a_scale_that_is_zero_only_at_run_time():
     ys = np.array([np.nan, 1.0])
-    with pytest.raises(Exception, match="noise is zero"):
-        jax.block_until_ready(jax.grad(PF.log_likelihood)(Gated(), ys, key=KEY, inputs=np.zeros(2)))
+    slope = jax.jit(lambda inputs: jax.grad(PF.log_likelihood)(Gated(), ys, key=KEY, inputs=inputs))
+    if jax.default_backend() == "cpu":
+        with pytest.raises(Exception, match="noise is zero"):
+            jax.block_until_ready(slope(np.zeros(2)))
+    else:
+        assert np.isnan(slope(np.zeros(2)).theta)
+    exported = jax.export.export(slope, platforms=["cuda", "tpu"])(np.zeros(2))
+    assert "callback" not in exported.mlir_module()
     truth = exact.with_gradient(lambda t: np.log(0.1 + 0.8 * stats.norm.cdf(t / 2**0.5)), 0.4)
     checks.assert_close(checks.value_and_gradient(PF, Gated(), ys, inputs=np.ones(2)), truth, 0.005)
+
+
+class ManyGated(Gated):
+    more: jax.Array = jaxpf.parameter(default=(0.0,) * 8)
+
+
+@pytest.mark.parametrize("model", [Gated(), ManyGated()], ids=["forward", "reverse"])
+@pytest.mark.long
+def test_lost_noise_is_an_error_on_a_cpu_and_a_nan_elsewhere(model, monkeypatch):
+    def slope(scale):
+        ys, inputs = np.array([np.nan, 1.0]), np.full(2, scale)
+        return float(jax.grad(SMALL.log_likelihood)(model, ys, key=KEY, inputs=inputs).theta)
+
+    if jax.default_backend() == "cpu":
+        with pytest.raises(Exception, match="noise is zero"):
+            slope(0.0)
+    monkeypatch.setattr(lax, "platform_dependent", lambda *xs, default, **_: default(*xs))
+    jax.clear_caches()
+    assert np.isnan(slope(0.0)) and np.isfinite(slope(1.0))
+    jax.clear_caches()
 
 
 class Far(Shifted):

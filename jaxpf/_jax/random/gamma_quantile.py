@@ -55,12 +55,21 @@ def _log_uniform(normal: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def _series(coefficients: Sequence[Array], x: Array) -> Array:
-    """By Clenshaw's recurrence."""
-    last: Any = 0.0
-    before, twice = last, 2 * x
-    for c in coefficients[:0:-1]:
-        last, before = c + twice * last - before, last
-    return coefficients[0] + x * last - before
+    """By Clenshaw's recurrence in `2x² - 1`, for the even and the odd terms side by side.
+
+    Each term must wait for the last, so two short chains are quicker than a long one.
+    """
+    twice = 4 * x * x - 2
+
+    def chain(terms: Sequence[Array]) -> tuple[Array, Array]:
+        last: Any = 0.0
+        before = last
+        for c in terms[::-1]:
+            last, before = (c - before) + twice * last, last
+        return last, before
+
+    even, odd = chain(coefficients[::2]), chain(coefficients[1::2])
+    return even[0] - twice / 2 * even[1] + x * (odd[0] - odd[1])
 
 
 @functools.cache

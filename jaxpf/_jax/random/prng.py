@@ -163,14 +163,26 @@ def derived_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return standard_key(mixed_key_data(key))
 
 
+def batchable(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A user's key if it is Threefry's, or else one that draws the same in a batch as alone."""
+    key = as_key(key)
+    return key if jax.random.key_data(key).shape == (2,) else derived_key(key)
+
+
 def mixed_key_data(key: PRNGKeyArray | None) -> KeyData:
     """Two well-mixed words from any JAX key."""
     key = as_key(key)
     data = jax.random.key_data(key)
     if data.shape != (2,):
-        return jax.random.bits(key, (2,), np.uint32)
+        return _words_of(key)
     high, low = threefry(data[0], data[1], jnp.full(2, _PARITY), counters((2,)))
     return high ^ low
+
+
+@jax.custom_batching.sequential_vmap
+def _words_of(key: PRNGKeyArray) -> KeyData:
+    """A plain `vmap` over `rbg` keys would draw for them all from the first."""
+    return jax.random.bits(key, (2,), np.uint32)
 
 
 def substream(key_data: KeyData, stream: int, t: ArrayLike = 0) -> KeyData:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxpf._jax import trees
+from jaxpf._jax import meshes, trees
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.speed import switch, threads
 
@@ -63,7 +63,10 @@ def on_cpu(special: Callable[..., T], general: Callable[..., T], *args: PyTree) 
 
 
 def spread(tree: T, sharding: jax.NamedSharding | None) -> T:
-    return tree if sharding is None else lax.with_sharding_constraint(tree, sharding)
+    if sharding is None:
+        return tree
+    automatic = jax.NamedSharding(meshes.automatic(sharding.mesh), sharding.spec)
+    return lax.with_sharding_constraint(tree, automatic)
 
 
 def replicated(tree: T, sharding: jax.NamedSharding | None) -> T:
@@ -99,14 +102,25 @@ def in_chunks(fn: Callable[..., T], chunk: int, *args: PyTree) -> T:
     staged = stage(fn, *args)
     if staged is None:
         return fn(*args)
+    return _differentiated_as(staged, _looping(staged, chunk, among_cores=True))(*args)
 
-    @jax.custom_jvp
-    def call(*args: PyTree) -> T:
-        return _looping(staged, chunk, among_cores=True)(*args)
 
-    # A custom batching rule cannot be transposed, so derivatives go around it.
-    call.defjvp(functools.partial(_jvp, staged), symbolic_zeros=True)
-    return call(*args)
+def by_size(small: Callable[..., T], large: Callable[..., T], most: int) -> Callable[..., T]:
+    """`small`, but `large` under `vmap`s that come to more than `most` members."""
+
+    def choosing(small: Callable[..., T], large: Callable[..., T], most: int) -> Callable[..., T]:
+        call = jax.custom_batching.custom_vmap(small)
+
+        @call.def_vmap
+        def rule(size: int, is_batched: list[PyTree], *args: PyTree) -> tuple[T, PyTree]:
+            few, many = (functools.partial(_vmapped, fn, size) for fn in (small, large))
+            chosen = many if size > most else choosing(few, many, most // max(size, 1))
+            out = chosen(*eqx.partition(args, tuple(is_batched)))
+            return out, jax.tree.map(lambda _: True, out)
+
+        return call
+
+    return _differentiated_as(small, choosing(small, large, most))
 
 
 def serial(fn: Callable[..., T]) -> Callable[..., T]:
@@ -138,6 +152,17 @@ def split_tangents(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree, P
     return *eqx.partition(primals, perturbed), eqx.filter(tangents, perturbed)
 
 
+def _differentiated_as(plain: Callable[..., T], special: Callable[..., T]) -> Callable[..., T]:
+    """A custom batching rule cannot be transposed, so derivatives go around it."""
+    call = jax.custom_jvp(lambda *args: special(*args))
+    call.defjvp(functools.partial(_jvp, plain), symbolic_zeros=True)
+    return call
+
+
+def _vmapped(fn: Callable[..., T], size: int, batched: PyTree, shared: PyTree) -> T:
+    return jax.vmap(lambda own: fn(*eqx.combine(own, shared)), axis_size=size)(batched)
+
+
 def _jvp(fn: Callable[..., T], primals: PyTree, tangents: PyTree) -> tuple[T, T]:
     moving, fixed, directions = split_tangents(primals, tangents)
     return jax.jvp(lambda moving: fn(*eqx.combine(moving, fixed)), (moving,), (directions,))
@@ -150,7 +175,7 @@ def _looping(fn: Callable[..., T], chunk: int, among_cores: bool = False) -> Cal
     def rule(size: int, is_batched: list[PyTree], *args: PyTree) -> tuple[T, PyTree]:
         def batch(batched: PyTree, shared: PyTree) -> T:
             if not size or not jax.tree.leaves(batched):
-                return jax.vmap(lambda own: fn(*eqx.combine(own, shared)), axis_size=size)(batched)
+                return _vmapped(fn, size, batched, shared)
             members = functools.partial(_members, fn, chunk)
             if (
                 among_cores

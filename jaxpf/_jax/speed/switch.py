@@ -10,11 +10,14 @@ REWRITES = frozenset(
     {"simplifying", "columns", "hoisting", "fusing", "masks", "power"}
     | {"barriers", "chunks", "serial", "sums", "threads"}
 )
+# On an accelerator these add kernels, or loops that cut a step's graph in pieces.
+_FOR_A_CPU = frozenset({"barriers", "fusing", "hoisting", "serial", "sums", "threads"})
 
 # `jit` keys its cache on this, so code that was compiled one way is never reused for the other.
 _disabled = jax.make_user_context(
     REWRITES if os.environ.get("JAXPF_DISABLE_REWRITES", "0") not in ("", "0") else frozenset()
 )
+_platform = jax.make_user_context(None)
 
 
 def disable_rewrites(disable: bool = True) -> contextlib.AbstractContextManager[None]:
@@ -34,4 +37,15 @@ def without(*names: str) -> contextlib.AbstractContextManager[None]:
 
 def is_on(name: str) -> bool:
     assert name in REWRITES, name
-    return name not in _disabled.value
+    return name not in _disabled.value and not (name in _FOR_A_CPU and is_accelerator())
+
+
+def is_accelerator() -> bool:
+    """Whether code is tuned for one. That changes no answer, so it may still run anywhere."""
+    device = _platform.value or jax.config.jax_default_device or jax.default_backend()  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(device, "platform", device) != "cpu"
+
+
+def tuned_for(platform: str) -> contextlib.AbstractContextManager[None]:
+    """To read or test an accelerator's code where there is none."""
+    return _platform(platform)

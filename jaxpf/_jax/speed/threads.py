@@ -70,11 +70,17 @@ def may_stall(fn: Callable[..., PyTree], *args: PyTree) -> bool:
 
 def _together(fn: Callable[[int], T], numbers: range, num_threads: int) -> list[T]:
     settings, context = jax.config.values, contextvars.copy_context()
+    precision = jax.default_matmul_precision.value
+
+    def there(call: Callable[..., PyTree], *args: int) -> PyTree:
+        with jax.default_matmul_precision(precision):
+            return context.copy().run(call, *args)
+
     with ThreadPoolExecutor(num_threads) as pool:
         # A setting made by a `with` block, such as `jax.enable_x64()`, holds in one thread alone.
-        if pool.submit(lambda: jax.config.values).result() != settings:
+        if pool.submit(there, lambda: jax.config.values).result() != settings:
             return list(map(fn, numbers))
-        return list(pool.map(lambda i: context.copy().run(fn, i), numbers))
+        return list(pool.map(lambda i: there(fn, i), numbers))
 
 
 def _num_threads() -> int:

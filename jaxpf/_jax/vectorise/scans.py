@@ -44,6 +44,8 @@ Arrays = list[Array]
 _BYTES_AHEAD = 2**21
 # A backward pass that would save more states than this saves one for each block of √length.
 _BYTES_OF_CARRIES = 2**26
+# A loop cuts an accelerator's graph of kernels in pieces. A longer one would be slow to compile.
+_MOST_UNROLLED = 8
 # Only these are worth storing for each particle. Cheaper work is better left in the loop.
 _COSTLY = CALLS | {
     "while",
@@ -187,6 +189,8 @@ class Scan:
 
         # A fused kernel cannot write over its operands. Two in turn need no copy of the state.
         unroll = max(self.options["unroll"], 2 if batch.fuses and len(state) > 1 else 1)
+        if switch.is_accelerator() and length <= _MOST_UNROLLED:
+            unroll = length
         start = state, list(wide.values())
         # A power is quicker to store than to work out again, if that at most doubles the memory.
         powers = sum(_bytes(eqn.outvars[0]) for eqn in own if _is_power(eqn.primitive))

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxpf._data import intake
 from jaxpf._data.tables import Raw
 from jaxpf._jax import trees
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import Observation, StateSpaceModel, Step, all_steps, check_model
 from jaxpf._model.tick import Tick
@@ -81,7 +82,7 @@ class AbstractFilter(eqx.Module):
         """
         return self
 
-    @key_reuse.exempt
+    @verb
     def log_likelihood(
         self,
         model: StateSpaceModel,
@@ -100,7 +101,7 @@ class AbstractFilter(eqx.Module):
         failures.report(model, series, value, failed_at)
         return value
 
-    @key_reuse.exempt
+    @verb
     def run(
         self,
         model: StateSpaceModel,
@@ -163,7 +164,7 @@ class AbstractFilter(eqx.Module):
         advance = scan.next_state if tangents_of(state) is None else tangents.next_state
         return self._online(advance, model, y, input, state)
 
-    @key_reuse.exempt
+    @verb
     def smooth(
         self,
         model: StateSpaceModel,
@@ -205,7 +206,7 @@ class AbstractFilter(eqx.Module):
     ) -> PyTree:
         return particle_smoother.smoothed(self, model, series, key, method, method_key)
 
-    @key_reuse.exempt
+    @verb
     def _online(
         self,
         advance: Callable[..., FilterState],

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
 from jaxpf._jax.speed import batching
+from jaxpf._jax.verbs import verb
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, first_step, model_name
 from jaxpf.filters._shared.arguments import checked_arguments
@@ -70,7 +71,7 @@ class TwistedFilter(AbstractFilter):
         """
         return self._learned and self._learned.gain
 
-    @key_reuse.exempt
+    @verb
     def adapt(
         self, model: StateSpaceModel, ys: PyTree, *, key: PRNGKeyArray, inputs: PyTree = None
     ) -> Self:

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
 from jaxpf._jax.speed import batching
+from jaxpf._jax.verbs import verb
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
@@ -33,7 +34,7 @@ from jaxpf.inference.fit._settings import Settings
 from jaxpf.inference.fit._stages import Fit
 
 
-@key_reuse.exempt
+@verb
 def fit(
     model: StateSpaceModel,
     ys: PyTree,

@@ -15,7 +15,8 @@ from scipy import special, stats
 from jaxpf import _errors
 from jaxpf._differentiation import lenient
 from jaxpf._jax import trees
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.arguments import Key, checked_arguments
@@ -83,7 +84,7 @@ class GradientCheck:
         return "\n".join(lines)
 
 
-@key_reuse.exempt
+@verb
 def check_gradient(
     model: StateSpaceModel,
     ys: PyTree,

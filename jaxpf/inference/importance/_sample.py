@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxpf import _differentiation, _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model.weighted_sample import WeightedSample, effective_size, normalise
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import is_numpyro, shape_of, support_edges
@@ -56,6 +57,7 @@ class ImportanceResult(WeightedSample):
         return arviz_export.of_weighted(draws, self.log_weights, self.log_evidence)
 
 
+@verb
 def importance_sample(
     log_likelihood: Callable[[Any], Float[Array, ""]],
     prior: PyTree,
@@ -90,7 +92,7 @@ def importance_sample(
     if tempering:
         if proposal is not None:
             raise ValueError("Tempering starts from the prior. Leave `proposal` out.")
-        proposal = key_reuse.exempt(temper)(
+        proposal = temper(
             log_likelihood, prior, prng.as_key(key), num_particles, max_bytes, progress
         )
     result = _sample(log_likelihood, prior, proposal, prng.as_key(key), num_particles)

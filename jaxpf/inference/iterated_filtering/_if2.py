@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.recursion import is_built_in
@@ -60,7 +61,7 @@ class IteratedFilteringResult(eqx.Module):
     scale: dict[str, Array] | None = None
 
 
-@key_reuse.exempt
+@verb
 def iterated_filtering(
     model: StateSpaceModel,
     ys: PyTree,

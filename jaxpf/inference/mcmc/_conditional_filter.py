@@ -24,6 +24,7 @@ from jaxpf._model.state_space import (
     remember,
 )
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
+from jaxpf._model.weighted_sample import cumulative
 from jaxpf._smc import core
 from jaxpf._smc.core import FeynmanKac
 from jaxpf.filters._shared import scan
@@ -130,7 +131,7 @@ def _independent_draws(cloud: Cloud, uniforms: Float[Array, " n"]) -> Ancestors:
     """Multinomial resampling. A few particles are compared all with all, which needs no loop."""
     weights = jnp.exp(cloud.relative_log_weights())
     if cloud.size > _FEW_PARTICLES:
-        ends = jnp.cumsum(weights)
+        ends = cumulative(weights)
         return jnp.searchsorted(ends, uniforms * ends[-1])
     ends = jnp.sum(jnp.where(np.tri(cloud.size, dtype=bool), weights[None], 0), axis=1)
     return jnp.sum(ends[None] < (uniforms * ends[-1])[:, None], axis=1)

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model import conditionals
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, first_step
@@ -34,7 +35,7 @@ _PROBES, _SPACING, _NUM_PROBED = (-10.0, -7.0, -4.0, 4.0, 7.0, 10.0), 3.0, 20
 _WORRYING_SHARE_MISSED, _SHORTFALL = 0.1, 0.1
 
 
-@key_reuse.exempt
+@verb
 def particle_gibbs(
     model: StateSpaceModel,
     ys: PyTree,

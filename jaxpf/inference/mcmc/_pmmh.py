@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import trees
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.weighted_sample import WeightedSample
@@ -34,7 +35,7 @@ from jaxpf.smoothing import BackwardSampling, Genealogy
 _FIRST_FREE_FOLD = 3
 
 
-@key_reuse.exempt
+@verb
 def pmmh(
     model: StateSpaceModel,
     ys: PyTree,

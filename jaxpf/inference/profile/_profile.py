@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import trees
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
@@ -34,7 +35,7 @@ class _Sweep(NamedTuple):
     """Along a leading axis. One that is yet to be fitted holds the first start."""
 
 
-@key_reuse.exempt
+@verb
 def profile(
     model: StateSpaceModel,
     ys: PyTree,

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.random import key_reuse, prng
+from jaxpf._jax.random import prng
+from jaxpf._jax.verbs import verb
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import failures
@@ -39,7 +40,7 @@ _COPIES_OF_HISTORY = 3
 _WORRYING_NAN_SHARE = 0.01
 
 
-@key_reuse.exempt
+@verb
 def smc2(
     model: StateSpaceModel,
     ys: PyTree,
