@@ -1,10 +1,13 @@
 """Pictures of results. Each takes an optional `ax`, and returns it. They need matplotlib.
 
-Each draws a scalar. For one component of a state, pass `component=lambda x: x["level"]`, which
-indexes one state. It picks from `truth` too, unless that is a scalar series. A pandas or xarray
-index on `data` or `truth` becomes the time axis.
+Each draws a scalar. For one component of a state, pass its name in `to_frame()`, or a function such
+as `component=lambda x: x["level"]`, which indexes one state. It picks from `truth` too, unless that
+is a scalar series. A pandas or xarray index on `data` or `truth` becomes the time axis. Without one
+the axis counts steps, and its ticks show any times that the result has from its data.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -15,13 +18,15 @@ from jaxtyping import PyTree
 from jaxpf._data import tables
 from jaxpf._data.arrays import time_indexes
 from jaxpf._data.tables import Raw
+from jaxpf._model import frames
 from jaxpf._model.gaussian_law import GaussianLaw
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.inference.profile._result import ProfileResult, has_curve, read
 
 __all__ = ["bands", "cloud", "ess", "histogram", "history", "paths", "profile"]
 
-Component = Callable[[PyTree], PyTree] | None
+Picker = Callable[[PyTree], PyTree] | None
+Component = Picker | str
 # matplotlib and pandas are optional, so their classes cannot be named.
 Axes: TypeAlias = Any
 
@@ -38,9 +43,11 @@ def bands(
     ax: Axes = None,
 ) -> Axes:
     """The mean over time, with central credible bands that hold the shares `levels`."""
+    ax, own = _axes(ax), frames.labels_of(sample).times
+    component = _named(ax, sample, component)
     sample = _scalar(sample, component)
-    mean, ax = np.asarray(sample.mean()), _axes(ax)
-    times = _times(ax, len(mean), times, data, truth)
+    mean = np.asarray(sample.mean())
+    times = _times(ax, len(mean), times, own, data, truth)
     (line,) = ax.plot(times, mean, label=label)
     shares = " and ".join(f"{100 * level:g}%" for level in levels)
     name = _unless_shown(ax, f"{shares} {'bands' if len(levels) > 1 else 'band'}")
@@ -64,8 +71,9 @@ def cloud(
     ax: Axes = None,
 ) -> Axes:
     """`num_points` particles at each time, drawn by their weights."""
-    ax, draws = _axes(ax), _draws(sample, component, num_points)
-    times = _times(ax, len(draws), times, data, truth)
+    component = _named(ax := _axes(ax), sample, component)
+    draws = _draws(sample, component, num_points)
+    times = _times(ax, len(draws), times, frames.labels_of(sample).times, data, truth)
     ax.scatter(np.repeat(times, num_points), draws.ravel(), s=6, color="C0", alpha=0.15, lw=0)
     ax.plot([], [], "C0.", label="particles")
     _overlay(ax, times, _component_of(truth, component), data)
@@ -88,8 +96,9 @@ def paths(
             "This is not a sample of whole paths. Smooth with BackwardSampling() or Genealogy(), "
             "or draw it with bands()."
         )
-    ax, draws = _axes(ax), _draws(sample, component, num_paths)
-    times = _times(ax, len(draws), times, data, truth)
+    component = _named(ax := _axes(ax), sample, component)
+    draws = _draws(sample, component, num_paths)
+    times = _times(ax, len(draws), times, frames.labels_of(sample).times, data, truth)
     ax.plot(times, draws, color="C0", alpha=0.3, linewidth=0.8)[0].set_label("paths")
     _overlay(ax, times, _component_of(truth, component), data)
     return ax
@@ -107,10 +116,11 @@ def histogram(
     """The weighted histogram, at time `t` if the sample has times, against a density."""
     if (t is None) != (sample.log_weights.ndim == 1):
         raise ValueError("Pass `t` if the sample has a time axis, and only then.")
+    component = _named(ax := _axes(ax), sample, component, "x")
     if t is not None:
         leaves = np.asarray(sample.log_weights)[t], jax.tree.map(lambda x: x[t], sample.particles)
         sample = WeightedSample(leaves[1], jax.numpy.asarray(leaves[0]))
-    sample, ax = _scalar(sample, component), _axes(ax)
+    sample = _scalar(sample, component)
     weights, (low, high) = np.exp(sample.log_weights), np.asarray(sample.quantile([1e-4, 1 - 1e-4]))
     values = np.asarray(sample.particles, float)
     ax.hist(
@@ -128,7 +138,9 @@ def ess(result: PyTree, *, times: Raw = None, ax: Axes = None) -> Axes:
     if getattr(result, "ess", None) is None:
         raise ValueError("This result has no ESS over time. A particle filter's has.")
     ax = _axes(ax)
-    ax.plot(_times(ax, len(result.ess), times), np.asarray(result.ess))
+    ax.plot(
+        _times(ax, len(result.ess), times, frames.labels_of(result).times), np.asarray(result.ess)
+    )
     ax.set(ylabel="effective sample size", ylim=(0, 1.05 * ax.dataLim.ymax))
     return ax
 
@@ -136,6 +148,8 @@ def ess(result: PyTree, *, times: Raw = None, ax: Axes = None) -> Axes:
 def history(fitted: PyTree, *, ax: Axes = None) -> Axes:
     """The log-likelihood at each step of `fit` or `iterated_filtering`, and at the estimate."""
     ax = _axes(ax)
+    for other in getattr(fitted, "starts", ()):
+        ax.plot(np.asarray(other.history), color="gray", linewidth=0.5, alpha=0.5)
     ax.plot(np.asarray(fitted.history), label="during the search")
     ax.axhline(float(fitted.log_likelihood), color="black", linewidth=1, label="at the estimate")
     ax.set(xlabel="step", ylabel="log-likelihood")
@@ -175,7 +189,38 @@ def _axes(ax: Axes) -> Axes:
     return pyplot.subplots(figsize=(8, 3), layout="constrained")[1]
 
 
-def _scalar(sample: PyTree, component: Component) -> PyTree:
+def _named(ax: Axes, sample: PyTree, component: Component, axis: str = "y") -> Picker:
+    """The component as a function. If it is one entry of the state, its name labels the axis."""
+    marked, name = _marked(sample), None
+    marks = dict(frames.entries(marked, 0, frames.labels_of(sample)))
+    if isinstance(component, str):
+        if component not in marks:
+            raise ValueError(f"`component` is {component!r}, but the entries are {list(marks)}.")
+        name, component = component, functools.partial(_entry, list(marks).index(component))
+    else:
+        with contextlib.suppress(Exception):
+            picked = marked if component is None else component(marked)
+            name = next(name for name, mark in marks.items() if np.array_equal(mark, picked))
+    if name and not getattr(ax, f"get_{axis}label")():
+        ax.set(**{f"{axis}label": name})
+    return component
+
+
+def _marked(sample: PyTree) -> PyTree:
+    """One state, each of whose entries is a number that arithmetic on the others will not give."""
+    if isinstance(sample, WeightedSample):
+        states, num_axes = sample.particles, np.ndim(sample.log_weights)
+    else:
+        states, num_axes = sample.location, np.ndim(sample.covariance) - 2
+    random = np.random.default_rng(0)
+    return jax.tree.map(lambda x: np.float32(random.uniform(1, 2, x.shape[num_axes:])), states)
+
+
+def _entry(place: int, state: PyTree) -> PyTree:
+    return jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(state)])[place]
+
+
+def _scalar(sample: PyTree, component: Picker) -> PyTree:
     if component is not None and isinstance(sample, GaussianLaw):
         sample = _pick(sample, component)
     elif component is not None:
@@ -187,7 +232,7 @@ def _scalar(sample: PyTree, component: Component) -> PyTree:
     return sample
 
 
-def _component_of(truth: Raw, component: Component) -> Axes:
+def _component_of(truth: Raw, component: Picker) -> Axes:
     """The truth may be the states themselves, or one number for each time."""
     is_scalar = jax.tree_util.all_leaves([truth]) and np.ndim(truth) == 1
     if component is None or truth is None or is_scalar or isinstance(truth, list):
@@ -203,16 +248,26 @@ def _pick(law: GaussianLaw, component: Callable[[PyTree], PyTree]) -> GaussianLa
     return GaussianLaw(mean, variance[..., None, None])
 
 
-def _draws(sample: PyTree, component: Component, size: int) -> np.ndarray:
+def _draws(sample: PyTree, component: Picker, size: int) -> np.ndarray:
     sample = _scalar(sample, component)
     if isinstance(sample, WeightedSample):  # A cloud needs no joint paths, nor a warning of that.
         sample = WeightedSample(sample.particles, sample.log_weights)
     return np.asarray(sample.draw(size, key=jax.random.key(0)))
 
 
-def _times(ax: Axes, length: int, times: Raw, *series: Raw) -> np.ndarray:
+def _times(ax: Axes, length: int, times: Raw, own: Raw, *series: Raw) -> np.ndarray:
+    """`own` are those that the result has from its data."""
     if times is None:
-        times = next((index for x in series for index in time_indexes(x)), np.arange(length))
+        times = next((index for x in series for index in time_indexes(x)), None)
+    if times is None and own is not None and ax.xaxis.have_units():
+        times = own
+    if times is None:
+        _label_steps(ax, own)
+        return np.arange(length)
+    if hasattr(ax.xaxis.get_major_formatter(), "labels_steps"):
+        from matplotlib.ticker import ScalarFormatter
+
+        ax.xaxis.set_major_formatter(ScalarFormatter())
     times = times.index if tables.is_pandas(times) else times
     if len(times) != length:
         raise ValueError(f"The time axis has {len(times)} entries, but the result has {length}.")
@@ -224,6 +279,25 @@ def _times(ax: Axes, length: int, times: Raw, *series: Raw) -> np.ndarray:
         ax.xaxis.update_units(times)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     return times
+
+
+def _label_steps(ax: Axes, own: Raw) -> None:
+    ax.set_xlabel(getattr(own, "name", None) or "time")
+    if own is None or np.array_equal(own, np.arange(len(own))):
+        return
+    from matplotlib import ticker
+
+    def label(step: float, _: object) -> str:
+        if not (step == int(step) and 0 <= step < len(own)):
+            return ""
+        time = own[int(step)]
+        if isinstance(time, np.datetime64):
+            return str(np.datetime_as_string(time, "auto"))
+        return f"{time:.7g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+
+    formatter: Any = ticker.FuncFormatter(label)
+    formatter.labels_steps = True
+    ax.xaxis.set(major_formatter=formatter, major_locator=ticker.MaxNLocator(6, integer=True))
 
 
 def _unless_shown(ax: Axes, label: str) -> str | None:

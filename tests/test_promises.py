@@ -112,6 +112,8 @@ def extends(line, released):
     if name != old_name:
         return False
     new, old = (re.split(r", (?=[\w*/]+(?:=|,|$))", x[:-1]) for x in (arguments, old_arguments))
+    # An argument may gain a default.
+    new = [bare if (bare := each.partition("=")[0]) in old else each for each in new]
     keywords = new[new.index("*") :] if "*" in new else []
     added = [each for each in new if each not in old]
     return [each for each in new if each in old] == old and all(
@@ -130,6 +132,7 @@ def test_the_public_interface():
 def test_only_an_optional_keyword_extends_a_signature():
     assert extends("f(a, *, b=1, c=(1, 2))", "f(a, *, b=1)")
     assert extends("f(a, *, c=2)", "f(a)")
+    assert extends("f(a, *, b=None)", "f(a, *, b)") and not extends("f(a, *, b)", "f(a, *, b=1)")
     for changed in ("f(a, *, b=2)", "f(a, *, b=1, c)", "f(a, c=1, *, b=1)", "g(a, *, b=1)"):
         assert not extends(changed, "f(a, *, b=1)")
 

@@ -85,6 +85,22 @@ def row_for(
     return row, _followed_by(earlier, own, input)
 
 
+def future_ys_for(
+    model: StateSpaceModel, ys: Raw, inputs: PyTree, earlier: Header, horizon: int
+) -> PyTree:
+    """The first rows of what was observed after the data, given the arrays of their inputs."""
+    own = arrays.headers_of(ys, None).ys
+    found = columns.matched(arrays.as_arrays(ys, "future_ys"), own, earlier, "future_ys")
+    lengths = [len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(found)]
+    if (shortest := min(lengths, default=0)) < horizon:
+        raise ValueError(f"`future_ys` has {shortest} rows, and the horizon is {horizon}.")
+    series = _without_lone_columns(
+        model, Series(trees.index(found, slice(horizon)), inputs), own, 1
+    )
+    _check_digits(model, ys, series, 1)
+    return series.ys
+
+
 def labels_after(earlier: Labels, ys: Raw, inputs: Raw) -> Labels:
     """The labels from now on, after a series that `series_for` has taken."""
     last = continuation.continued(inputs, earlier.last, None)

@@ -75,7 +75,9 @@ def check_same(first: Index, second: Index, *, is_strict: bool) -> None:
         report(message, is_strict and not is_count and is_dated[0] == is_dated[1])
 
 
-def check_follows(past: Sequence[Index], future: Sequence[Index]) -> None:
+def check_follows(
+    past: Sequence[Index], future: Sequence[Index], name: str = "future_inputs"
+) -> None:
     """Warns unless the dates of the future start one step after those of the past."""
     before, after = (
         next((dates for dates in map(as_dates, side) if dates is not None), None)
@@ -90,7 +92,7 @@ def check_follows(past: Sequence[Index], future: Sequence[Index]) -> None:
     is_late = len(before) > 1 and _is_regular(before) and not _is_regular(before.append(after[:1]))
     if after[0] <= before[-1] or is_late:
         _errors.warn(
-            f"The data end at {before[-1]}, but `future_inputs` starts at {after[0]}. Its first "
+            f"The data end at {before[-1]}, but `{name}` starts at {after[0]}. Its first "
             "row is taken as one step after the data: start it there, or pass .to_numpy()."
         )
 

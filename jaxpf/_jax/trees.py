@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -43,6 +44,22 @@ def is_traced(tree: PyTree) -> bool:
 def is_staged() -> bool:
     """Whether this code is being traced, as under `jit` or in a `scan`, and not run."""
     return is_traced(lax.iota(jnp.int32, 1))
+
+
+def namespace(tree: PyTree) -> Any:
+    """NumPy for bookkeeping on known values, since it compiles nothing, and otherwise JAX's."""
+    return jnp if is_traced(tree) or is_staged() else np
+
+
+def on_host(tree: T) -> T:
+    """With NumPy's arrays, if that is the `namespace`."""
+    if namespace(tree) is jnp:
+        return tree
+
+    def is_plain(x: object) -> bool:
+        return isinstance(x, jax.Array) and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+    return jax.tree.map(lambda x: np.asarray(x) if is_plain(x) else x, tree)
 
 
 def copied(tree: T) -> T:

@@ -4,6 +4,7 @@ A particle filter then begins one step early, and so compiles a simulator's subs
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +83,15 @@ def law_before_start(model: StateSpaceModel, step: Step) -> Simulator | None:
     # A part with a density has its gradient by that density, which the first state does not.
     is_simulated = inspect(transition, lambda law: all(isinstance(p, Simulator) for p in law.parts))
     return before if is_simulated else None
+
+
+def draw_before_start(
+    model: StateSpaceModel, step: Step
+) -> Callable[[PRNGKeyArray], tuple[Particle, PRNGKeyArray]] | None:
+    """From a key for `initial`: `x`, and the key with which `transition` then draws the same."""
+    if (law := law_before_start(model, step)) is None:
+        return None
+    return lambda key: (Particle(law.sample(key), None), jax.random.split(key)[1])
 
 
 def _is_same(a: PyTree, b: PyTree) -> bool:

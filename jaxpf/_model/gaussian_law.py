@@ -2,8 +2,9 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpf._jax.numerics.square_roots import clipped_root, product
 from jaxpf._jax.random import prng
+from jaxpf._model import frames
 from jaxpf._model.weighted_sample import NOTHING_KEPT, as_levels
 
 
-class GaussianLaw(eqx.Module):
+class GaussianLaw(frames.Labelled):
     """A normal law, or one for each time, with the summaries of a weighted sample.
 
     Attributes:
@@ -48,6 +50,15 @@ class GaussianLaw(eqx.Module):
         noise = jax.random.normal(prng.batchable(key), (*time, num_draws, size), float)
         offsets = self._unflatten(product(noise, clipped_root(self.covariance).mT))
         return jax.tree.map(lambda m, x: jnp.expand_dims(m, len(time)) + x, mean, offsets)
+
+    def to_frame(self, quantiles: Sequence[float] = (0.025, 0.5, 0.975)) -> Any:
+        """A pandas table of the mean, `sd` and quantiles, with a row for each time.
+
+        A state with several entries has a level of columns for their names. The index is that of
+        the data or their timeline, unless the result has been through `jit` or `vmap`.
+        """
+        self.mean()
+        return frames.of_law(self, self.covariance.ndim - 2, quantiles)
 
     def _unflatten(self, flat: Float[Array, "... d"]) -> PyTree:
         leaves, structure = jax.tree.flatten(self.location)

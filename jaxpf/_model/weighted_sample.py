@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,12 +16,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
+from jaxpf._model import frames
 from jaxpf._model.mapping import mapped
 
 NOTHING_KEPT = "This result kept no states, because `summary=` was given. Read `.summary`."
 
 
-class WeightedSample(eqx.Module):
+class WeightedSample(frames.Labelled):
     """Particles with normalised log-weights.
 
     `log_weights` has shape `[..., N]`, where the leading axes are usually time, and each leaf of
@@ -61,7 +63,8 @@ class WeightedSample(eqx.Module):
     def map(self, fn: Callable[[PyTree], PyTree]) -> "WeightedSample":
         """The sample of `fn(particle)`, with the same weights."""
         particles = mapped(fn, self.particles, self._checked_weights())
-        return WeightedSample(particles, self.log_weights)
+        times = frames.labels_of(self).times
+        return frames.labelled(WeightedSample(particles, self.log_weights), frames.Labels(times))
 
     def effective_size(self) -> Float[Array, "*time"]:
         """The effective sample size, `1 / Σ w²`."""
@@ -76,6 +79,14 @@ class WeightedSample(eqx.Module):
         weights = jnp.exp(autodiff.refuse_derivative(self._checked_weights(), message))
         levels = 1 - jax.random.uniform(prng.batchable(key), (num_draws,), weights.dtype)
         return _pick(self.particles, weights, levels)
+
+    def to_frame(self, quantiles: Sequence[float] = (0.025, 0.5, 0.975)) -> Any:
+        """A pandas table of the mean, `sd` and quantiles, with a row for each time.
+
+        A state with several entries has a level of columns for their names. The index is that of
+        the data or their timeline, unless the result has been through `jit` or `vmap`.
+        """
+        return frames.of_law(self, self._checked_weights().ndim - 1, quantiles)
 
     def _checked_weights(self) -> Array:
         if self.particles is None:
@@ -118,6 +129,14 @@ def effective_size(weights: Float[Array, "*time particles"]) -> Float[Array, "*t
     """`(Σ w)² / Σ w²`, and 0 if there is no weight."""
     total, squares = jnp.sum(weights, axis=-1), jnp.sum(weights * weights, axis=-1)
     return total * total / jnp.where(total == 0, 1, squares)
+
+
+def log_mean_exp(values: Float[Array, "runs *others"]) -> Float[Array, "*others"]:
+    """Over the leading axis. Known values compile nothing."""
+    if trees.namespace(values) is jnp:
+        return jax.nn.logsumexp(values, axis=0) - math.log(len(values))
+    with np.errstate(invalid="ignore"):
+        return np.logaddexp.reduce(values, axis=0) - math.log(len(values))
 
 
 def normalise(log_weights: Float[Array, "*time particles"]) -> Float[Array, "*time particles"]:

@@ -2,36 +2,51 @@
 
 import contextlib
 import dataclasses
-import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
+from jaxpf._jax.speed import independent, threads
 from jaxpf._jax.verbs import verb
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, all_steps
-from jaxpf._model.weighted_sample import WeightedSample, normalise
+from jaxpf._model.weighted_sample import WeightedSample, log_mean_exp, normalise
 from jaxpf._prediction.simulate import draw_step
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.arguments import checked, checked_arguments
-from jaxpf.filters._shared.beliefs import NUM_GAUSSIAN_DRAWS, Belief, weighted
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, nothing, prepared
+from jaxpf.filters._shared.beliefs import NUM_GAUSSIAN_DRAWS, Belief, effective_size, weighted
+from jaxpf.filters._shared.interface import (
+    AbstractFilter,
+    check_filter,
+    is_as_inherited,
+    nothing,
+    prepared,
+)
 from jaxpf.filters._shared.recursion import recursion_of
 from jaxpf.filters._shared.results import check_history
-from jaxpf.filters._shared.scan import trace
+from jaxpf.filters._shared.scan import runs_in_batch, trace
 from jaxpf.filters.twisted._filter import twisted_form
 
 _NUM_WORST = 5
 # A twisted particle costs up to this many plain ones.
 _WORTHWHILE_GAIN = 3
+_RUNS, _CHECKS = range(2)
+
+
+class _Outcome(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    failed_at: Int[Array, ""]
+    increments: Float[Array, " time"]
+    ess: Float[Array, " time"] | None
 
 
 class Diagnostics(eqx.Module):
@@ -118,7 +133,11 @@ def diagnose(
     result, worst = _diagnose(pf, model, series, key, num_runs, target_error)
     failures.report(model, series, *worst)
     twisted = twisted_form(pf)
-    if twisted and not trees.is_traced(result) and not result.standard_error <= target_error / 3:
+    if (
+        twisted
+        and not trees.is_traced(result)
+        and not float(result.standard_error) <= target_error / 3
+    ):
         # Nobody asked for a twist, so a model that it cannot take is no error.
         with contextlib.suppress(Exception), checked(series):
             gain = twisted.adapt(model, series.ys, key=key, inputs=series.inputs).gain
@@ -126,7 +145,6 @@ def diagnose(
     return result
 
 
-@eqx.filter_jit
 def _diagnose(
     pf: AbstractFilter,
     model: StateSpaceModel,
@@ -137,33 +155,75 @@ def _diagnose(
 ) -> tuple[Diagnostics, tuple[Array, Array]]:
     model, series = autodiff.refuse_derivative((model, series), "diagnose has no gradient.")
     check_history(pf, model, series, "Diagnose a part of the series.")
-    keys = jax.random.split(prng.derived_key(key), num_runs + 2)
-
-    def run(key: PRNGKeyArray) -> PyTree:
-        with checked(series):
-            out = pf.run(model, series.ys, key=key, inputs=series.inputs, summary=nothing)
-        ess = getattr(out, "ess", None)
-        return out.log_likelihood, out.failed_at, out.log_likelihood_increments, ess
-
-    values, failed_at, increments, ess = lax.map(run, keys[2:] if pf.is_random else keys[2:4])
-    error = jnp.std(values, ddof=1)
-    # The variance of the log-likelihood falls like 1 / N.
-    wanted = jnp.ceil(getattr(pf, "num_particles", 0) * (error / target) ** 2)
-    wanted = jnp.clip(wanted, int(pf.is_random), 2e9)
-    recursion = recursion_of(prepared(pf, model, series, keys[0])._filtering())  # noqa: SLF001
-    beliefs = trace(recursion, model, series, keys[0], lambda belief, _: belief).records
-    result = Diagnostics(
-        jax.nn.logsumexp(values) - math.log(len(values)),
-        error,
-        jnp.where(jnp.isfinite(error), wanted, -1).astype(int),
-        increments.mean(axis=0),
-        increments.std(axis=0, ddof=1),
-        None if ess is None else ess.mean(axis=0),
-        *_predictive_checks(pf, model, series, beliefs, keys[1]),
+    key_data, xp = (
+        trees.on_host(prng.mixed_key_data(key)),
+        trees.namespace((pf, model, series, key)),
     )
-    return result, trees.index((values, failed_at), jnp.argmax(failed_at))
+    # One program then serves the runs and the predictions.
+    is_plain = is_as_inherited(pf, "run") and pf._filtering() is pf  # noqa: SLF001
+
+    def run(number: Int[Array, ""]) -> _Outcome:
+        key = prng.standard_key(prng.substream(key_data, _RUNS, number))
+        return _followed(pf, model, series, key)[0] if is_plain else _run(pf, model, series, key)
+
+    run_key, check_key = (prng.standard_key(prng.substream(key_data, _CHECKS, i)) for i in (0, 1))
+    if xp is np:
+        given = pf, model, series
+        blank = jax.tree.map(_blank, eqx.filter_eval_shape(_followed, *given, run_key)[1])
+        threads.compile_together(
+            (_followed, *given, run_key), (_predictive_checks, *given, blank, check_key)
+        )
+    most = max(runs_in_batch(pf, model, series) // (trees.length(series) if is_plain else 1), 1)
+    values, failed_at, increments, ess = independent.mapping(run, most, is_traced=xp is jnp)(
+        np.arange(num_runs if pf.is_random else 2, dtype=np.int32)
+    )
+    beliefs = _followed(pf, model, series, run_key)[1]
+    with np.errstate(invalid="ignore"):
+        error = values.std(ddof=1)
+        # The variance of the log-likelihood falls like 1 / N.
+        wanted = xp.ceil(getattr(pf, "num_particles", 0) * (error / target) ** 2)
+        wanted = xp.clip(wanted, int(pf.is_random), 2e9)
+        result = Diagnostics(
+            log_mean_exp(values),
+            error,
+            xp.where(xp.isfinite(error), wanted, -1).astype(int),
+            increments.mean(axis=0),
+            increments.std(axis=0, ddof=1),
+            None if ess is None else ess.mean(axis=0),
+            *_predictive_checks(pf, model, series, beliefs, check_key),
+        )
+    return jax.device_put(result), trees.index((values, failed_at), xp.argmax(failed_at))
 
 
+def _blank(like: jax.ShapeDtypeStruct) -> ArrayLike:
+    """Zeros that take no memory, unless they are keys."""
+    is_plain = isinstance(like.dtype, np.dtype)
+    return (
+        np.broadcast_to(np.zeros((), like.dtype), like.shape) if is_plain else jnp.zeros_like(like)
+    )
+
+
+@eqx.filter_jit
+def _run(pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> _Outcome:
+    with checked(series):
+        out = pf.run(model, series.ys, key=key, inputs=series.inputs, summary=nothing)
+    increments, ess = out.log_likelihood_increments, getattr(out, "ess", None)
+    return _Outcome(out.log_likelihood, out.failed_at, increments, ess)
+
+
+@eqx.filter_jit
+def _followed(
+    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+) -> tuple[_Outcome, Belief]:
+    """A run, with its belief at every step."""
+    recursion = recursion_of(prepared(pf, model, series, key)._filtering())  # noqa: SLF001
+    state, increments, (ess, beliefs) = trace(
+        recursion, model, series, key, lambda belief, _: (effective_size(belief), belief)
+    )
+    return _Outcome(state.log_likelihood, state.failed_at, increments, ess), beliefs
+
+
+@eqx.filter_jit
 def _predictive_checks(
     pf: AbstractFilter, model: StateSpaceModel, series: Series, beliefs: Belief, key: PRNGKeyArray
 ) -> tuple[PyTree, PyTree]:
@@ -171,13 +231,12 @@ def _predictive_checks(
 
     def check(belief: Belief, step: Step, y: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         belief_key, draw_key, tie_key = jax.random.split(key, 3)
-        previous, log_weights = (
-            (None, jnp.zeros(size, float))
-            if belief is None
-            else weighted(model, belief, belief_key, size)
-        )
+        previous, log_weights = weighted(model, belief, belief_key, size)
+        log_weights = jnp.where(step.t == 0, 0, log_weights)
         keys = jax.random.split(draw_key, len(log_weights))
-        drawn = jax.vmap(lambda p, key: draw_step(model, p, step, key).y)(previous, keys)
+        drawn = jax.vmap(lambda p, key: draw_step(model, p, step, key, may_start=True).y)(
+            previous, keys
+        )
         predicted = WeightedSample(jax.tree.map(trees.as_float, drawn), normalise(log_weights))
         y, leaves = jax.tree.map(trees.as_float, y), jax.tree.structure(y)
         tie_keys = jax.tree.unflatten(leaves, list(jax.random.split(tie_key, leaves.num_leaves)))
@@ -191,6 +250,7 @@ def _predictive_checks(
         ranks = predicted.expectation(lambda draw: jax.tree.map(below, draw, y, tie_keys))
         return predicted.mean(), ranks
 
-    rows = all_steps(model, series), series.ys, jax.random.split(key, trees.length(series))
-    later = trees.index(beliefs, slice(-1)), *trees.index(rows, slice(1, None))
-    return trees.prepend(check(None, *trees.index(rows, 0)), lax.map(lambda r: check(*r), later))
+    # The first step ignores the belief that it is given.
+    earlier = np.maximum(np.arange(trees.length(series)) - 1, 0)
+    rows = earlier, all_steps(model, series), series.ys, jax.random.split(key, len(earlier))
+    return lax.map(lambda row: check(trees.row(beliefs, row[0]), *row[1:]), rows)

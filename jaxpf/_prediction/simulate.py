@@ -1,5 +1,7 @@
 """Drawing states and observations from a model."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +17,7 @@ from jaxpf._jax import trees
 from jaxpf._jax.random import marked_draws, prng
 from jaxpf._jax.verbs import verb
 from jaxpf._model import conditionals, parameters
+from jaxpf._model.early_start import draw_before_start
 from jaxpf._model.particles import Particle
 from jaxpf._model.state_space import (
     Observation,
@@ -52,22 +55,33 @@ def simulate(
             when its observation is neither a scalar nor a short vector.
     """
     check_model(model)
+    return simulator(num_steps, inputs, like)(model, prng.as_key(key))
+
+
+def simulator(
+    num_steps: int, given: PyTree, like: PyTree
+) -> Callable[[StateSpaceModel, PRNGKeyArray], tuple[PyTree, PyTree]]:
+    """`simulate`, whose inputs are checked once for any number of models."""
     _errors.check_count("num_steps", num_steps)
-    arrays.check_labels({"inputs": inputs})
-    given, inputs = inputs, arrays.as_inputs(inputs, (num_steps,), "the simulation")
-    like = arrays.as_arrays(like, "like", 0)
-    xs, ys, is_faulty = _simulate(model, num_steps, prng.as_key(key), inputs, like)
-    if not trees.is_traced(is_faulty) and is_faulty.any():
-        raise ValueError(
-            f"{type(model).__name__} drew NaN, or a count with invalid parameters, at step "
-            f"{int(is_faulty.argmax())}. {remedy_for_draws((xs, ys))}"
-        )
-    if arrays.may_hold_nan(given):
-        past = blank_memory(trees.index(ys, 0), model.observation_memory)
-        steps = Step(jnp.arange(num_steps), inputs)
-        if (is_misread := missing_inputs.unreported(model, steps, past, "inputs")) is not None:
-            return trees.nan_unless(~is_misread, (xs, ys))
-    return xs, ys
+    arrays.check_labels({"inputs": given})
+    inputs = arrays.as_inputs(given, (num_steps,), "the simulation")
+    like, may_hold_nan = arrays.as_arrays(like, "like", 0), arrays.may_hold_nan(given)
+
+    def draw(model: StateSpaceModel, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        xs, ys, is_faulty = _simulate(model, num_steps, key, inputs, like)
+        if not trees.is_traced(is_faulty) and np.any(is_faulty := np.asarray(is_faulty)):
+            raise ValueError(
+                f"{type(model).__name__} drew NaN, or a count with invalid parameters, at step "
+                f"{int(is_faulty.argmax())}. {remedy_for_draws((xs, ys))}"
+            )
+        if may_hold_nan:
+            past = blank_memory(trees.index(ys, 0), model.observation_memory)
+            steps = Step(jnp.arange(num_steps), inputs)
+            if (is_misread := missing_inputs.unreported(model, steps, past, "inputs")) is not None:
+                return trees.nan_unless(~is_misread, (xs, ys))
+        return xs, ys
+
+    return draw
 
 
 def remedy_for_draws(drawn: PyTree) -> str:
@@ -91,14 +105,17 @@ def draw_step(
     key: PRNGKeyArray,
     *,
     observes: bool = True,
+    may_start: bool = False,
 ) -> Draw:
-    """The state that follows `previous` and, if it `observes`, its observation."""
-    parent = previous and previous.as_parent()
+    """The state that follows `previous` and, if it `observes`, its observation.
+
+    Args:
+        may_start: ignore `previous` at time 0, so that one piece of code serves every step.
+    """
     state_key, observation_key = jax.random.split(key)
 
     def draw() -> tuple[Particle, PyTree]:
-        state = conditionals.prior(model, parent, step).draw(state_key)
-        particle = conditionals.child(model, parent, state)
+        particle = (_at_any_time if may_start else _child)(model, previous, step, state_key)
         if not observes:
             return particle, None
         return particle, conditionals.observation(model, particle, step).draw(observation_key)
@@ -106,6 +123,23 @@ def draw_step(
     (particle, y), score = marked_draws.with_score(draw, scored=True, keeps_marks=True)
     is_faulty = trees.any_nan((particle.state, y)) | ~jnp.isfinite(score)
     return Draw(particle, y, jnp.where(is_faulty, jnp.nan, score))
+
+
+def _child(
+    model: StateSpaceModel, previous: Particle | None, step: Step, key: PRNGKeyArray
+) -> Particle:
+    parent = previous and previous.as_parent()
+    return conditionals.child(model, parent, conditionals.prior(model, parent, step).draw(key))
+
+
+def _at_any_time(
+    model: StateSpaceModel, previous: Particle | None, step: Step, key: PRNGKeyArray
+) -> Particle:
+    if (early := draw_before_start(model, step)) is None:
+        first, later = (functools.partial(_child, model, x, step) for x in (None, previous))
+        return lax.cond(step.t == 0, first, later, key)
+    previous, key = lax.cond(step.t == 0, early, lambda key: (previous, key), key)
+    return _child(model, previous, step, key)
 
 
 def continue_from(
@@ -116,18 +150,27 @@ def continue_from(
     keys: PRNGKeyArray,
     *,
     observes: bool = True,
-) -> Draw:
-    """Draws one step for each key, starting at the time and with the past of `first`."""
+    may_start: bool = False,
+    actual: PyTree = None,
+) -> tuple[Draw, Float[Array, " steps"] | None]:
+    """Draws one step for each key, starting at the time and with the past of `first`.
 
-    def body(carry: PyTree, row: PyTree) -> tuple[PyTree, Draw]:
-        (previous, t, past), (input, key) = carry, row
-        new = draw_step(model, previous, Step(t, input, None, past), key, observes=observes)
+    It also gives the log-density of each `actual` observation, given the path that was drawn.
+    """
+
+    def body(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+        (previous, t, past), (input, key, y) = carry, row
+        step, log_density = Step(t, input, None, past), None
+        new = draw_step(model, previous, step, key, observes=observes, may_start=may_start)
+        if actual is not None:
+            law = conditionals.observation(model, new.particle, step)
+            log_density = law.observed_log_density(y, marginalise=True)
         if past is not None and observes:
             past = remember(past, jax.tree.map(lambda y, p: y.astype(p.dtype), new.y, past))
         kept = new._replace(particle=Particle(new.particle.state, None))
-        return (new.particle, t + 1, past), kept
+        return (new.particle, t + 1, past), (kept, log_density)
 
-    return lax.scan(body, (previous, first.t, first.past_observations), (inputs, keys))[1]
+    return lax.scan(body, (previous, first.t, first.past_observations), (inputs, keys, actual))[1]
 
 
 @eqx.filter_jit
@@ -138,18 +181,11 @@ def _simulate(
     past = _blank_observations(model, input, key, like)
     start = Step(jnp.zeros((), int), input, None, past)
     drawn = jax.eval_shape(lambda: draw_step(model, None, start, key))
-    # The scan's output is copied to put the first step before it.
-    each = 2 * trees.num_bytes((drawn.particle.state, drawn.y, drawn.score)) + _BYTES_OF_KEY
-    _errors.check_arrays("num_steps", num_steps, each)
+    each = trees.num_bytes((drawn.particle.state, drawn.y, drawn.score)) + _BYTES_OF_KEY
+    _errors.check_arrays("num_steps", num_steps, 2 * each)
     keys = jax.random.split(prng.derived_key(key), num_steps)
-    first = draw_step(model, None, start, keys[0])
-    second = Step(jnp.ones((), int), None, None, remember(past, first.y))
-    rest = continue_from(
-        model, first.particle, second, *trees.index((inputs, keys), slice(1, None))
-    )
-    particles, ys, scores = trees.prepend(
-        first._replace(particle=Particle(first.particle.state, None)), rest
-    )
+    blank = jax.tree.map(jnp.zeros_like, drawn.particle)
+    particles, ys, scores = continue_from(model, blank, start, inputs, keys, may_start=True)[0]
     is_faulty = jnp.isnan(scores) | ~parameters.is_valid(model)
     return *trees.nan_unless(~is_faulty, (particles.state, ys)), is_faulty
 

@@ -23,7 +23,7 @@ def names_of_threads(fn):
         names.add(threading.get_ident())
         return fn(i)
 
-    np.testing.assert_allclose(threads.each(noting, np.arange(20.0)), [fn(i) for i in range(20)])
+    np.testing.assert_allclose(threads.Each(noting)(np.arange(20.0)), [fn(i) for i in range(20)])
     return names
 
 
@@ -46,7 +46,7 @@ def test_a_setting_of_the_callers_holds_in_every_call(setting):
         return jnp.zeros(()).itemsize, is_precise, jax.config.jax_disable_jit
 
     with setting():
-        assert threads.each(seen, np.arange(10)) == [seen(0)] * 10
+        assert threads.Each(seen)(np.arange(10)) == [seen(0)] * 10
 
 
 def test_an_error_reaches_the_caller():
@@ -55,4 +55,4 @@ def test_an_error_reaches_the_caller():
             raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError):
-        threads.each(failing, np.arange(10))
+        threads.Each(failing)(np.arange(10))

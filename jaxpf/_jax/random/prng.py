@@ -171,7 +171,11 @@ def batchable(key: PRNGKeyArray) -> PRNGKeyArray:
 
 def mixed_key_data(key: PRNGKeyArray | None) -> KeyData:
     """Two well-mixed words from any JAX key."""
-    key = as_key(key)
+    return _mixed(as_key(key))
+
+
+@functools.partial(jax.jit, inline=True)
+def _mixed(key: PRNGKeyArray) -> KeyData:
     data = jax.random.key_data(key)
     if data.shape != (2,):
         return _words_of(key)
@@ -185,9 +189,11 @@ def _words_of(key: PRNGKeyArray) -> KeyData:
     return jax.random.bits(key, (2,), np.uint32)
 
 
-def substream(key_data: KeyData, stream: int, t: ArrayLike = 0) -> KeyData:
+def substream(key_data: KeyData, stream: ArrayLike, t: ArrayLike = 0) -> KeyData:
     """The key words for one purpose at one time. Distinct Threefry keys are independent streams."""
-    return key_data + jnp.where(np.array([True, False]), np.uint32(stream), jnp.uint32(t))
+    if isinstance(key_data, np.ndarray) and not trees.is_traced((stream, t)):
+        return key_data + np.array([stream, t]).astype(np.uint32)  # pyright: ignore[reportReturnType]
+    return key_data + jnp.where(np.array([True, False]), jnp.uint32(stream), jnp.uint32(t))
 
 
 def normals(key_data: KeyData, shape: tuple[int, ...], t: Int[Array, ""]) -> Float[Array, "..."]:

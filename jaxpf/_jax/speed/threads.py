@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import JaxprEqn
@@ -33,23 +33,49 @@ _SMALL_WORK = 20_000
 _LINEAR_ALGEBRA = {x for name, x in vars(jax.lax.linalg).items() if name.endswith("_p")}
 
 
-def each(fn: Callable[[PyTree], T], rows: PyTree) -> list[T]:
-    """`fn` of each row, on the host. JAX must be able to trace `fn`."""
-    rows, count = jax.device_get(rows), trees.length(rows)
-    results, seconds = [], 0.0
+class Each:
+    """`fn` of each row, on the host. JAX must be able to trace `fn`.
 
-    def call(i: int) -> T:
-        return jax.device_get(fn(trees.index(rows, i)))
+    Its first calls show whether threads are worth their cost, so a loop should keep one of these.
+    """
 
-    for i in range(min(count, _NUM_ALONE)):
-        started = time.perf_counter()
-        results.append(call(i))
-        seconds = time.perf_counter() - started
-    rest, size = range(len(results), count), _num_threads()
-    is_worthwhile = min(size, len(rest)) > 1 and seconds > _WORTHWHILE_SECONDS
-    if is_worthwhile and switch.is_on("threads") and not may_stall(fn, trees.index(rows, 0)):
-        return results + _together(call, rest, size)
-    return results + list(map(call, rest))
+    def __init__(self, fn: Callable[[PyTree], PyTree]) -> None:
+        self.fn, self.num_calls, self.seconds = fn, 0, 0.0
+        self.is_safe: bool | None = None
+
+    def __call__(self, rows: PyTree) -> list[PyTree]:
+        rows, count, results = jax.device_get(rows), trees.length(rows), []
+
+        def call(i: int) -> PyTree:
+            return jax.device_get(self.fn(trees.index(rows, i)))
+
+        while self.num_calls < _NUM_ALONE and len(results) < count:
+            started = time.perf_counter()
+            results.append(call(len(results)))
+            self.num_calls, self.seconds = self.num_calls + 1, time.perf_counter() - started
+        rest, size = range(len(results), count), _num_threads()
+        is_worthwhile = min(size, len(rest)) > 1 and self.seconds > _WORTHWHILE_SECONDS
+        if is_worthwhile and switch.is_on("threads"):
+            if self.is_safe is None:
+                self.is_safe = not may_stall(self.fn, trees.index(rows, 0))
+            if self.is_safe:
+                return results + _together(call, rest, size)
+        return results + list(map(call, rest))
+
+
+def compile_together(*calls: tuple[Any, ...]) -> None:
+    """Prepares calls of `filter_jit` functions, each given with its arguments, that will follow.
+
+    One compilation keeps little more than one core busy. They are traced here, one by one.
+    """
+    if not switch.is_on("threads") or _num_threads() == 1:
+        return
+    # JAX keys its compiled code on the settings of the thread that asks for it.
+    compile_there = _as_here(lambda lowered: lowered.compile())
+    with ThreadPoolExecutor(_num_threads()) as pool:
+        if _has_settings(pool):
+            for fn, *args in calls:
+                pool.submit(compile_there, fn.lower(*args))
 
 
 def may_stall(fn: Callable[..., PyTree], *args: PyTree) -> bool:
@@ -69,18 +95,24 @@ def may_stall(fn: Callable[..., PyTree], *args: PyTree) -> bool:
 
 
 def _together(fn: Callable[[int], T], numbers: range, num_threads: int) -> list[T]:
-    settings, context = jax.config.values, contextvars.copy_context()
-    precision = jax.default_matmul_precision.value
-
-    def there(call: Callable[..., PyTree], *args: int) -> PyTree:
-        with jax.default_matmul_precision(precision):
-            return context.copy().run(call, *args)
-
     with ThreadPoolExecutor(num_threads) as pool:
-        # A setting made by a `with` block, such as `jax.enable_x64()`, holds in one thread alone.
-        if pool.submit(there, lambda: jax.config.values).result() != settings:
-            return list(map(fn, numbers))
-        return list(pool.map(lambda i: there(fn, i), numbers))
+        return list(pool.map(_as_here(fn), numbers) if _has_settings(pool) else map(fn, numbers))
+
+
+def _as_here(fn: Callable[..., T]) -> Callable[..., T]:
+    """For another thread to call, under this one's context and precision."""
+    context, precision = contextvars.copy_context(), jax.default_matmul_precision.value
+
+    def there(*args: PyTree) -> T:
+        with jax.default_matmul_precision(precision):
+            return context.copy().run(fn, *args)
+
+    return there
+
+
+def _has_settings(pool: ThreadPoolExecutor) -> bool:
+    """One that is made by a `with` block, such as `jax.enable_x64()`, holds in one thread alone."""
+    return pool.submit(_as_here(lambda: jax.config.values)).result() == jax.config.values
 
 
 def _num_threads() -> int:

@@ -188,7 +188,8 @@ class Scan:
             return (found[: len(state)], read(values, list(wide))), found[len(state) :]
 
         # A fused kernel cannot write over its operands. Two in turn need no copy of the state.
-        unroll = max(self.options["unroll"], 2 if batch.fuses and len(state) > 1 else 1)
+        num_floats = sum(jnp.issubdtype(x.dtype, jnp.floating) for x in state)
+        unroll = max(self.options["unroll"], 2 if batch.fuses and num_floats > 1 else 1)
         if switch.is_accelerator() and length <= _MOST_UNROLLED:
             unroll = length
         start = state, list(wide.values())

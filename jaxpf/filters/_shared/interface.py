@@ -8,13 +8,15 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpf._data import intake
+from jaxpf._data import intake, result_labels
 from jaxpf._data.tables import Raw
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.verbs import verb
+from jaxpf._model import frames
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import Observation, StateSpaceModel, Step, all_steps, check_model
 from jaxpf._model.tick import Tick
@@ -130,7 +132,8 @@ class AbstractFilter(eqx.Module):
             result = _run(self, model, series, start, summary)
         failures.report(model, series, result.log_likelihood, result.failed_at, state)
         last = stream.after_series(result.state, state, ys, inputs)
-        return result if last is result.state else dataclasses.replace(result, state=last)
+        result = result if last is result.state else dataclasses.replace(result, state=last)
+        return _with_times(result, ys, inputs, state)
 
     def init(
         self,
@@ -187,7 +190,7 @@ class AbstractFilter(eqx.Module):
         result = _smooth(prepared(self, model, series, key), model, series, key, method)
         failures.report(model, series, result.log_likelihood, result.failed_at)
         particle_smoother.report_lost_paths(result)
-        return result
+        return _with_times(result, ys, inputs)
 
     def _filtering(self) -> "AbstractFilter":
         """One whose beliefs are the filtered laws, if this one's look ahead."""
@@ -240,6 +243,13 @@ def check_state(pf: AbstractFilter, state: FilterState) -> None:
     recursion_of(pf).check_belief(state.belief)
 
 
+def is_as_inherited(pf: AbstractFilter, method: str) -> bool:
+    """Whether that method does no more than scan the filter's own step."""
+    return all(
+        getattr(type(pf), name) is getattr(AbstractFilter, name) for name in (method, "prepare")
+    )
+
+
 def preparing_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.fold_in(prng.derived_key(key), _PREPARING_FOLD)
 
@@ -267,6 +277,15 @@ def estimator_of(
 
 def nothing(law: object) -> None:
     """A `summary` for a run of which only the outcome is wanted."""
+
+
+def _with_times(result: Any, ys: Raw, inputs: Raw, earlier: FilterState | None = None) -> Any:
+    if trees.is_traced(result.log_likelihood):
+        return result
+    times = result_labels.times_of(ys, inputs)
+    if times is None and earlier is not None:
+        times = int(earlier.t) + 1 + np.arange(len(result.log_likelihood_increments))
+    return frames.labelled(result, frames.Labels(times))
 
 
 def _check_online(pf: AbstractFilter) -> None:

@@ -47,8 +47,6 @@ class ParticleResult(WeightedSample):
     # A pickle may lack this.
     ancestors: Int[Array, "time particles"] | None = eqx.field(default=None, kw_only=True)
 
-    __setstate__ = trees.unpickle
-
 
 class KalmanResult(GaussianLaw):
     """The filtered law at every step. The other attributes are those of `ParticleResult`."""
@@ -63,7 +61,8 @@ class KalmanResult(GaussianLaw):
 def result_of(law: type, fields: dict[str, Any]) -> Any:
     """A result that is also this kind of law, from as many of the fields as it has."""
     kind = _result_type(law)
-    return kind(**{field.name: fields.get(field.name) for field in dataclasses.fields(kind)})
+    names = (field.name for field in dataclasses.fields(kind) if field.name != "_labels")
+    return kind(**{name: fields.get(name) for name in names})
 
 
 def ancestors_in(info: PyTree, law: object) -> Int[Array, " n"] | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
@@ -12,6 +13,7 @@ from jaxpf._differentiation import Derivatives, Mode, Plan, differentiable
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
+from jaxpf._jax.speed import switch
 from jaxpf._model import parameters
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.series import Series, last_observed
@@ -25,6 +27,8 @@ from jaxpf.filters._shared.state import FilterState
 # Enough particles to keep the cores busy, and few enough to stay in the cache.
 _PARTICLES_IN_CHUNK = 2**16
 _MIN_CHUNK = 4
+# Of particles. That fills an accelerator, and leaves room for all that a step makes of them.
+_BYTES_IN_BATCH = 2**26
 # Fewer particles are not worth a trace of the model to find their size.
 _MANY_PARTICLES = 10**6
 # Besides a particle and its parent, a step holds two weights, an ancestor and a running sum.
@@ -107,6 +111,17 @@ def chunk_size(pf: object) -> int | None:
         return None
     chunk = _PARTICLES_IN_CHUNK // getattr(pf, "num_particles", 1)
     return chunk if chunk >= _MIN_CHUNK else 1
+
+
+def runs_in_batch(pf: object, model: StateSpaceModel, series: Series) -> int:
+    """How many independent runs an accelerator may take at once."""
+    if not switch.is_accelerator():
+        return 1
+    particle = jax.eval_shape(lambda: example_particle(model, first_step(model, series)))
+    each = trees.num_bytes(particle)
+    # A Kalman filter keeps a covariance, and a twisted one makes matrices as large.
+    size = max(getattr(pf, "num_particles", 0), each)
+    return max(_BYTES_IN_BATCH // (size * (each + _BYTES_OF_BOOKKEEPING)), 1)
 
 
 def _series(

@@ -16,12 +16,17 @@ from jaxpf import _errors
 from jaxpf._data.tables import Raw
 from jaxpf._differentiation import behind_stairs
 from jaxpf._jax import trees
+from jaxpf._jax.programs import jaxprs
+from jaxpf._jax.random import prng
+from jaxpf._jax.speed import switch
 from jaxpf._model import parameters
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
 from jaxpf._model.tick import Tick
+from jaxpf._model.weighted_sample import log_mean_exp
+from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.arguments import checked, checked_arguments
-from jaxpf.filters._shared.interface import AbstractFilter, nothing, prepared
+from jaxpf.filters._shared.interface import AbstractFilter, is_as_inherited, nothing, prepared
 from jaxpf.filters._shared.recursion import recursion_of
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.twisted._filter import TwistedFilter, learned_of, with_learned
@@ -33,6 +38,8 @@ T = TypeVar("T")
 
 # Enough to know the spread between runs to about a quarter.
 NUM_RUNS = 8
+# In numbers computed. That takes a core about 5 ms.
+_DEAR = 8e7
 
 
 class Estimate(NamedTuple):
@@ -156,15 +163,33 @@ class Likelihood(eqx.Module):
             return self
         return dataclasses.replace(self, pf=dataclasses.replace(self.pf, num_particles=size))
 
-    @eqx.filter_jit
-    def values(self, model: StateSpaceModel, key: PRNGKeyArray) -> Float[Array, " datasets"]:
-        return jnp.atleast_1d(self(model, key))
+    def values(self, model: StateSpaceModel, key: PRNGKeyArray) -> Float[Array, "*datasets"]:
+        """The same as a call. Where it can, it uses the code of a bare `pf.log_likelihood`."""
+        if self.batched or not is_as_inherited(self.pf, "log_likelihood"):
+            return _called(self, model, key)
+        return scan.log_likelihood(recursion_of(self.pf), model, self.series, key)[0]
+
+    def is_random_and_dear(self, model: StateSpaceModel) -> bool:
+        """Whether a call outweighs the Python around it. No clock is read, so runs repeat."""
+        if not self.pf.is_random:
+            return False
+        program = jax.make_jaxpr(lambda key: self.values(model, key))(prng.any_key())
+        return jaxprs.numbers_computed(program) > _DEAR
+
+    def runs_in_batch(self, model: StateSpaceModel) -> int:
+        """How many calls an accelerator may take at once."""
+        if not switch.is_accelerator():
+            return 1
+        return max(scan.runs_in_batch(self.pf, *self.dataset(model)) // self.num_datasets, 1)
 
     def estimate(self, loop: Loop, model: StateSpaceModel, key: PRNGKeyArray) -> Estimate:
         """From the mean of each dataset's likelihood over several runs."""
         numbers = np.arange(NUM_RUNS if self.pf.is_random else 1, dtype=np.uint32)
         own = self.adapted(model, key)
-        return _pooled(loop.map(lambda i: own.values(model, jax.random.fold_in(key, i)), numbers))
+        most = self.runs_in_batch(model)
+        return _pooled(
+            loop.map(lambda i: own.values(model, jax.random.fold_in(key, i)), numbers, most)
+        )
 
     def behind_stairs(self, model: StateSpaceModel) -> tuple[str, ...]:
         """The names of the parameters that are rounded, or otherwise act in steps."""
@@ -218,9 +243,14 @@ def _twists(likelihood: Likelihood, model: StateSpaceModel, key: PRNGKeyArray) -
     return likelihood.filtered(lambda pf, *args: learned_of(call(pf.adapt, *args)), model, key)
 
 
-@jax.jit
-def _pooled(values: Float[Array, "runs datasets"]) -> Estimate:
-    means = jax.nn.logsumexp(values, axis=0) - math.log(len(values))
+_called = eqx.filter_jit(Likelihood.__call__)
+
+
+def _pooled(values: Float[Array, "runs *datasets"]) -> Estimate:
+    xp, values = trees.namespace(values), values.reshape(len(values), -1)
     # A run that failed says nothing of the spread among the others.
-    variances = jnp.nanvar(jnp.where(jnp.isfinite(values), values, jnp.nan), axis=0, ddof=1)
-    return Estimate(value=means.sum(), spread=jnp.sqrt(jnp.nansum(variances)))
+    is_sound = xp.isfinite(values)
+    counts, sound = is_sound.sum(axis=0).astype(values.dtype), xp.where(is_sound, values, 0)
+    errors = xp.where(is_sound, sound - (sound.sum(axis=0) / xp.maximum(counts, 1))[None], 0)
+    variances = xp.sum(errors**2, axis=0) / xp.maximum(counts - 1, 1)
+    return Estimate(value=log_mean_exp(values).sum(), spread=xp.sqrt(variances.sum()))

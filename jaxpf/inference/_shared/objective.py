@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxpf._jax import trees
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
+from jaxpf._jax.speed import independent, threads
 from jaxpf._model import parameters
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.state_space import StateSpaceModel
@@ -24,13 +25,15 @@ from jaxpf.filters.twisted._filter import TwistedFilter, estimator, twisted_form
 from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Axes, Point, Space
+from jaxpf.inference._shared.unconstrained_space import Axes, Point, Space, model_at
 
 # A ticket is (purpose, number), and names a key. Two evaluations with one ticket share their noise.
 Ticket = Int[ArrayLike, "2"]
 SEARCH, PILOT, REFINE, FINAL, SURVEY, WALK, AUDIT, TWIST, CREST = range(9)
 _PILOT_SIZE = 10
 _NUM_RUNS = 8
+# Of the particles: one for each tangent, or for each block of a backward pass.
+_COPIES_IN_GRADIENT = 16
 
 
 class Evaluation(NamedTuple):
@@ -96,7 +99,7 @@ class Objective(eqx.Module):
         return log_likelihood + self._log_prior(point), log_likelihood
 
     def gradient(
-        self, point: Point, ticket: Ticket, choice: Array, axes: Axes | None = None
+        self, point: Point, ticket: Ticket, choice: Any, axes: Axes | None = None
     ) -> tuple[Array, Array, Point]:
         """`value`, and the gradient of the objective. Any differences are taken within `axes`."""
         if not trees.is_traced(choice):
@@ -112,12 +115,25 @@ class Objective(eqx.Module):
 
     def pilot(self, loop: Loop, point: Point, number: Array) -> Int[Array, ""]:
         """The default, unless the other has under half its variance, in geometric mean."""
-        runs = np.arange(2 * _PILOT_SIZE, dtype=np.int32)
+        runs = tickets(PILOT, number * _PILOT_SIZE + np.arange(_PILOT_SIZE, dtype=np.int32))
+        own, other = (
+            loop.map(
+                lambda run, i=i: self.gradient(point, run, np.int32(i))[2], runs, self.runs_in_batch
+            )
+            for i in range(2)
+        )
+        return _quieter(own, other)
 
-        def evaluate(row: tuple[Array, Array]) -> Point:
-            return self.gradient(point, jnp.array([PILOT, row[0]], np.int32), row[1])[2]
+    @property
+    def runs_in_batch(self) -> int:
+        """How many gradients an accelerator may take at once."""
+        return max(self.likelihood.runs_in_batch(self.space.model) // _COPIES_IN_GRADIENT, 1)
 
-        return _quieter(loop.map(evaluate, (number * _PILOT_SIZE + runs // 2, runs % 2)))
+    def compile(self, point: Point) -> None:
+        """What every fit will need."""
+        ticket, own = ticket_of(SEARCH, np.int32(0)), self.on_all_data()
+        gradients = [(_gradient, self, point, ticket, i) for i in range(len(self.filters))]
+        threads.compile_together(*gradients, (_evaluate, own, point))
 
     def on_all_data(self) -> "Objective":
         return dataclasses.replace(self, batch_size=None)
@@ -141,7 +157,7 @@ class Objective(eqx.Module):
         if not self.likelihood.is_twisted:
             return self
         key = self._key(jnp.array([TWIST, number], np.int32))
-        return self.with_twists(self.likelihood.adapted(_model_at(self.space, point), key).twists)
+        return self.with_twists(self.likelihood.adapted(model_at(self.space, point), key).twists)
 
     def with_twists(self, twists: PyTree) -> "Objective":
         return dataclasses.replace(self, likelihood=self.likelihood.with_twists(twists))
@@ -171,12 +187,19 @@ class Objective(eqx.Module):
     def read(self, point: Point) -> Evaluation:
         return self.around(point).evaluate(point)
 
-    @eqx.filter_jit
     def evaluate(self, point: Point) -> Evaluation:
         """The keys are the same at every point, so that two of these compare run by run."""
+        return _evaluate(self, point)
+
+    def _evaluation(self, point: Point) -> Evaluation:
         size = _NUM_RUNS if self.is_random else 1
         keys = jax.random.split(self._key(np.array([FINAL, 0])), size)
-        increments, values, failed_at = lax.map(lambda key: self._run(point, key), keys)
+        runs = independent.mapping(
+            lambda key: self._run(point, key),
+            self.likelihood.runs_in_batch(self.space.model),
+            is_traced=True,
+        )
+        increments, values, failed_at = runs(keys)
         variances = jnp.var(increments, axis=0, ddof=int(self.is_random))
         variances = jnp.where(jnp.isfinite(values).all(), variances, jnp.inf)
         log_prior = self._log_prior(point)
@@ -217,12 +240,17 @@ class Objective(eqx.Module):
         )
 
 
-_model_at = eqx.filter_jit(Space.model_at)
+_evaluate = eqx.filter_jit(Objective._evaluation)  # noqa: SLF001
+
+
+def ticket_of(purpose: int, number: Int[ArrayLike, ""]) -> Int[Array, "2"]:
+    return trees.namespace(number).array([purpose, number], np.int32)
 
 
 def tickets(purpose: int, numbers: Int[ArrayLike, " n"]) -> Int[Array, "n 2"]:
-    numbers = jnp.asarray(numbers).astype(np.int32)
-    return jnp.stack([jnp.full_like(numbers, purpose), numbers], axis=1)
+    xp = trees.namespace(numbers)
+    numbers = xp.asarray(numbers).astype(np.int32)
+    return xp.stack([xp.full_like(numbers, purpose), numbers], axis=1)
 
 
 @eqx.filter_jit
@@ -253,7 +281,7 @@ def _across_steps(
 
 
 @jax.jit
-def _quieter(gradients: Float[Array, "runs parameters"]) -> Int[Array, ""]:
-    own, other = (jnp.nan_to_num(jnp.var(gradients[i::2], axis=0), nan=jnp.inf) for i in (0, 1))
+def _quieter(*gradients: Float[Array, "runs parameters"]) -> Int[Array, ""]:
+    own, other = (jnp.nan_to_num(jnp.var(each, axis=0), nan=jnp.inf) for each in gradients)
     ratios = jnp.where(own == other, 1, jnp.clip(other / own, 1e-6, 1e6))
     return (jnp.mean(jnp.log(ratios)) < math.log(0.5)).astype(np.int32)

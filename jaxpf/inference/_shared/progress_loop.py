@@ -3,9 +3,10 @@
 In Python it shows progress, and Ctrl-C ends it with the last whole state.
 """
 
+import contextlib
 import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,10 +18,11 @@ from tqdm.auto import tqdm
 
 from jaxpf import _errors
 from jaxpf._jax import trees
-from jaxpf._jax.speed import threads
+from jaxpf._jax.speed import independent
 
 S = TypeVar("S")
 _SECONDS_IN_BLOCK = 0.2
+_COMPILING = "compiling"
 
 
 class Loop:
@@ -32,6 +34,11 @@ class Loop:
     def over(cls, arguments: PyTree, progress: bool) -> "Loop":
         return cls(not (trees.is_traced(arguments) or trees.is_staged()), progress)
 
+    @property
+    def xp(self) -> Any:
+        """For bookkeeping: NumPy if the loop is in Python, since that compiles nothing."""
+        return np if self.is_eager else jnp
+
     def run(
         self,
         name: str,
@@ -41,13 +48,14 @@ class Loop:
         *,
         until: Callable[[S], Bool[Array, ""] | bool] = lambda state: False,
         after: Callable[[S], str] = lambda state: "",
-        in_blocks: bool = False,
+        longest_block: int = 0,
     ) -> S:
         """Applies `body` until `state.step` reaches `total`.
 
         Args:
             after: called in Python with each new state. It returns a remark for the progress bar.
-            in_blocks: compile `body`, a pytree, and run as many steps at a time as stay prompt.
+            longest_block: if given, `body` is a pytree. It is compiled, and runs as many steps at a
+                time as stay prompt, up to this many.
         """
 
         def is_due(state: PyTree) -> Bool[Array, ""]:
@@ -58,14 +66,14 @@ class Loop:
         if self.is_interrupted:
             return state
         block = 1
-        with tqdm(desc=name, total=total, initial=_step(state), disable=not self.progress) as bar:
+        with self.bar(name, total=total, initial=min(max(_step(state), 0), total)) as bar:
             try:
                 while _step(state) < total and not until(state):
                     started, size = time.perf_counter(), np.int32(min(block, total - _step(state)))
-                    new = _repeat(body, state, size) if in_blocks else body(state)
+                    new = _repeat(body, state, size) if longest_block else body(state)
                     state = jax.block_until_ready(new)
                     is_quick = time.perf_counter() - started < _SECONDS_IN_BLOCK / 2
-                    block = block * 2 if is_quick and in_blocks else block
+                    block = max(min(block * 2, longest_block), 1) if is_quick else block
                     remark = after(state)
                     if self.progress:
                         bar.set_postfix_str(remark, refresh=False)
@@ -77,10 +85,40 @@ class Loop:
                 _errors.warn(message, _errors.OutcomeWarning)
         return state
 
-    def map(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-        if self._is_traced():
-            return lax.map(fn, rows)
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *threads.each(fn, rows))
+    @contextlib.contextmanager
+    def bar(self, name: str, **options: Any) -> Iterator[Any]:
+        """A progress bar, which says so while JAX compiles."""
+        with tqdm(desc=name, disable=not (self.progress and self.is_eager), **options) as bar:
+
+            def announce(event: str, *_: object, **__: object) -> None:
+                if "/compile/" in event and bar.postfix != _COMPILING:
+                    bar.set_postfix_str(_COMPILING)
+
+            def conclude(event: str, *_: object, **__: object) -> None:
+                if "backend_compile" in event:
+                    bar.set_postfix_str("")
+
+            if bar.disable:
+                yield bar
+                return
+            jax.monitoring.register_scalar_listener(announce)
+            jax.monitoring.register_event_time_span_listener(conclude)
+            try:
+                yield bar
+            finally:
+                jax.monitoring.unregister_scalar_listener(announce)
+                jax.monitoring.unregister_event_time_span_listener(conclude)
+
+    def waiting(self, name: str) -> contextlib.AbstractContextManager[Any]:
+        """A passing line, for work that has no steps to count."""
+        return self.bar(name, leave=False, bar_format="{desc}{postfix}")
+
+    def map(self, fn: Callable[[PyTree], PyTree], rows: PyTree, most: int = 1) -> PyTree:
+        """See `independent.mapping`."""
+        return self.mapping(fn, most)(rows)
+
+    def mapping(self, fn: Callable[[PyTree], PyTree], most: int = 1) -> Callable[[PyTree], PyTree]:
+        return independent.mapping(fn, most, is_traced=not self.is_eager)
 
     def fold(self, fn: Callable[[S, PyTree], S], state: S, rows: PyTree) -> S:
         if self._is_traced():

@@ -1,4 +1,4 @@
-"""The table of a result's `summary()`."""
+"""The tables of a result's `summary()` and `to_frame()`."""
 
 from collections.abc import Collection
 
@@ -37,7 +37,17 @@ def table(
     )
 
 
-def check_single(value: jax.Array, what: str) -> None:
+def numbers(tree: PyTree, names: Collection[str], num_axes: int = 0) -> dict[str, np.ndarray]:
+    """Each component of the named parameters by its label, over the leading axes."""
+    leaves = ((d.name, np.asarray(x)) for d, x in parameters.declared(tree) if d.name in names)
+    return {
+        name + (str(list(index)) if index else ""): leaf[(..., *index)][()]
+        for name, leaf in leaves
+        for index in np.ndindex(leaf.shape[num_axes:])
+    }
+
+
+def check_single(value: jax.Array | np.ndarray, what: str) -> None:
     if value.ndim:
         raise ValueError(
             f"This is a batch of {what}. Pick one first: "

@@ -1,6 +1,7 @@
 """The unconstrained space of the parameters that a verb is to learn."""
 
 from collections.abc import Callable, Collection
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -35,7 +36,7 @@ class Space(eqx.Module):
                 "jaxpf.parameter(), and do not freeze it."
             )
         space = cls(model, tuple(d.name for d in learned))
-        for d, leaf in zip(learned, jax.tree.leaves(space.tree()), strict=True):
+        for d, leaf in zip(learned, jax.tree.leaves(_tree(space)), strict=True):
             if not trees.is_traced(leaf) and not np.isfinite(leaf).all():
                 raise ValueError(
                     f"{type(model).__name__}.{d.name} starts on the edge of its constraint, or is "
@@ -59,7 +60,10 @@ class Space(eqx.Module):
         return cls.of(model, lambda d: any(map(d.is_named, names)))
 
     def start(self) -> Point:
-        return ravel_pytree(self.tree())[0]
+        leaves = trees.on_host(jax.tree.leaves(_tree(self)))
+        if trees.namespace(leaves) is np and len({leaf.dtype for leaf in leaves}) == 1:
+            return jax.device_put(np.concatenate([leaf.ravel() for leaf in leaves]))
+        return ravel_pytree(leaves)[0]
 
     def tree(self, point: Point | None = None) -> PyTree:
         """The point, shaped like the model, with `None` for everything that is not learned."""
@@ -101,3 +105,12 @@ class Space(eqx.Module):
         return parameters.map_declared(
             lambda d, leaf: fn(d, leaf) if d.name in self.names else None, floats
         )
+
+
+_tree = eqx.filter_jit(Space.tree)
+
+
+@eqx.filter_jit
+def model_at(space: Any, point: Point) -> PyTree:
+    """`space.model_at`, as one program."""
+    return space.model_at(point)

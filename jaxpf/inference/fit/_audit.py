@@ -38,7 +38,9 @@ def bias(
         thin = objective.with_particles(max(objective.num_particles // _THINNING, 2))
         point, runs = state.estimate, tickets(AUDIT, np.arange(_THIN_RUNS))
         axes = state.information.axes
-        values, _, gradients = loop.map(lambda run: thin.gradient(point, run, choice, axes), runs)
+        values, _, gradients = loop.map(
+            lambda run: thin.gradient(point, run, choice, axes), runs, thin.runs_in_batch
+        )
         return _extrapolated(objective.space, state, evaluation, values, gradients)
 
     is_suspect = (evaluation.variance > _HARMLESS) & (evaluation.worst_variance <= COLLAPSED)

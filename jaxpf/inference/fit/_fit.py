@@ -23,12 +23,14 @@ from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.filters.particle._particle_filter import has_pathwise_rival
+from jaxpf.inference._shared.checkpoint import check_bare
 from jaxpf.inference._shared.likelihood import checked_likelihood
 from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
+from jaxpf.inference._shared.starts import Box, best_of, starting_models
 from jaxpf.inference._shared.unconstrained_space import Space
-from jaxpf.inference.fit import _settings, _starts
-from jaxpf.inference.fit._checkpoint import Checkpoint
+from jaxpf.inference.fit import _settings
+from jaxpf.inference.fit._checkpoint import FitCheckpoint
 from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.fit._settings import Settings
 from jaxpf.inference.fit._stages import Fit
@@ -50,6 +52,7 @@ def fit(
     batch_size: int | None = None,
     per_dataset: Collection[str] = (),
     starts: int | Sequence[StateSpaceModel] = 1,
+    box: Box | None = None,
     max_particles: int | None = None,
     standard_errors: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -74,6 +77,8 @@ def fit(
             have a leading axis of datasets in the result. A scalar is repeated to start with.
         starts: how many searches to run, from the model and from random points around it. Or a
             list of further models to start from. The best is returned, and `summary()` shows all.
+        box: a range for some parameters, as `{"beta": (5, 80)}`, on the natural scale. All the
+            `starts` are then spread evenly over it.
         max_particles: where the filter's particles are too few for a verdict, the default optimiser
             tries a `TwistedFilter` in the place of a plain one, and then more particles, up to
             this. By default up to 16 times as many, while a run of the filter stays cheap. The
@@ -99,15 +104,14 @@ def fit(
     choose = functools.partial(
         _settings.choose, optimizer=optimizer, num_steps=num_steps, standard_errors=standard_errors
     )
-    models = _starts.models(space, starts, key, spread)
+    models = starting_models(space, starts, box, key, spread)
     spaces = [Space.of(each, lambda d: d.name in space.names) for each in models]
 
     loop = Loop.over((objective, spaces, log_prior and log_prior(model)), progress)
-    if checkpoint is not None and not loop.is_eager:
-        raise ValueError("`checkpoint` needs a bare call of fit, outside jit and vmap.")
+    check_bare("fit", checkpoint, loop)
     if not loop.is_eager:
         results = _traced_fits(objective, spaces, choose)
-        return results[0] if len(spaces) == 1 else _starts.best(results, log_prior)
+        return results[0] if len(spaces) == 1 else best_of(results, log_prior)
     results, evaluations = [], []
     for number, each in enumerate(spaces):
         own = dataclasses.replace(objective, space=each)
@@ -117,7 +121,7 @@ def fit(
         evaluations.append(evaluation)
         if loop.is_interrupted:
             break
-    result = results[0] if len(spaces) == 1 else _starts.best(results, log_prior)
+    result = results[0] if len(spaces) == 1 else best_of(results, log_prior)
     if not loop.is_interrupted:
         number = [each.model is result.model for each in results].index(True)
         _warn(result, objective, evaluations[number])
@@ -139,24 +143,12 @@ def _numbered(path: str | os.PathLike[str] | None, number: int) -> Path | None:
 
 def _with_checkpoint(
     objective: Objective, choose: Callable[..., Settings], path: Path | None
-) -> tuple[Settings, Checkpoint]:
-    def paired(settings: Settings) -> tuple[Settings, Checkpoint]:
-        space, pf = objective.space, objective.likelihood.pf
-        modes = objective.likelihood.batched, objective.batch_size, objective.log_prior is None
-        arguments = {
-            "data": objective.likelihood.series,
-            "starting model": (space.model, space.names, objective.likelihood.panel.names),
-            "key": objective.key_data,
-            "filter": (type(pf).__name__, objective.num_particles),
-            "settings": (settings.recorded, *modes),
-        }
-        return settings, Checkpoint(path, objective, arguments)
-
-    settings, checkpoint = paired(choose(objective.space))
+) -> tuple[Settings, FitCheckpoint]:
+    settings = choose(objective.space)
     # Files of formats 1 and 2 took Adam's steps from 21 parameters up, and go on with them.
-    if checkpoint.is_older_and_differs("settings"):
-        return paired(choose(objective.space, most=_settings.FEW))
-    return settings, checkpoint
+    if FitCheckpoint(path, objective, settings.recorded).is_older_and_differs("settings"):
+        settings = choose(objective.space, most=_settings.FEW)
+    return settings, FitCheckpoint(path, objective, settings.recorded)
 
 
 def _traced_fits(
@@ -183,7 +175,7 @@ def _traced_fit(objective: Objective, settings: Settings) -> FitResult:
 
     def only_arrays(arrays: PyTree) -> PyTree:
         objective, settings = eqx.combine(arrays, static)
-        nowhere = Checkpoint(None, objective, {})
+        nowhere = FitCheckpoint(None, objective)
         result, _ = Fit(Loop(False, False), objective, settings, nowhere, 0).run()
         found, other = eqx.partition(result, eqx.is_array)
         others.append(other)

@@ -101,7 +101,7 @@ def advance(
     stencil, axes = stencil.for_gain(objective.gain), state.information.axes
     rows = stencil.points(state.point, axes, state.step)
     values, _, gradients = loop.map(
-        lambda row: objective.gradient(row[0], row[1], choice, axes), rows
+        lambda row: objective.gradient(row[0], row[1], choice, axes), rows, objective.runs_in_batch
     )
     return _update(objective.space, stencil, moves, state, values, gradients)
 

@@ -1,12 +1,14 @@
 """What `fit` returns."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._model import parameters
+from jaxpf._model import frames, parameters
 from jaxpf.gradients import AbstractGradient
 from jaxpf.inference._shared import summary_table
 from jaxpf.inference.fit import _advice
@@ -102,6 +104,13 @@ class FitResult(eqx.Module):
         facts += f", with {type(self.gradient).__name__} gradients" * bool(self.gradient)
         table = summary_table.table(self.model, self._names, columns)
         return f"{self._table_of_starts()}{table}\n{facts}\n{verdict}"
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each estimated number, and its standard error."""
+        summary_table.check_single(self._verdict, "fits")
+        columns = {"estimate": self.model, "standard_error": self.standard_errors}
+        table = {what: summary_table.numbers(x, self._names) for what, x in columns.items()}
+        return frames.pandas().DataFrame(table).rename_axis("parameter")
 
     @property
     def _has_curvature(self) -> bool:

@@ -86,7 +86,7 @@ def surveyed(loop: Loop, objective: Objective, state: Scoring) -> Scoring:
         if objective.gain is None
         else state._replace(variance=state.variance * objective.gain.astype(state.variance.dtype))
     )
-    terms = loop.map(lambda row: objective.terms(*row), _design(rough))
+    terms = loop.map(lambda row: objective.terms(*row), _design(rough), objective.runs_in_batch)
     return state._replace(information=_with_metric(objective.space, rough, *terms).information)
 
 

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxpf._jax import trees
-from jaxpf.inference._shared.objective import SEARCH, Objective
+from jaxpf.inference._shared.objective import SEARCH, Objective, ticket_of
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.fit import _optimizers
@@ -76,19 +76,20 @@ def advance(loop: Loop, objective: Objective, optimizer: Optimizer, state: Searc
             lambda: state.twists,
         )
         objective = objective.with_twists(twists)
+    if loop.is_eager and age == 0:
+        objective.compile(search.point)
     return Searching(_stepped(loop, objective, optimizer, search), twists, age + 1)
 
 
 def _stepped(loop: Loop, objective: Objective, optimizer: Optimizer, search: Search) -> Search:
+    step = trees.on_host(search.step)
     if len(objective.filters) > 1:
-        is_due = (search.step % _STEPS_BETWEEN_PILOTS == 0) | (
-            search.step == len(search.history) - 1
-        )
+        is_due = (step % _STEPS_BETWEEN_PILOTS == 0) | (step == len(search.history) - 1)
         choice = loop.cond(
-            is_due, lambda: objective.pilot(loop, search.point, search.step), lambda: search.choice
+            is_due, lambda: objective.pilot(loop, search.point, step), lambda: search.choice
         )
         search = search._replace(choice=choice)
-    ticket = jnp.array([SEARCH, search.step], np.int32)
+    ticket = ticket_of(SEARCH, step)
     found = objective.gradient(search.point, ticket, search.choice)
     return _update(objective, optimizer, search, ticket, *found)
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,12 +16,12 @@ from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import parameters
 from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.inference._shared.checkpoint import Checkpoint
 from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.fit import _audit, _information, _refine, _ridges, _scoring, _search, _verdict
 from jaxpf.inference.fit._budget import Budget, is_too_noisy
-from jaxpf.inference.fit._checkpoint import Checkpoint
 from jaxpf.inference.fit._optimizers import DecayingAdam, SignSteps
 from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.fit._settings import Settings
@@ -104,6 +105,10 @@ class Fit:
             self.attempt = self._refined(self._scored(self.attempt))
         if self.loop.is_interrupted:
             return None
+        with self.loop.waiting("check"):
+            return self._judged()
+
+    def _judged(self) -> _Findings:
         whole, point = self._whole(), self._estimate()
         near = whole.around(point)
         first, last = whole.read(self._start()), near.evaluate(point)
@@ -238,16 +243,16 @@ class Fit:
         return self.search.choice * 0 if self._is_switched() else self.search.choice
 
     def _start(self) -> Point:
-        return _start_of(self.objective.space)
+        return self.objective.space.start()
 
     def _estimate(self) -> Point:
         return self.search.average if self.attempt is None else self.attempt.refinement.estimate
 
     def _is_hopeless(self) -> Bool[Array, ""]:
-        return self.search.num_skipped == self.search.step
+        return operator.eq(*trees.on_host((self.search.num_skipped, self.search.step)))
 
     def _save(self, force: bool = False) -> None:
-        self.checkpoint.save((self.search, self.attempt), force=force)
+        self.checkpoint.save((self.search, self.attempt), self.search.average, force=force)
 
     def _interrupted(self) -> FitResult:
         done = slice(int(self.search.step))
@@ -274,9 +279,6 @@ class Fit:
     def _result(self, search: "_search.Search", *findings: Any) -> FitResult:
         search = search._replace(choice=self._choice())
         return _summarise(self._whole(), search, self._is_switched(), self._options(), *findings)
-
-
-_start_of = eqx.filter_jit(lambda space: space.start())
 
 
 @eqx.filter_jit

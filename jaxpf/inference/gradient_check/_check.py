@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from scipy import special, stats
+from scipy import special
 
 from jaxpf import _errors
 from jaxpf._differentiation import lenient
@@ -119,8 +119,8 @@ def check_gradient(
         values, slopes, speeds = along(step * _NODES, keys)
         rows.append(_compare(values, slopes, speeds, step, name))
     gradient, slope, error, rounding = np.transpose(rows)
-    limit = stats.t.isf(_FALSE_ALARM / 2 / len(rows), num_keys - 1) * error + rounding
-    detectable, agrees = limit + stats.norm.ppf(_POWER) * error, np.abs(gradient - slope) <= limit
+    limit = -special.stdtrit(num_keys - 1, _FALSE_ALARM / 2 / len(rows)) * error + rounding
+    detectable, agrees = limit + special.ndtri(_POWER) * error, np.abs(gradient - slope) <= limit
     return GradientCheck(tuple(names), gradient, slope, error, detectable, ~agrees)
 
 

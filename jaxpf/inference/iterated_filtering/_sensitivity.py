@@ -4,19 +4,19 @@ A walk that strays many standard errors in one pass fits a model whose parameter
 and ends wherever the last few observations leave it.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxpf._model.state_space import StateSpaceModel
+from jaxpf._jax import trees
+from jaxpf._jax.random import prng
+from jaxpf._jax.random.prng import KeyData
 from jaxpf.inference._shared.likelihood import Estimate, Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
-from jaxpf.inference._shared.unconstrained_space import Point, Space
+from jaxpf.inference._shared.unconstrained_space import Point, Space, model_at
 
 # What straying for one pass may cost a coordinate in log-likelihood: four standard errors at first,
 # and so under half of one after the default cooling.
@@ -34,35 +34,35 @@ _MAX_SEPARATE = 12
 
 
 class _Probing(NamedTuple):
-    step: Int[Array, ""]
+    step: Any
     """The group of coordinates that is being probed."""
-    num_cuts: Int[Array, ""]
+    num_cuts: Any
     widths: Point
 
 
 def tolerated(
-    loop: Loop,
-    likelihood: Likelihood,
-    space: Space,
-    point: Point,
-    centre: Estimate,
-    widths: Point,
-    key: PRNGKeyArray,
+    loop: Loop, likelihood: Likelihood, space: Space, point: Point, widths: Point, key_data: KeyData
 ) -> Point:
     """`widths`, cut until a move of that size from the point costs little."""
-    groups = _groups(space, likelihood)
+    groups, xp = (
+        _groups(space, likelihood),
+        trees.namespace((likelihood, space, point, widths, key_data)),
+    )
+    centre = likelihood.estimate(loop, model_at(space, point), prng.standard_key(key_data))
+    # The coordinates of a group move in no common direction.
+    signs = np.random.default_rng(0).choice([-1, 1], len(groups)).astype(widths.dtype)
 
     def probe(state: _Probing) -> _Probing:
-        is_moved, models, run_key = _either_side(space, point, groups, state, key)
-        sides = [likelihood.values(model, run_key) for model in models]
-        return _after(state, is_moved, centre, sides)
+        is_moved = state.step == groups
+        shift = xp.where(is_moved, signs * state.widths, 0)
+        key = prng.standard_key(
+            prng.substream(key_data, 0, 1 + state.step * _MAX_CUTS + state.num_cuts)
+        )
+        sides = [likelihood.values(model_at(space, x), key) for x in (point + shift, point - shift)]
+        return _after(xp, state, is_moved, centre, trees.on_host(sides))
 
-    zero = jnp.zeros((), np.int32)
-    start = _Probing(step=zero, num_cuts=zero, widths=widths)
-    has_failed = ~jnp.isfinite(centre.value)
-    return loop.run(
-        "IF2's probe", int(groups.max()) + 1, probe, start, until=lambda _: has_failed
-    ).widths
+    start, has_failed = _Probing(np.int32(0), np.int32(0), widths), ~xp.isfinite(centre.value)
+    return loop.repeat(probe, start, lambda state: has_failed | (state.step > groups.max())).widths
 
 
 def _groups(space: Space, likelihood: Likelihood) -> Int[np.ndarray, " parameters"]:
@@ -77,35 +77,20 @@ def _groups(space: Space, likelihood: Likelihood) -> Int[np.ndarray, " parameter
     return np.concatenate(groups).astype(np.int32)
 
 
-@eqx.filter_jit
-def _either_side(
-    space: Space,
-    point: Point,
-    groups: Int[np.ndarray, " parameters"],
-    state: _Probing,
-    key: PRNGKeyArray,
-) -> tuple[Bool[Array, " parameters"], list[StateSpaceModel], PRNGKeyArray]:
-    key = functools.reduce(jax.random.fold_in, (state.step, state.num_cuts), key)
-    sign_key, run_key = jax.random.split(key)
-    is_moved = state.step == groups
-    signs = jax.random.rademacher(sign_key, point.shape, point.dtype)
-    shift = jnp.where(is_moved, signs * state.widths, 0)
-    return is_moved, [space.model_at(point + shift), space.model_at(point - shift)], run_key
-
-
-@jax.jit
 def _after(
+    xp: Any,
     state: _Probing,
     is_moved: Bool[Array, " parameters"],
     centre: Estimate,
-    sides: list[Float[Array, " datasets"]],
+    sides: list[Float[Array, "*datasets"]],
 ) -> _Probing:
-    cost = jnp.nan_to_num(centre.value - jnp.stack(sides).sum() / 2, nan=jnp.inf)
-    aim = jnp.maximum(_COST * is_moved.astype(cost.dtype).sum(), _CLEAR_OF_NOISE * centre.spread)
-    cut = jnp.sqrt(jnp.clip(cost / aim, 1, _MAX_CUT**2)).astype(state.widths.dtype)
+    cost = centre.value - xp.stack(sides).sum() / 2
+    cost = xp.where(xp.isnan(cost), xp.inf, cost)
+    aim = xp.maximum(_COST * is_moved.astype(cost.dtype).sum(), _CLEAR_OF_NOISE * centre.spread)
+    cut = xp.sqrt(xp.clip(cost / aim, 1, _MAX_CUT**2)).astype(state.widths.dtype)
     is_settled = (cost < _NEAR * aim) | (state.num_cuts + 1 == _MAX_CUTS)
     return _Probing(
-        step=jnp.where(is_settled, state.step + 1, state.step),
-        num_cuts=jnp.where(is_settled, 0, state.num_cuts + 1),
-        widths=jnp.where(is_moved, state.widths / cut, state.widths),
+        step=xp.where(is_settled, state.step + 1, state.step),
+        num_cuts=xp.where(is_settled, 0, state.num_cuts + 1),
+        widths=xp.where(is_moved, state.widths / cut, state.widths),
     )

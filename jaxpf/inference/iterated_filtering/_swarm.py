@@ -1,6 +1,7 @@
 """One pass of iterated filtering: a particle filter on a model whose parameters take a walk."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,15 +11,26 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.conditionals import ask
+from jaxpf._model.early_start import law_before_start, transition_from
+from jaxpf._model.particles import Cloud
 from jaxpf._model.potential import LogPotential, with_potential
 from jaxpf._model.series import last_observed
-from jaxpf._model.state_space import State, Step, Wrapper, check_same_state, with_past
+from jaxpf._model.state_space import (
+    State,
+    StateSpaceModel,
+    Step,
+    Wrapper,
+    check_same_state,
+    with_past,
+)
+from jaxpf._model.tick import Tick
 from jaxpf.distributions import Simulator
-from jaxpf.filters._shared.recursion import Recursion
+from jaxpf.filters._shared.recursion import Recursion, Update
 from jaxpf.filters._shared.scan import trace
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.panel import Panel
@@ -35,22 +47,11 @@ class Walk(NamedTuple):
     later: Point
 
 
-class Swarm(NamedTuple):
-    step: Int[Array, ""]
+class Passed(NamedTuple):
     points: Points
-    history: Float[Array, " iterations"]
-    means: Float[Array, "iterations parameters"]
-
-    @staticmethod
-    @eqx.filter_jit
-    def at(space: Space, num_particles: int, num_iterations: int) -> "Swarm":
-        point = space.start()
-        return Swarm(
-            step=jnp.zeros((), np.int32),
-            points=trees.repeat(point, num_particles),
-            history=jnp.full(num_iterations, jnp.nan, float),
-            means=trees.repeat(point, num_iterations),
-        )
+    mean: Point
+    log_likelihood: Float[Array, ""]
+    num_failed_steps: Int[Array, ""]
 
 
 class Pass(eqx.Module):
@@ -62,29 +63,20 @@ class Pass(eqx.Module):
 
     likelihood: Likelihood
     space: Space
-    walk: Walk
-    cooling: Float[Array, " iterations"]
-    key_data: KeyData
 
-    def __call__(self, swarm: Swarm) -> Swarm:
-        key = prng.standard_key(prng.substream(self.key_data, 0, swarm.step))
-        walk = Walk(*(self.cooling[swarm.step] * scale for scale in self.walk))
+    @eqx.filter_jit
+    def __call__(self, points: Points, walk: Walk, key_data: KeyData) -> Passed:
+        def one(points: Points, i: Int[Array, ""]) -> tuple[Points, PyTree]:
+            return self._filter(points, i, walk, jax.random.fold_in(prng.standard_key(key_data), i))
+
         datasets = jnp.arange(self.likelihood.num_datasets, dtype=np.uint32)
-        points, values = lax.scan(
-            lambda points, i: self._filter(points, i, walk, jax.random.fold_in(key, i)),
-            swarm.points,
-            datasets,
-        )
-        return Swarm(
-            step=swarm.step + 1,
-            points=points,
-            history=swarm.history.at[swarm.step].set(values.sum()),
-            means=swarm.means.at[swarm.step].set(points.mean(axis=0)),
-        )
+        points, (values, counts) = lax.scan(one, points, datasets)
+        value = values.sum() + jnp.where(counts.any(), -jnp.inf, 0)
+        return Passed(points, points.mean(axis=0), value, counts.sum(dtype=np.int32))
 
     def _filter(
         self, points: Points, dataset: Int[Array, ""], walk: Walk, key: PRNGKeyArray
-    ) -> tuple[Points, Float[Array, ""]]:
+    ) -> tuple[Points, tuple[Float[Array, ""], Int[Array, ""]]]:
         pf, (model, series) = self.likelihood.pf, self.likelihood.dataset(self.space.model, dataset)
         columns = _columns(self.space, self.likelihood.panel, dataset)
         perturbed = _Perturbed(
@@ -96,10 +88,50 @@ class Pass(eqx.Module):
             log_potential=pf.log_potential,  # pyright: ignore[reportAttributeAccessIssue]
         )
         filter_key, draw_key = jax.random.split(key)
-        state = trace(_bare(pf), perturbed, series, filter_key, lambda *_: None).state
+        recursion = _PassingOver(_bare(pf))
+        state, _, has_failed = trace(recursion, perturbed, series, filter_key, lambda _, flag: flag)
         drawn = state.filtered.map(lambda x: x[1]).draw(len(points), key=draw_key)
         kept = jnp.where(state.failed_at < 0, drawn, perturbed.swarm)
-        return points.at[:, columns].set(kept), state.log_likelihood
+        return points.at[:, columns].set(kept), (
+            state.log_likelihood,
+            has_failed.sum(dtype=np.int32),
+        )
+
+
+class _PassingOver(Recursion):
+    """Takes an observation that no particle could have made for a missing one, and says so."""
+
+    pf: Any
+
+    @property
+    def resampler(self) -> PyTree:
+        return self.pf.resampler
+
+    @property
+    def num_particles(self) -> int:
+        return self.pf.num_particles
+
+    def advance(
+        self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
+    ) -> Update:
+        new, increment, _ = self.pf.advance(model, belief, tick, derivatives)
+        zeros, size = jnp.zeros_like(new.raw_log_weights), jnp.full_like(new.ess, new.size)
+        weights = Cloud(None, zeros, jnp.zeros_like(new.top), size, size)
+        if belief is not None:
+            is_resampled = belief.ess < self.pf.ess_threshold * new.size
+            weights = trees.where(
+                is_resampled, weights, dataclasses.replace(belief, particles=None)
+            )
+        has_failed = increment == -jnp.inf
+        weights = trees.where(has_failed, weights, dataclasses.replace(new, particles=None))
+        cloud = dataclasses.replace(weights, particles=new.particles)
+        return cloud, jnp.where(has_failed, 0, increment), has_failed
+
+    def early_belief(
+        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
+    ) -> tuple[Cloud, PyTree] | None:
+        found = self.pf.early_belief(model, tick, derivatives)
+        return found and (found[0], jnp.array(False))
 
 
 class _Perturbed(Wrapper):
@@ -112,18 +144,22 @@ class _Perturbed(Wrapper):
     log_potential: LogPotential | None
 
     def initial(self, step: Step) -> Simulator:
+        is_early = law_before_start(self.model, step) is not None
+
         def simulate(key: PRNGKeyArray) -> tuple[State, Point]:
             pick_key, walk_key, key = jax.random.split(key, 3)
-            point = self.swarm[jax.random.randint(pick_key, (), 0, len(self.swarm))]
+            point = self.swarm[jax.random.bits(pick_key, (), np.uint32) % len(self.swarm)]
             point = self._moved(point, self.walk.first, step, walk_key)
-            return ask(self.space.model_at(point), "initial", step).draw(key), point
+            model = self.space.model_at(point)
+            before = law_before_start(model, step) if is_early else None
+            return before.sample(key) if before else ask(model, "initial", step).draw(key), point
 
-        return Simulator(simulate)
+        return transition_from(self, Simulator(simulate), step) if is_early else Simulator(simulate)
 
     def transition(self, x: tuple[State, Point], step: Step) -> Simulator:
         def simulate(key: PRNGKeyArray) -> tuple[State, Point]:
             walk_key, key = jax.random.split(key)
-            point = self._moved(x[1], self.walk.later, step, walk_key)
+            point = self._moved(x[1], jnp.where(step.t > 0, self.walk.later, 0), step, walk_key)
             model = self.space.model_at(point)
             state = ask(model, "transition", x[0], _unwrapped(step)).draw(key)
             check_same_state(model, x[0], state)
@@ -140,7 +176,7 @@ class _Perturbed(Wrapper):
         # In the padding of a short series, no observation would pull the walk back.
         is_moving: Bool[Array, ""] = step.t <= self.last_seen.astype(step.t.dtype)
         scale = jnp.where(is_moving, scale, 0)
-        return point + scale * jax.random.normal(key, point.shape, point.dtype)
+        return trees.computed_once(point + scale * jax.random.normal(key, point.shape, point.dtype))
 
 
 def _bare(pf: PyTree) -> Recursion:

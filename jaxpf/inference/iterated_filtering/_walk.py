@@ -50,21 +50,17 @@ class Layout(eqx.Module):
             lengths=jnp.maximum(jnp.atleast_1d(last_seen) + 1, 1).astype(given.dtype),
         )
 
-    @property
-    def is_given(self) -> Bool[Array, " parameters"]:
-        return ~jnp.isnan(self.initial_scale)
-
-    @eqx.filter_jit
     def reach(self) -> Point:
         """How far a coordinate of scale 1 strays in one pass."""
-        return jnp.sqrt(jnp.where(self.is_shared, self.lengths.sum(), self.lengths.mean()))
+        xp = trees.namespace(self)
+        return xp.sqrt(xp.where(self.is_shared, self.lengths.sum(), self.lengths.mean()))
 
-    @eqx.filter_jit
-    def walk(self, scale: Point) -> Walk:
-        first = jnp.where(self.is_initial, scale * jnp.sqrt(self.lengths.mean()), scale)
+    def walk(self, scale: Point, share: Float[ArrayLike, ""]) -> Walk:
+        xp = trees.namespace((self, scale, share))
+        first = xp.where(self.is_initial, scale * xp.sqrt(self.lengths.mean()), scale)
         return Walk(
-            first=jnp.where(self.is_given, self.initial_scale, first),
-            later=jnp.where(self.is_initial, 0, scale),
+            first=share * xp.where(xp.isnan(self.initial_scale), first, self.initial_scale),
+            later=share * xp.where(self.is_initial, 0, scale),
         )
 
 
@@ -80,11 +76,14 @@ def check_scale(value: ArrayLike, argument: str) -> None:
 
 
 @eqx.filter_jit
-def as_vector(space: Space, scale: ArrayLike | Scales) -> Point:
-    if isinstance(scale, Mapping):
-        return jnp.nan_to_num(_by_name(space, scale, "scale"))
+def largest(space: Space, layout: Layout, scale: ArrayLike | Scales) -> tuple[Point, Point]:
+    """The start, and the scale of each coordinate whose first step the user has not given."""
     start = space.start()
-    return jnp.asarray(scale, start.dtype) * space.scale(start)
+    if isinstance(scale, Mapping):
+        scales = jnp.nan_to_num(_by_name(space, scale, "scale"))
+    else:
+        scales = jnp.asarray(scale, start.dtype) * space.scale(start)
+    return start, jnp.where(jnp.isnan(layout.initial_scale), scales, 0)
 
 
 def _by_name(space: Space, scales: Scales, argument: str) -> Point:

@@ -1,8 +1,9 @@
-"""What every sampler does with its chains: sizes them, runs them, and reports on them."""
+"""What every sampler has: its sizes, its chains, and its reports on them."""
 
+import abc
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._jax.random.prng import KeyData
+from jaxpf._jax.speed import independent
 from jaxpf._model import parameters
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.state_space import first_step
@@ -26,6 +28,7 @@ from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._posterior import Posterior
 from jaxpf.inference.mcmc._result import PMMHResult
 
+DEFAULT_CHAINS = 4
 # The loosest limit in common use. Sound runs of a few hundred draws pass 1.02 by chance.
 _WORRYING_R_HAT = 1.1
 # What a draw or a particle holds besides its values: weights, densities, a key or an ancestor.
@@ -42,14 +45,28 @@ class Sizes(NamedTuple):
     num_chains: int
     num_paths: int
 
-    def check(self) -> None:
-        for name, value, least in zip(self._fields, self, (1, 0, 1, 0), strict=True):
+    @classmethod
+    def checked(cls, *counts: int, starts: Sequence[object] | None) -> "Sizes":
+        sizes = cls(*counts)
+        for name, value, least in zip(cls._fields, sizes, (1, 0, 1, 0), strict=True):
             _errors.check_count(name, value, least)
+        if starts is None:
+            return sizes
+        if not isinstance(starts, list | tuple) or not starts:
+            raise TypeError(f"`starts` must be a list with a model for each chain, not {starts!r}.")
+        if sizes.num_chains not in (DEFAULT_CHAINS, len(starts)):
+            raise ValueError(
+                f"`num_chains` is {sizes.num_chains}, but there are {len(starts)} `starts`, each "
+                "of which is a chain. Leave `num_chains` out."
+            )
+        return sizes._replace(num_chains=len(starts))
 
     def draws_with_paths(self) -> tuple[np.ndarray, ...]:
         """The chain and the draw that each path belongs to, spread evenly."""
         spread = np.arange(self.num_paths) * (self.num_chains * self.num_samples)
-        return np.unravel_index(spread // self.num_paths, (self.num_chains, self.num_samples))
+        return np.unravel_index(
+            spread // max(self.num_paths, 1), (self.num_chains, self.num_samples)
+        )
 
 
 class Position(NamedTuple):
@@ -69,29 +86,62 @@ class Position(NamedTuple):
 
 
 class Chains(NamedTuple):
+    """Checkpoints store these fields by name, and those of each sampler's memory."""
+
     step: Int[Array, ""]
     current: Position
     memory: PyTree
     """The sampler's own: its tuning, and whatever else it carries."""
     kept: Position
+    """The latest draws, each at its number modulo their length. At the end, all of them."""
     accepted: Bool[Array, "chains samples"]
 
     @classmethod
-    def first(cls, current: Position, memory: PyTree, num_samples: int) -> "Chains":
-        kept = jax.tree.map(lambda x: jnp.repeat(x[:, None], num_samples, axis=1), current)
+    def first(cls, current: Position, memory: PyTree, length: int, step: int = 0) -> "Chains":
+        kept = jax.tree.map(lambda x: jnp.repeat(x[:, None], length, axis=1), current)
         accepted = jnp.zeros(kept.log_density.shape, bool)
-        return cls(jnp.zeros((), np.int32), current, memory, kept, accepted)
+        return cls(jnp.full((), step, np.int32), current, memory, kept, accepted)
 
     def moved(
-        self, current: Position, accepted: Bool[Array, " chains"], memory: PyTree, num_warmup: int
+        self,
+        current: Position,
+        accepted: Bool[Array, " chains"],
+        memory: PyTree,
+        num_warmup: Int[Array, ""],
     ) -> "Chains":
-        slot = jnp.maximum(self.step - num_warmup, 0)
+        slot = jnp.maximum(self.step - num_warmup, 0) % self.accepted.shape[1]
         kept, accepted = jax.tree.map(
             lambda all, new: all.at[:, slot].set(new),
             (self.kept, self.accepted),
             (current, accepted),
         )
         return Chains(self.step + 1, current, memory, kept, accepted)
+
+
+class Sampler(eqx.Module):
+    """One iteration of all the chains. Other starts, keys or lengths compile nothing."""
+
+    posterior: Posterior
+    key_data: KeyData
+    starts: Points
+    num_warmup: Int[Array, ""]
+
+    first_step: ClassVar[int] = 0
+
+    @abc.abstractmethod
+    def start(self, length: int) -> Chains:
+        """With room for this many draws."""
+
+    @abc.abstractmethod
+    def __call__(self, chains: Chains) -> Chains: ...
+
+    def on_host(self) -> Callable[[Chains], Chains] | None:
+        """The same iteration as Python that calls compiled pieces, if that is better."""
+        return None
+
+    def resumed(self, chains: Chains) -> Chains:
+        """Those of a checkpoint, which may have been asked for another number of draws."""
+        return chains
 
 
 def check_memory(
@@ -139,36 +189,16 @@ def check_memory(
         _errors.check_size(what, num_bytes, limit, remedy)
 
 
-def run(
-    loop: Loop,
-    name: str,
-    sampler: Callable[[Chains], Chains],
-    chains: Chains,
-    sizes: Sizes,
-    until: Callable[[Chains], Bool[Array, ""] | bool] = lambda chains: False,
-) -> Chains:
-    """The chains at the end or, after Ctrl-C, with only the draws so far."""
-
-    def remark(chains: Chains) -> str:
-        return "warm-up" if chains.step <= sizes.num_warmup else "sampling"
-
-    total = sizes.num_warmup + sizes.num_samples
-    chains = loop.run(name, total, sampler, chains, until=until, after=remark, in_blocks=True)
-    if not loop.is_interrupted:
-        return chains
-    done = np.s_[:, : max(int(chains.step) - sizes.num_warmup, 0)]
-    return chains._replace(kept=trees.index(chains.kept, done), accepted=chains.accepted[done])
-
-
 def result_of(posterior: Posterior, chains: Chains, paths: PyTree, loop: Loop) -> PMMHResult:
     """`paths` is `None`, or has a leading axis that counts them."""
     return PMMHResult(
         samples=_models(posterior.space, chains.kept),
-        log_likelihood=chains.kept.log_likelihood,
-        accepted=chains.accepted,
+        log_likelihood=jax.device_put(chains.kept.log_likelihood),
+        accepted=jax.device_put(chains.accepted),
         paths=None if paths is None else _as_sample(paths, 1 + posterior.likelihood.batched),
         interrupted=loop.is_interrupted,
         _names=posterior.space.names,
+        _per_dataset=posterior.likelihood.panel.names,
     )
 
 
@@ -179,7 +209,7 @@ def trouble_with(posterior: Posterior, chains: Chains, result: PMMHResult) -> st
         return "A chain found no finite likelihood, and its draws are NaN. Start elsewhere"
     r_hats = [x for d, x in parameters.declared(result.r_hat) if d.name in posterior.space.names]
     worst = max(np.max(x) for x in r_hats)
-    if worst > _WORRYING_R_HAT or not np.any(result.accepted, axis=1).all():
+    if worst > _WORRYING_R_HAT or not np.any(chains.accepted, axis=1).all():
         return f"The chains have not mixed (R-hat {worst:.2f}). Run them for longer"
     return None
 
@@ -204,11 +234,17 @@ def rerun(posterior: Posterior, points: Points) -> tuple[Float[Array, " n"], Flo
     return jax.lax.map(lambda row: posterior(*row), (points, keys))
 
 
-@eqx.filter_jit
 def _models(space: PriorSpace, kept: Position) -> PyTree:
+    xp, shape = trees.namespace((space, kept)), kept.log_density.shape
     # A chain that has not yet met a finite likelihood is no sample of anything.
-    points = trees.nan_unless(kept.log_density > -jnp.inf, kept.point)
-    return eqx.filter_vmap(eqx.filter_vmap(space.model_at))(points)
+    points = xp.where((kept.log_density > -np.inf)[..., None], kept.point, np.nan)
+    values = independent.of_each(space.values, points.reshape(-1, points.shape[-1]))
+    arrays, others = eqx.partition(trees.on_host(space.model), eqx.is_array)
+    samples = eqx.combine(
+        jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), values),
+        jax.tree.map(lambda x: xp.broadcast_to(x, shape + x.shape), arrays),
+    )
+    return eqx.combine(jax.device_put(samples), others)
 
 
 def _as_sample(paths: PyTree, axis: int) -> WeightedSample:

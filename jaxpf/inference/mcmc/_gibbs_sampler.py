@@ -8,18 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
-from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, first_step
 from jaxpf.inference._shared.unconstrained_space import Point
-from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
+from jaxpf.inference.mcmc._chains import Chains, Position, Sampler
 from jaxpf.inference.mcmc._conditional_filter import renew
 from jaxpf.inference.mcmc._metric import Metric
 from jaxpf.inference.mcmc._path_density import Path, log_terms
@@ -72,45 +72,46 @@ class Memory(NamedTuple):
     step_size: PyTree
     """BlackJAX's state of dual averaging."""
     kept_paths: Path
+    kept_draws: Int[Array, "2 paths"]
     num_renewals: Int[Array, "*datasets time"]
     num_failures: Int[Array, ""]
     is_singular: Bool[Array, ""]
 
 
-class Gibbs(eqx.Module):
-    posterior: Posterior
-    key_data: KeyData
-    sizes: Sizes = eqx.field(static=True)
+class Gibbs(Sampler):
+    wanted: Int[Array, "2 paths"]
+    """The chain and the draw of each path that is to be kept."""
 
     @eqx.filter_jit
-    def start(self) -> Chains:
+    def start(self, length: int) -> Chains:
         def blank(model: StateSpaceModel, series: Series) -> tuple[Path, Array]:
             state = example_particle(model, first_step(model, series)).state
             return trees.repeat((state, jnp.zeros((), np.int32)), trees.length(series))
 
-        space, sizes = self.posterior.space, self.sizes
-        path, counts = self.posterior.each(blank, point := space.start())
-        walkers = trees.repeat(Walker(point, path, jnp.array(False)), sizes.num_chains)
+        space, point = self.posterior.space, self.starts.mean(axis=0)
+        path, counts = self.posterior.each(blank, point)
+        walkers = Walker(self.starts, *trees.repeat((path, jnp.array(False)), len(self.starts)))
         memory = Memory(
             walkers=walkers,
             # Each step of a path tells something of the parameters.
             metric=Metric.first(point, space.scale(point) / counts.size**0.5),
             step_size=jax.tree.map(lambda x: jnp.asarray(x, float), _dual_averaging()[0](1.0)),
-            kept_paths=trees.repeat(trees.nan_unless(False, path), sizes.num_paths),
+            kept_paths=trees.repeat(trees.nan_unless(False, path), self.wanted.shape[1]),
+            kept_draws=self.wanted,
             num_renewals=counts,
             num_failures=jnp.zeros((), np.int32),
             is_singular=jnp.array(False),
         )
-        return Chains.first(self._positions(walkers), memory, sizes.num_samples)
+        return Chains.first(self._positions(walkers), memory, length)
 
     def __call__(self, chains: Chains) -> Chains:
-        memory, sizes = chains.memory, self.sizes
+        memory = chains.memory
         key, leap_key = jax.random.split(
             prng.standard_key(prng.substream(self.key_data, 0, chains.step))
         )
-        is_warm = chains.step >= sizes.num_warmup
+        is_warm = chains.step >= self.num_warmup
         move = functools.partial(sweep, self.posterior, _leaps(memory, leap_key, is_warm))
-        walkers, reports = jax.vmap(move)(memory.walkers, jax.random.split(key, sizes.num_chains))
+        walkers, reports = jax.vmap(move)(memory.walkers, jax.random.split(key, len(self.starts)))
 
         tuning = memory.metric, memory.step_size
         learned = (
@@ -126,29 +127,50 @@ class Gibbs(eqx.Module):
             walkers=walkers,
             metric=metric,
             step_size=step_size,
-            kept_paths=self._keep(memory.kept_paths, walkers, chains.step - sizes.num_warmup),
+            kept_paths=_keep(memory, walkers, chains.step - self.num_warmup),
+            kept_draws=memory.kept_draws,
             num_renewals=memory.num_renewals + jnp.sum(is_warm & reports.is_new, 0, np.int32),
             num_failures=memory.num_failures + jnp.sum(is_warm & reports.has_failed, 0, np.int32),
             is_singular=reports.is_singular.all(),
         )
-        return chains.moved(self._positions(walkers), reports.is_accepted, memory, sizes.num_warmup)
+        return chains.moved(self._positions(walkers), reports.is_accepted, memory, self.num_warmup)
 
     def _positions(self, walkers: Walker) -> Position:
         log_density = jnp.where(walkers.has_path, 0, -jnp.inf).astype(float)
         key_data = trees.repeat(self.key_data, len(log_density))
         return Position(walkers.point, log_density, jnp.full_like(log_density, jnp.nan), key_data)
 
-    def _keep(self, kept: Path, walkers: Walker, draw: Int[Array, ""]) -> Path:
-        """Stores the paths that are wanted from this draw."""
-        num_samples, _, num_chains, num_paths = self.sizes
-        if not num_paths:
-            return kept
-        # The last row serves the warm-up. An index past the paths stores nothing.
-        rows = np.full((num_samples + 1, num_chains), num_paths, np.int32)
-        rows[self.sizes.draws_with_paths()[::-1]] = np.arange(num_paths)
-        row = jnp.asarray(rows)[jnp.maximum(draw, -1)]
-        paths = trees.nan_unless(walkers.has_path, walkers.path)
-        return jax.tree.map(lambda all, new: all.at[row].set(new, mode="drop"), kept, paths)
+    def resumed(self, chains: Chains) -> Chains:
+        """A path that is wanted from a draw now past is replaced by the nearest that was kept."""
+        memory, num_done = chains.memory, int(chains.step) - int(self.num_warmup)
+        old, new = np.asarray(memory.kept_draws), np.array(self.wanted)
+        if np.array_equal(old, new):
+            return chains
+        rows, is_free = np.zeros(new.shape[1], int), old[1] < num_done
+        for i in np.flatnonzero(new[1] < num_done):
+            options = np.flatnonzero(is_free)
+            if not options.size:
+                new[1, i] = num_done
+                continue
+            distances = np.abs(old[:, options] - new[:, i, None])
+            rows[i] = options[np.argmin(distances[0] * num_done + distances[1])]
+            new[:, i], is_free[rows[i]] = old[:, rows[i]], False
+        paths = trees.index(jax.device_get(memory.kept_paths), rows)
+        return chains._replace(memory=memory._replace(kept_paths=paths, kept_draws=new))
+
+
+def _keep(memory: Memory, walkers: Walker, draw: Int[Array, ""]) -> Path:
+    """Stores the paths that are wanted from this draw."""
+    chains, draws = memory.kept_draws
+    if not len(draws):
+        return memory.kept_paths
+    is_due, paths = draws == draw, trees.nan_unless(walkers.has_path, walkers.path)
+    return lax.cond(
+        is_due.any(),
+        lambda kept: trees.where(is_due, trees.take(paths, chains), kept),
+        lambda kept: kept,
+        memory.kept_paths,
+    )
 
 
 def sweep(

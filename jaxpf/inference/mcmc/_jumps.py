@@ -9,6 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpf._jax import trees
@@ -43,7 +44,11 @@ class Jumps(NamedTuple):
     def of(cls, space: PriorSpace) -> "Jumps | None":
         """`None` if it is known that no prior is vague."""
         is_vague = _is_vague(space)
-        return cls(space.start(), is_vague) if trees.is_traced(is_vague) or is_vague.any() else None
+        return (
+            cls(space.start(), is_vague)
+            if trees.is_traced(is_vague) or np.any(np.asarray(is_vague))
+            else None
+        )
 
     def propose(self, point: Point, key: PRNGKeyArray) -> Jump:
         index_key, size_key, noise_key, key = jax.random.split(jax.random.fold_in(key, _FOLD), 4)
@@ -63,7 +68,11 @@ class Jumps(NamedTuple):
 
 
 def propose(
-    jumps: Jumps | None, point: Point, key: PRNGKeyArray, step: Int[Array, ""], num_warmup: int
+    jumps: Jumps | None,
+    point: Point,
+    key: PRNGKeyArray,
+    step: Int[Array, ""],
+    num_warmup: Int[Array, ""],
 ) -> Jump:
     """None is due early in the warm-up, when even a plain of no weight beats a poor start."""
     if jumps is None:

@@ -13,13 +13,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxpf import _differentiation
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
-from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc import _jumps
-from jaxpf.inference.mcmc._chains import Chains, Position, Sizes
+from jaxpf.inference.mcmc._chains import Chains, Position, Sampler
 from jaxpf.inference.mcmc._metric import Metric, Rows, limited, rate_of_averages
-from jaxpf.inference.mcmc._posterior import Posterior
 
 # A move follows the filter's own gradient, or that of the normal law which warm-up fits to it.
 _BY_FILTER, _BY_NORMAL = 0, 1
@@ -75,7 +73,7 @@ class _Trial(NamedTuple):
     chance_of_acceptance: Float[Array, ""]
 
 
-class Langevin(eqx.Module):
+class Langevin(Sampler):
     """Each proposal drifts along the gradient that the filter gave with the likelihood.
 
     That gradient stays with the chain, as its likelihood does, and the way back is judged by the
@@ -87,33 +85,25 @@ class Langevin(eqx.Module):
     further for their cost, no gradient is taken after it.
     """
 
-    posterior: Posterior
-    key_data: KeyData
-    sizes: Sizes = eqx.field(static=True)
-
     @eqx.filter_jit
-    def start(self) -> Chains:
+    def start(self, length: int) -> Chains:
         # The first move visits the start, so that the gradient is compiled only once.
-        space, nothing = self.posterior.space, jnp.full((), -jnp.inf, float)
-        point, blank = space.start(), jnp.zeros((len(_COSTS), len(_REACHES)), float)
-        current, gradients = trees.repeat(
-            (Position(point, nothing, nothing, self.key_data), jnp.zeros_like(point)),
-            self.sizes.num_chains,
-        )
-        tuning = _Tuning(
-            Metric.first(point, _FIRST_SCALE * space.scale(point)), point, blank, blank
-        )
-        return Chains.first(current, (gradients, tuning), self.sizes.num_samples)
+        mean, nothing = self.starts.mean(axis=0), jnp.full(len(self.starts), -jnp.inf, float)
+        current = Position(self.starts, nothing, nothing, trees.repeat(self.key_data, len(nothing)))
+        metric = Metric.first(mean, _FIRST_SCALE * self.posterior.space.scale(mean))
+        blank = jnp.zeros((len(_COSTS), len(_REACHES)), float)
+        memory = jnp.zeros_like(self.starts), _Tuning(metric, mean, blank, blank)
+        return Chains.first(current, memory, length)
 
     def __call__(self, chains: Chains) -> Chains:
         key = prng.standard_key(prng.substream(self.key_data, 0, chains.step))
-        (gradients, tuning), num_warmup = chains.memory, self.sizes.num_warmup
+        (gradients, tuning), num_warmup = chains.memory, self.num_warmup
         is_warm = chains.step >= num_warmup
         on_trial = jnp.where(chains.step > num_warmup // 2, chains.step % 2, _BY_FILTER)
         guide = jnp.where(is_warm, tuning.best_guide(), on_trial)
         move = functools.partial(self._move, tuning, guide, chains.step)
         (current, gradients), accepted, trials = jax.vmap(move)(
-            chains.current, gradients, jax.random.split(key, self.sizes.num_chains)
+            chains.current, gradients, jax.random.split(key, len(self.starts))
         )
         kept = 1 - 1 / _SPAN_OF_RECORD
         learned = _Tuning(
@@ -149,10 +139,10 @@ class Langevin(eqx.Module):
 
         normals = jax.random.normal(normal_key, old.point.shape, dtype)
         step = jnp.where(age == 0, 0, drift(old.point, old_gradient) + spread * normals)
-        jump = _jumps.propose(self.posterior.jumps, old.point, key, age, self.sizes.num_warmup)
+        jump = _jumps.propose(self.posterior.jumps, old.point, key, age, self.num_warmup)
         point = jnp.where(jump.is_due, jump.point, old.point + product(factor, step))
         new, new_gradient = lax.cond(
-            (guide == _BY_FILTER) | (age < self.sizes.num_warmup),
+            (guide == _BY_FILTER) | (age < self.num_warmup),
             lambda: self._visit(point, filter_key),
             lambda: self._visit_plainly(point, filter_key),
         )

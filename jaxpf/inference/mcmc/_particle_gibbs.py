@@ -1,8 +1,9 @@
 """Particle Gibbs."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -18,14 +19,17 @@ from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared.interface import check_filter
 from jaxpf.filters._shared.recursion import is_built_in
 from jaxpf.filters.particle._particle_filter import ParticleFilter
+from jaxpf.inference._shared.checkpoint import File
 from jaxpf.inference._shared.likelihood import checked_likelihood
+from jaxpf.inference._shared.prior import LogPrior
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.mcmc import _chains
-from jaxpf.inference.mcmc._chains import Chains, Sizes
+from jaxpf.inference.mcmc._chains import DEFAULT_CHAINS, Chains, Sizes
 from jaxpf.inference.mcmc._gibbs_sampler import Gibbs, Memory
 from jaxpf.inference.mcmc._path_density import check_densities
 from jaxpf.inference.mcmc._posterior import Posterior
 from jaxpf.inference.mcmc._result import PMMHResult
+from jaxpf.inference.mcmc._run import run
 
 # A state that is renewed in fewer of the draws than this stays put for hundreds at a time.
 _WORRYING_SHARE_OF_RENEWALS = 0.01
@@ -43,29 +47,39 @@ def particle_gibbs(
     *,
     key: PRNGKeyArray,
     inputs: PyTree = None,
-    prior: Mapping[str, Distribution],
+    prior: Mapping[str, Distribution] | None = None,
+    log_prior: LogPrior | None = None,
+    frozen: Collection[str] = (),
     num_samples: int,
     num_warmup: int = 500,
-    num_chains: int = 4,
+    num_chains: int = DEFAULT_CHAINS,
+    starts: Sequence[StateSpaceModel] | None = None,
     num_paths: int = 100,
     progress: bool = True,
     batched: bool = False,
     per_dataset: Collection[str] = (),
     max_bytes: float | None = None,
+    checkpoint: File = None,
 ) -> PMMHResult:
     """Samples the posterior of the parameters and the states, for a model with densities.
 
     It takes turns: a path given the parameters, by a conditional filter and backward sampling, and
     the parameters given the path, by Hamiltonian Monte Carlo. It is exact from two particles on,
     and their number need not grow with the series. It is slow for a parameter that the path tells
-    much better than the data do, such as a small noise in the transition: `pmmh` is not. Every
-    chain starts at the model's values. Ctrl-C returns the draws so far.
+    much better than the data do, such as a small noise in the transition: `pmmh` is not.
+    Ctrl-C returns the draws so far.
 
     Args:
         pf: gives the number of particles, of which 16 often do, and the proposal. Its resampler
             and threshold are not used: the conditional filter resamples in its own way.
         prior: a distribution for each parameter to sample, by name, on its natural scale. The
             others keep their values.
+        log_prior: a function of the model, which adds to the prior's log-density on the natural
+            scale. Without `prior`, it is all of it, and every parameter is sampled but those
+            `frozen`.
+        starts: a model for each chain. By default all start at the model's values.
+        checkpoint: a file to save to as it goes. The same call again resumes from it, and goes on
+            if `num_samples` is larger.
         num_samples: for each chain, after `num_warmup` steps that tune the moves.
         num_paths: how many state paths to return, from draws spread evenly over the chains. There
             is at most one for each draw.
@@ -74,20 +88,31 @@ def particle_gibbs(
         max_bytes: a request for more is refused before it starts. By default, the filter's limit.
     """
     _check_filter(pf)
-    Sizes(num_samples, num_warmup, num_chains, num_paths).check()
-    sizes = Sizes(num_samples, num_warmup, num_chains, min(num_paths, num_chains * num_samples))
+    sizes = Sizes.checked(num_samples, num_warmup, num_chains, num_paths, starts=starts)
+    sizes = sizes._replace(num_paths=min(num_paths, sizes.num_chains * num_samples))
     key, model, likelihood = checked_likelihood(
         pf, model, ys, prng.as_key(key), inputs, batched, per_dataset
     )
-    posterior = Posterior.checked(model, likelihood, prior)
+    posterior = Posterior.checked(model, likelihood, prior, log_prior, frozen)
     check_densities(*posterior.likelihood.dataset(posterior.space.model), posterior.space.names)
     _check_proposal(pf, *posterior.likelihood.dataset(posterior.space.model))
-    _chains.check_memory(posterior, sizes, max_bytes, num_histories=num_chains)
-    sampler = Gibbs(posterior, prng.mixed_key_data(key), sizes)
+    _chains.check_memory(posterior, sizes, max_bytes, num_histories=sizes.num_chains)
+    sampler = Gibbs(
+        posterior,
+        prng.mixed_key_data(key),
+        posterior.first_points(starts, sizes.num_chains),
+        *jax.device_put((np.int32(num_warmup), np.array(sizes.draws_with_paths(), np.int32))),
+    )
 
-    loop = Loop.over(sampler, progress)
-    chains = _chains.run(
-        loop, "particle_gibbs", sampler, sampler.start(), sizes, lambda c: c.memory.is_singular
+    loop = Loop.over((sampler, log_prior and log_prior(model)), progress)
+    chains = run(
+        loop,
+        "particle_gibbs",
+        sampler,
+        sizes,
+        checkpoint,
+        int(num_paths),
+        lambda c: c.memory.is_singular,
     )
     if loop.is_eager and chains.memory.is_singular:
         raise ValueError(
@@ -103,7 +128,7 @@ def particle_gibbs(
         trouble = trouble and f"{trouble}, or use more particles."
         if chains.memory.walkers.has_path.all():
             trouble = _trouble_with_plains(posterior, chains) or trouble
-            trouble = _trouble_with_paths(chains.memory, sizes) or trouble
+            trouble = _trouble_with_paths(chains, sizes) or trouble
         if trouble:
             _errors.warn(f"particle_gibbs: {trouble}")
     return result
@@ -166,8 +191,12 @@ def _trouble_with_plains(posterior: Posterior, chains: Chains) -> str | None:
     return None
 
 
-def _trouble_with_paths(memory: Memory, sizes: Sizes) -> str | None:
-    num_draws, renewals = sizes.num_chains * sizes.num_samples, np.asarray(memory.num_renewals)
+def _trouble_with_paths(chains: Chains, sizes: Sizes) -> str | None:
+    memory: Memory = chains.memory
+    num_draws, renewals = (
+        sizes.num_chains * (int(chains.step) - sizes.num_warmup),
+        np.asarray(memory.num_renewals),
+    )
     if memory.num_failures:
         return (
             f"The model gave NaN or an infinite density in {int(memory.num_failures):,} of "

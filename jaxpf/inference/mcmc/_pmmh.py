@@ -1,7 +1,7 @@
 """Particle marginal Metropolis-Hastings."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -20,15 +20,18 @@ from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.filters._shared.recursion import is_built_in
+from jaxpf.inference._shared.checkpoint import File
 from jaxpf.inference._shared.likelihood import call, checked_likelihood
+from jaxpf.inference._shared.prior import LogPrior
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.mcmc import _chains
-from jaxpf.inference.mcmc._chains import Position, Sizes
+from jaxpf.inference.mcmc._chains import DEFAULT_CHAINS, Position, Sizes
 from jaxpf.inference.mcmc._langevin import Langevin
 from jaxpf.inference.mcmc._metropolis import Metropolis
 from jaxpf.inference.mcmc._posterior import Posterior
 from jaxpf.inference.mcmc._renewal import Renewing
 from jaxpf.inference.mcmc._result import PMMHResult
+from jaxpf.inference.mcmc._run import run
 from jaxpf.smoothing import BackwardSampling, Genealogy
 
 # A filter and its smoother use the lower folds of the run's key.
@@ -43,27 +46,37 @@ def pmmh(
     *,
     key: PRNGKeyArray,
     inputs: PyTree = None,
-    prior: Mapping[str, Distribution],
+    prior: Mapping[str, Distribution] | None = None,
+    log_prior: LogPrior | None = None,
+    frozen: Collection[str] = (),
     num_samples: int,
     num_warmup: int = 500,
-    num_chains: int = 4,
+    num_chains: int = DEFAULT_CHAINS,
+    starts: Sequence[StateSpaceModel] | None = None,
     num_paths: int = 0,
     progress: bool = True,
     use_gradient: bool = False,
     batched: bool = False,
     per_dataset: Collection[str] = (),
     max_bytes: float | None = None,
+    checkpoint: File = None,
 ) -> PMMHResult:
     """Samples the posterior of the parameters (Andrieu, Doucet and Holenstein, 2010).
 
     It is exact for any number of particles, and needs no gradient. It mixes well when the standard
     error of the log-likelihood is about 1 or less: see `diagnose`. A `TwistedFilter` gets there
-    with far fewer particles: its twist is renewed during the warm-up, and then kept. Every chain
-    starts at the model's values. Ctrl-C returns the draws so far.
+    with far fewer particles: its twist is renewed during the warm-up, and then kept. Ctrl-C
+    returns the draws so far.
 
     Args:
         prior: a distribution for each parameter to sample, by name, on its natural scale. The
             others keep their values.
+        log_prior: a function of the model, which adds to the prior's log-density on the natural
+            scale. Without `prior`, it is all of it, and every parameter is sampled but those
+            `frozen`.
+        starts: a model for each chain. By default all start at the model's values.
+        checkpoint: a file to save to as it goes. The same call again resumes from it, and goes on
+            if `num_samples` is larger.
         num_samples: for each chain, after `num_warmup` steps that tune the proposal.
         num_paths: how many state paths to return, from draws spread evenly over the chains.
         use_gradient: guide the proposals by the filter's gradient, for ten or more parameters.
@@ -73,23 +86,28 @@ def pmmh(
         max_bytes: a request for more is refused before it starts. By default, the filter's limit.
     """
     check_filter(pf)
-    sizes = Sizes(num_samples, num_warmup, num_chains, num_paths)
-    sizes.check()
+    sizes = Sizes.checked(num_samples, num_warmup, num_chains, num_paths, starts=starts)
     key, model, likelihood = checked_likelihood(
         pf, model, ys, prng.as_key(key), inputs, batched, per_dataset
     )
-    posterior = Posterior.checked(model, likelihood, prior)
+    posterior = Posterior.checked(model, likelihood, prior, log_prior, frozen)
     _chains.check_memory(posterior, sizes, max_bytes, num_histories=min(num_paths, 1))
     if num_paths:
         # Now, in case the filter cannot smooth, and not after the whole run.
         eqx.filter_eval_shape(_path, 0, pf, *likelihood.dataset(model), key)
-    sampler = (Langevin if use_gradient else Metropolis)(posterior, prng.mixed_key_data(key), sizes)
+    kind, points = (
+        Langevin if use_gradient else Metropolis,
+        posterior.first_points(starts, sizes.num_chains),
+    )
+    parts = posterior, prng.mixed_key_data(key), points, jax.device_put(np.int32(num_warmup))
+    sampler = Renewing(*parts, kind) if likelihood.is_twisted else kind(*parts)
 
-    loop = Loop.over(sampler, progress)
-    sampler = Renewing(sampler) if likelihood.is_twisted else sampler
-    chains = _chains.run(loop, "pmmh", sampler, sampler.start(), sizes)
-    posterior = sampler.posterior(chains) if isinstance(sampler, Renewing) else posterior
-    paths = _paths(posterior, chains.kept, sizes) if num_paths and not loop.is_interrupted else None
+    loop = Loop.over((sampler, log_prior and log_prior(model)), progress)
+    chains = run(loop, "pmmh", sampler, sizes, checkpoint, bool(use_gradient))
+    posterior = sampler.last_posterior(chains) if isinstance(sampler, Renewing) else posterior
+    paths = None
+    if num_paths and not loop.is_interrupted:
+        paths = _paths(posterior, trees.index(chains.kept, sizes.draws_with_paths()))
     result = _chains.result_of(posterior, chains, paths, loop)
     if loop.is_eager and not loop.is_interrupted:
         _chains.report_rounding("pmmh", posterior, chains)
@@ -99,7 +117,7 @@ def pmmh(
 
 
 @eqx.filter_jit
-def _paths(posterior: Posterior, kept: Position, sizes: Sizes) -> PyTree:
+def _paths(posterior: Posterior, positions: Position) -> PyTree:
     """From the accepted runs again, so that the parameters and the paths are jointly exact."""
 
     def paths_at(row: tuple[Position, Array]) -> PyTree:
@@ -108,8 +126,7 @@ def _paths(posterior: Posterior, kept: Position, sizes: Sizes) -> PyTree:
         model, key = posterior.space.model_at(point), prng.standard_key(position.key_data)
         return posterior.likelihood.filtered(functools.partial(_path, number), model, key)
 
-    positions = trees.index(kept, sizes.draws_with_paths())
-    return lax.map(paths_at, (positions, jnp.arange(sizes.num_paths) + _FIRST_FREE_FOLD))
+    return lax.map(paths_at, (positions, jnp.arange(len(positions.point)) + _FIRST_FREE_FOLD))
 
 
 def _path(

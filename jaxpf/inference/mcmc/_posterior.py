@@ -1,19 +1,23 @@
 """What a chain samples: a prior, and the likelihood of one dataset or of a batch."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.panel import Panel
-from jaxpf.inference._shared.prior import PriorSpace
+from jaxpf.inference._shared.population import Points
+from jaxpf.inference._shared.prior import LogPrior, PriorSpace, named_prior
+from jaxpf.inference._shared.starts import like
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.mcmc._jumps import Jumps
 
@@ -27,12 +31,29 @@ class Posterior(eqx.Module):
 
     @classmethod
     def checked(
-        cls, model: StateSpaceModel, likelihood: Likelihood, prior: Mapping[str, Distribution]
+        cls,
+        model: StateSpaceModel,
+        likelihood: Likelihood,
+        prior: Mapping[str, Distribution] | None,
+        log_prior: LogPrior | None,
+        frozen: Collection[str],
     ) -> "Posterior":
-        prior = _for_each_dataset(prior, model, likelihood.panel)
-        space = PriorSpace.checked(model, prior)
+        prior = _for_each_dataset(
+            named_prior(model, prior, log_prior, frozen), model, likelihood.panel
+        )
+        space = PriorSpace.checked(model, prior, log_prior)
         posterior = cls(space, likelihood, Jumps.of(space))
         return autodiff.refuse_derivative(posterior, "A chain's draws have no gradient.")
+
+    def first_points(self, starts: Sequence[StateSpaceModel] | None, num_chains: int) -> Points:
+        if starts is None:
+            point = trees.on_host(self.space.start())
+            return trees.namespace(point).tile(point, (num_chains, 1))
+        spread = functools.partial(
+            self.likelihood.panel.spread, num_datasets=self.likelihood.num_datasets
+        )
+        points = self.space.points_of(like(self.space.model, starts, spread))
+        return autodiff.refuse_derivative(points, "A chain's draws have no gradient.")
 
     def __call__(
         self, point: Point, key: PRNGKeyArray

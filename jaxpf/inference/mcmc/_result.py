@@ -5,15 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpyro import diagnostics
 
-from jaxpf._model import parameters
+from jaxpf._jax import trees
+from jaxpf._model import frames, parameters
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.inference._shared import arviz_export, summary_table
+from jaxpf.inference._shared.predictive import Predictive
 
 
-class PMMHResult(eqx.Module):
+class PMMHResult(Predictive):
     """Draws from the posterior.
 
     Attributes:
@@ -32,6 +34,10 @@ class PMMHResult(eqx.Module):
     paths: WeightedSample | None
     interrupted: bool = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True)
+    # A pickle may lack this.
+    _per_dataset: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    __setstate__ = trees.unpickle
 
     @property
     def acceptance_rate(self) -> Float[Array, " chains"]:
@@ -63,9 +69,10 @@ class PMMHResult(eqx.Module):
             "R-hat": self.r_hat,
         }
         num_chains, num_samples = self.accepted.shape
+        share = np.asarray(self.accepted).mean()
         return (
             f"{summary_table.table(columns['mean'], self._names, columns)}\n"
-            f"{num_chains} chains of {num_samples} draws, {np.mean(self.accepted):.0%} accepted"
+            f"{num_chains} chains of {num_samples} draws, {share:.0%} accepted"
         )
 
     def to_arviz(self) -> Any:
@@ -77,8 +84,42 @@ class PMMHResult(eqx.Module):
             sample_stats={name: np.asarray(x) for name, x in statistics.items()},
         )
 
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each chain and draw."""
+        self._check_single()
+        table = summary_table.numbers(self.samples, self._names, 2)
+        table |= {"log_likelihood": self.log_likelihood, "accepted": self.accepted}
+        pd, counts = frames.pandas(), list(map(range, self.accepted.shape))
+        index = pd.MultiIndex.from_product(counts, names=["chain", "draw"])
+        return pd.DataFrame({name: np.asarray(x).ravel() for name, x in table.items()}, index)
+
+    def _models(self, num_draws: int, key: PRNGKeyArray, dataset: int | None) -> PyTree:
+        """Spread evenly over the chains, since neighbouring draws are alike."""
+        self._check_single()
+        if not self.accepted.size:
+            raise ValueError("This run was interrupted before its first draw.")
+        spread = np.arange(num_draws) * self.accepted.size // num_draws
+        arrays, others = eqx.partition(trees.on_host(self.samples), eqx.is_array)
+        models = eqx.combine(
+            trees.index(arrays, np.unravel_index(spread, self.accepted.shape)), others
+        )
+        own = [x for d, x in parameters.declared(models) if d.name in (self._per_dataset or ())]
+        if own and dataset not in range(own[0].shape[1]):
+            raise ValueError(
+                f"Each of {own[0].shape[1]} datasets has parameters of its own. Say whose to use, "
+                f"as dataset=0, and not {dataset!r}."
+            )
+        if dataset is not None and self._per_dataset is None:
+            raise ValueError("This result is from a release that did not record `per_dataset`.")
+        return parameters.map_declared(
+            lambda d, x: x[:, dataset] if d.name in (self._per_dataset or ()) else x, models
+        )
+
+    def _check_single(self) -> None:
+        summary_table.check_single(np.empty(self.accepted.shape[:-2]), "runs")
+
     def _each(self, fn: Callable[[np.ndarray], PyTree]) -> PyTree:
-        summary_table.check_single(self.accepted.sum(axis=(-2, -1)), "runs")
+        self._check_single()
 
         def leaf(d: parameters.Declaration, draws: Array) -> np.ndarray:
             if d.name not in self._names or draws.shape[1] < 4:

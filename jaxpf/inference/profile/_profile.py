@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.inference._shared.likelihood import checked_likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
+from jaxpf.inference.iterated_filtering._if2 import iterated_filtering
 from jaxpf.inference.profile._axis import Axis
 from jaxpf.inference.profile._grid import MAX_POINTS, Grid
 from jaxpf.inference.profile._refit import Point, Refitter, each_warning_once
@@ -45,6 +46,7 @@ def profile(
     inputs: PyTree = None,
     parameter: str,
     values: ArrayLike | Sequence[float] | None = None,
+    method: Callable[..., Any] | None = None,
     progress: bool = True,
     **options: Any,
 ) -> ProfileResult:
@@ -58,18 +60,21 @@ def profile(
         parameter: a scalar such as `"q"`, or one component such as `"beta[2]"`.
         values: on the natural scale. By default, a first fit finds the maximum, and fifteen or so
             values reach about three standard errors to each side. `jit` and `vmap` need them given.
-        **options: for `fit`, such as `frozen`, `batched` or `log_prior`. A `checkpoint` names a
+        method: `jaxpf.iterated_filtering` needs no gradient. By default, `jaxpf.fit`.
+        **options: for it, such as `frozen`, `batched` or `log_prior`. A `checkpoint` names a
             folder, which gets a file for each fit.
     """
     check_filter(pf)
-    inspect.signature(fit).bind(model, ys, pf, **options)
+    if (method := method or fit) not in (fit, iterated_filtering):
+        raise TypeError(f"`method` must be jaxpf.fit or jaxpf.iterated_filtering, not {method!r}.")
+    inspect.signature(method).bind(model, ys, pf, key=key, **options)
     with each_warning_once():
         batched, own = options.get("batched", False), options.get("per_dataset", ())
         key, model, likelihood = checked_likelihood(pf, model, ys, key, inputs, batched, own)
         target, axis = Target.find(model, parameter)
         loop = Loop.over((model, likelihood, key, values, options), progress)
         options = options | {"inputs": inputs}
-        refitter = Refitter(model, ys, likelihood, target, axis, options, loop)
+        refitter = Refitter(model, ys, likelihood, target, axis, method, options, loop)
         whole_key, sweep_key = jax.random.split(prng.standard_key(prng.mixed_key_data(key)))
         if values is None:
             grid, sweep = _default_sweep(refitter, whole_key)

@@ -1,10 +1,10 @@
-"""One point of a profile: the target is fixed, and `fit` moves the rest."""
+"""One point of a profile: the target is fixed, and a search moves the rest."""
 
 import contextlib
 import dataclasses
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,8 +22,8 @@ from jaxpf.distributions._reading.kinds import is_whole
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
-from jaxpf.inference.fit._result import FitResult, was_interrupted
 from jaxpf.inference.profile._axis import Axis
+from jaxpf.inference.profile._maximum import Maximum
 from jaxpf.inference.profile._pinned import Anchor, Pinned
 from jaxpf.inference.profile._target import Target
 
@@ -50,13 +50,18 @@ class Refitter:
     likelihood: Likelihood
     target: Target
     axis: Axis
+    method: Callable[..., Any]
     options: dict[str, Any]
-    """For `fit`."""
+    """For the method."""
     loop: Loop
     complaints: list[str] = dataclasses.field(default_factory=list)
     """The verdicts of the points that did not converge."""
 
     def is_free(self, d: Declaration) -> bool:
+        if isinstance(self.options.get("scale"), Mapping):
+            moving = *self._names("scale"), *self._names("initial_scale")
+            if not any(map(d.is_named, moving)):
+                return False
         return not (d.frozen or any(map(d.is_named, self._names("frozen"))))
 
     def varying(self, model: PyTree) -> PyTree:
@@ -66,7 +71,7 @@ class Refitter:
             eqx.filter(model, eqx.is_inexact_array),
         )
 
-    def whole(self, key: PRNGKeyArray) -> FitResult:
+    def whole(self, key: PRNGKeyArray) -> Maximum:
         """The fit in which the target is free too."""
         return self._fit(lambda model: model, self.model, key, "whole")
 
@@ -78,14 +83,15 @@ class Refitter:
             model, errors = fitted.model.seen(), fitted.standard_errors.model
         elif free.keys() - {target.name}:
             frozen = (*self._names("frozen"), target.name)
+            changes = self._by_name(lambda name: None if name == target.name else name)
             fitted = self._fit(
-                lambda each: target.moved(each, value), start, key, number, frozen=frozen
+                lambda each: target.moved(each, value), start, key, number, frozen=frozen, **changes
             )
             model, errors = fitted.model, fitted.standard_errors
         else:
             return self._evaluate(target.moved(start, value), key)
         if self.loop.is_eager and not fitted.converged:
-            self.complaints.append(fitted.verdict)
+            self.complaints.append(fitted.verdict())
         return Point(
             log_likelihood=self._with_prior(fitted.log_likelihood, model),
             converged=fitted.converged,
@@ -111,9 +117,7 @@ class Refitter:
 
         return parameters.map_declared(choose, self.varying(model))
 
-    def _fit_around(
-        self, value: Array, start: PyTree, key: PRNGKeyArray, label: Array
-    ) -> FitResult:
+    def _fit_around(self, value: Array, start: PyTree, key: PRNGKeyArray, label: Array) -> Maximum:
         target, unseen = self.target, self.target.value(self.model)
 
         def pinned(model: PyTree) -> Pinned:
@@ -130,8 +134,21 @@ class Refitter:
         }
         if target.name in self.likelihood.panel.names:
             changes["per_dataset"].append("mask")
-        anchor = Anchor(self.axis, self.axis.free(unseen), self.options.get("log_prior"))
-        return self._fit(pinned, start, key, label, log_prior=anchor, **changes)
+        changes |= self._by_name("model.{}".format)
+        if self.method is fit:
+            changes["log_prior"] = Anchor(
+                self.axis, self.axis.free(unseen), self.options.get("log_prior")
+            )
+        return self._fit(pinned, start, key, label, **changes)
+
+    def _by_name(self, rename: Callable[[str], str | None]) -> dict[str, Any]:
+        """The options that give something for each parameter. A new name of `None` drops one."""
+        changes: dict[str, Any] = {
+            option: {rename(name): x for name, x in self.options[option].items() if rename(name)}
+            for option in ("scale", "initial_scale", "box")
+            if isinstance(self.options.get(option), Mapping)
+        }
+        return changes | ({"box": None} if changes.get("box") == {} else {})
 
     def _fit(
         self,
@@ -140,7 +157,7 @@ class Refitter:
         key: PRNGKeyArray,
         label: object,
         **changes: Any,
-    ) -> FitResult:
+    ) -> Maximum:
         """`fix` gives the target its value, in this start and in any of the user's."""
         options, (pf, panel) = self.options | changes, (self.likelihood.pf, self.likelihood.panel)
         if options.get("checkpoint") is not None:
@@ -151,9 +168,11 @@ class Refitter:
         with warnings.catch_warnings():
             # The profile sums these up in a warning of its own.
             warnings.simplefilter("ignore", _errors.OutcomeWarning)
-            fitted = fit(fix(start), self.ys, pf, key=key, progress=False, **options)
-        # `fit` has caught the Ctrl-C that was meant for the whole profile.
-        if self.loop.is_eager and any(map(was_interrupted, (fitted, *fitted.starts))):
+            fitted = Maximum.of(
+                self.method(fix(start), self.ys, pf, key=key, progress=False, **options)
+            )
+        # The search has caught the Ctrl-C that was meant for the whole profile.
+        if self.loop.is_eager and fitted.was_interrupted():
             raise KeyboardInterrupt
         return fitted
 
@@ -172,7 +191,7 @@ class Refitter:
         return log_likelihood + (0 if log_prior is None else jnp.sum(log_prior(model)))
 
     def _names(self, option: str) -> tuple[str, ...]:
-        names: Collection[str] | str = self.options.get(option, ())
+        names: Collection[str] | str = self.options.get(option) or ()
         return (names,) if isinstance(names, str) else tuple(names)
 
 

@@ -1,10 +1,13 @@
 """What `profile` returns."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf import _errors
+from jaxpf._model import frames, parameters
 from jaxpf.inference._shared import summary_table
 from jaxpf.inference.profile import _interval
 from jaxpf.inference.profile._axis import Axis
@@ -60,6 +63,14 @@ class ProfileResult(eqx.Module):
         return "\n".join(
             [*lines, facts, interval, *reading.doubts, *unsure * (not self.converged.all())]
         )
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each value: the estimates, and the log-likelihood."""
+        values, heights = _points(self)
+        names = [d.name for d, _ in parameters.declared(self.estimates)]
+        table = {self.parameter: values} | summary_table.numbers(self.estimates, names, 1)
+        table |= {"log_likelihood": heights, "converged": np.asarray(self.converged)}
+        return frames.pandas().DataFrame(table)
 
 
 def has_curve(result: ProfileResult) -> bool:

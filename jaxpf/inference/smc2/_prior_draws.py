@@ -56,6 +56,8 @@ def check_drawable(prior: Mapping[str, Distribution]) -> None:
 
 def draw_points(space: PriorSpace, key: PRNGKeyArray, size: int) -> Draws:
     """By rejection or, if the constraints hold too little of the prior for that, by tempering."""
+    if space.log_factor is not None:
+        return _by_tempering(space, key, size)
     direct, is_enough = _by_rejection(space, key, size)
     if trees.is_traced(is_enough):
         return lax.cond(is_enough, lambda: direct, lambda: _by_tempering(space, key, size))

@@ -6,11 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpf._model import parameters
+from jaxpf._model import frames, parameters
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.inference._shared import arviz_export, summary_table
+from jaxpf.inference._shared.predictive import Predictive
 
 
 class SMC2History(WeightedSample):
@@ -27,7 +29,7 @@ class SMC2History(WeightedSample):
     acceptance_rate: Float[Array, " time"]
 
 
-class SMC2Result(WeightedSample):
+class SMC2Result(WeightedSample, Predictive):
     """The posterior, as a weighted sample of models with leaves `[num_samples, ...]`.
 
     Attributes:
@@ -89,3 +91,14 @@ class SMC2Result(WeightedSample):
         leaves = parameters.declared(self.particles)
         draws = {d.name: x for d, x in leaves if d.name in self._names}
         return arviz_export.of_weighted(draws, self.log_weights, self.log_evidence)
+
+    def to_frame(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """A pandas table with a row for each model, and its weight."""
+        summary_table.check_single(self.log_evidence, "runs")
+        table = summary_table.numbers(self.particles, self._names, 1)
+        table["weight"] = np.exp(np.asarray(self.log_weights))
+        return frames.pandas().DataFrame(table).rename_axis("draw")
+
+    def _models(self, num_draws: int, key: PRNGKeyArray, dataset: int | None) -> PyTree:
+        summary_table.check_single(self.log_evidence, "runs")
+        return self.draw(num_draws, key=key)

@@ -81,7 +81,10 @@ class Stage(NamedTuple):
 
 
 class Run(eqx.Module):
-    """The state between observations, when `step` of them have been taken in whole."""
+    """The state between observations, when `step` of them have been taken in whole.
+
+    Checkpoints store the fields of its parts by name.
+    """
 
     step: Int[Array, ""]
     stage: Stage

@@ -21,8 +21,9 @@ from jaxpf.filters._shared.arguments import checked_arguments
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
 from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.inference._shared import population, rounding
+from jaxpf.inference._shared.checkpoint import File, checkpoint_of
 from jaxpf.inference._shared.likelihood import Likelihood
-from jaxpf.inference._shared.prior import PriorSpace
+from jaxpf.inference._shared.prior import LogPrior, PriorSpace
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.smc2._filters import Filters
 from jaxpf.inference.smc2._prior_draws import check_drawable
@@ -49,9 +50,11 @@ def smc2(
     key: PRNGKeyArray,
     inputs: PyTree = None,
     prior: Mapping[str, Distribution],
+    log_prior: LogPrior | None = None,
     num_samples: int,
     max_particles: int = 10_000,
     max_bytes: float | None = None,
+    checkpoint: File = None,
     progress: bool = True,
 ) -> SMC2Result:
     """The posterior and the evidence after each observation (Chopin, Jacob and Papaspiliopoulos,
@@ -68,15 +71,18 @@ def smc2(
         prior: a proper distribution for each parameter to sample, by name, on its natural scale.
             The others keep their values. One that reaches past its parameter's constraint is cut
             there, and normalised.
+        log_prior: a function of the model, which adds to the prior's log-density. The sum is
+            normalised too.
         num_samples: how many models, each with its own filter.
         max_particles: the number of particles is not raised past this.
         max_bytes: a request for more memory is refused. By default, the filter's limit, or 4 GB.
+        checkpoint: a file to save to as it goes. The same call again resumes from it.
     """
     check_filter(pf)
     _errors.check_count("num_samples", num_samples, population.MIN_SIZE)
     _errors.check_count("max_particles", max_particles)
     key, series = checked_arguments(pf, model, ys, prng.as_key(key), inputs)
-    space = PriorSpace.checked(model, prior)
+    space = PriorSpace.checked(model, prior, log_prior)
     check_drawable(prior)
     filters = Filters(space, Likelihood(pf, series))
     filters = autodiff.refuse_derivative(filters, "smc2 has no gradient.")
@@ -96,18 +102,35 @@ def smc2(
             return None
         return size
 
-    def remark(run: Run) -> str:
+    sampler = Sampler(filters, prng.mixed_key_data(key), num_samples, larger)
+    loop = Loop.over((filters, sampler.key_data, log_prior and log_prior(model)), progress)
+    settings, length = (int(num_samples), int(max_particles)), trees.length(series)
+    file = checkpoint_of(
+        "smc2", checkpoint, loop, filters.space, filters.likelihood, sampler.key_data, settings
+    )
+
+    def after(run: Run, force: bool = False) -> str:
+        if force or file.is_due:
+            file.save(_stored(run), np.asarray(run.stage.members.points)[0], force=True)
         return f"{run.num_particles:,} particles" if run.num_particles else ""
 
-    sampler = Sampler(filters, prng.mixed_key_data(key), num_samples, larger)
-    run = sampler.start(filters.likelihood.num_particles or None)
-    loop, length = Loop.over(run, progress), trees.length(series)
-    run = loop.run("smc2", length, sampler, run, until=lambda r: r.stage.has_failed, after=remark)
+    with loop.waiting("smc2"):
+        run = sampler.start(filters.likelihood.num_particles or None)
+    if checkpoint is not None:
+        step, stage, rows, size = file.load(_stored(run))
+        run = Run(step, stage, rows, int(size) or None)
+    run = loop.run("smc2", length, sampler, run, until=lambda r: r.stage.has_failed, after=after)
+    if checkpoint is not None:
+        after(run, force=True)
     length = int(run.step) if loop.is_interrupted else length
     result = _result(filters.space, run, length, loop.is_interrupted)
     if loop.is_eager:
         _warn(filters.with_particles(run.num_particles), result, run, sampler.key_data)
     return result
+
+
+def _stored(run: Run) -> tuple[PyTree, ...]:
+    return run.step, run.stage, run.rows, np.int32(run.num_particles or 0)
 
 
 def _check_memory(filters: Filters, num_samples: int, max_bytes: float | None) -> None:

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxpf
 from jaxpf import constraints
 from jaxpf import distributions as dist
 from jaxpf._data.arrays import as_series
+from jaxpf._jax.speed import switch
 from jaxpf.inference.iterated_filtering import _walk
-from tests import exact
+from tests import checks, exact
 from tests.checks import KEY
 from tests.models import YS, M, SecondOrder
 
@@ -147,8 +149,73 @@ def test_what_only_the_start_reads_is_found():
         ({"initial_scale": 0.1}, "must be like"),
         ({"initial_scale": {"b": 0.1}}, "not a parameter"),
         ({"per_dataset": ["a"]}, "needs batched=True"),
+        ({"box": {"q": (-1, 2)}, "starts": 3}, "within"),
+        ({"box": {"a": (2, 1)}, "starts": 3}, "rising"),
+        ({"box": {"a": 2}, "starts": 3}, "a pair"),
+        ({"box": {"a": (0, 1)}, "frozen": "a"}, "is frozen"),
+        ({"box": {"a": (0, 1)}, "starts": [M()]}, "how many"),
     ],
 )
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         if2(M(), YS, PF, **options)
+
+
+class Window(jaxpf.StateSpaceModel):
+    """A reading is impossible unless it lies within 3 of a mean that rises at this rate."""
+
+    rate: jax.Array = jaxpf.parameter()
+
+    def initial(self, step):
+        return dist.Normal(0.0, 0.1)
+
+    def transition(self, x, step):
+        return dist.Normal(0.0, 0.1)
+
+    def observation(self, x, step):
+        mean = x + self.rate * step.t
+        return dist.TruncatedNormal(mean, 1.0, low=mean - 3, high=mean + 3)
+
+
+@pytest.mark.slow
+def test_it_leaves_a_start_whose_likelihood_is_zero():
+    times = np.arange(30.0)
+    ys = times + np.random.default_rng(0).uniform(-1, 1, 30)
+    result = if2(Window(2.0), ys, PF, scale=0.01)
+    assert result.start_log_likelihood == -np.inf == result.history[0]
+    assert (
+        result.num_failed_steps[0] > 15 and result.num_failed_steps[-1] == 0 == result.num_skipped
+    )
+    # The standard error is 0.011.
+    assert result.model.rate == pytest.approx(times @ ys / (times @ times), abs=0.02)
+
+
+class Twin(Trend):
+    """The likelihood has a high peak near 1.5, and a low one near -1."""
+
+    def observation(self, x, step):
+        return dist.Normal(x + jnp.stack([self.line**2, self.line / 4]), 1.0)
+
+
+@pytest.mark.slow
+def test_a_search_from_a_box_finds_both_peaks_and_returns_the_higher():
+    ys = np.array([2.0, 0.5]) + np.random.default_rng(0).normal(size=(40, 2))
+    grid, law = np.linspace(-3, 3, 601), stats.multivariate_normal(cov=np.eye(2) + 1)
+    heights = np.array([law.logpdf(ys - [x**2, x / 4]).sum() for x in grid])
+    result = if2(Twin(-1.0), ys, PF, starts=6, box={"line": (-3, 3)}, num_iterations=30)
+    frame = result.to_frame()
+    assert list(frame) == ["line", "log_likelihood"] and (frame.line < 0).sum() == 3
+    assert np.interp(result.model.line, grid, heights) > heights.max() - 0.5
+    assert result.log_likelihood == frame.log_likelihood.max()
+
+
+@pytest.mark.long
+def test_several_starts_give_the_same_bare_under_jit_and_as_one_batch():
+    def search(key):
+        result = if2(M(), YS, PF, key=key, starts=[M(a=0.1)], num_iterations=4)
+        return [each.model for each in result.starts]
+
+    bare = search(KEY)
+    checks.assert_same(jax.jit(search)(KEY), bare, 1e-2)
+    with switch.tuned_for("cuda"):
+        checks.assert_same(search(KEY), bare, 1e-2)

@@ -5,6 +5,7 @@ import warnings
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -12,6 +13,7 @@ from scipy import optimize, stats
 
 import jaxpf
 from jaxpf import constraints
+from jaxpf import distributions as dist
 from jaxpf.inference.profile._target import Target
 from tests.checks import KEY
 
@@ -191,3 +193,43 @@ def test_tied_components_are_rescaled():
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         profile(Tied(1, 1), FLOWS, KALMAN, **options)
+
+
+class Rounded(jaxpf.StateSpaceModel):
+    """It has no gradient in `mean`, about which the data have a variance of `1 + r²`."""
+
+    mean: jax.Array = jaxpf.parameter()
+    r: jax.Array = jaxpf.parameter(constraints.positive)
+
+    def initial(self, step):
+        return dist.Simulator(
+            lambda key: jnp.round(100 * (self.mean + jax.random.normal(key, self.mean.shape))) / 100
+        )
+
+    def transition(self, x, step):
+        return self.initial(step)
+
+    def observation(self, x, step):
+        return dist.Normal(x, self.r)
+
+
+@pytest.mark.parametrize("size, options", [(1, {"scale": {"mean": 0.02, "r": 0.02}}), (2, {})])
+@pytest.mark.long
+def test_a_profile_by_iterated_filtering(size, options):
+    ys = np.random.default_rng(0).normal(1.0, 2.0, (40, size))
+    others = np.sum((ys - ys.mean(axis=0))[:, 1:] ** 2)
+
+    def exact_profile(mean):
+        return -ys.size / 2 * np.log(np.sum((ys[:, 0] - mean) ** 2) + others)
+
+    result = profile(
+        *(Rounded(np.zeros(size), 1.0), ys, jaxpf.ParticleFilter(1000)),
+        key=KEY,
+        parameter="mean[0]",
+        method=jaxpf.iterated_filtering,
+        num_iterations=40,
+        **options,
+    )
+    # The interval is 1.1 wide.
+    np.testing.assert_allclose(result.interval(), interval_of(exact_profile, -2, 4), atol=0.06)
+    assert result.converged.all()

@@ -8,8 +8,8 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import platform
-from collections.abc import Iterator, Mapping
-from typing import Literal
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxpf.inference._shared.objective import SEARCH, Objective
 from jaxpf.inference._shared.unconstrained_space import Point
 
 Entries = Mapping[str, np.ndarray]
@@ -31,6 +30,16 @@ _TOLERANCES = 1e-6, 1e-4
 _DRAWS = 3
 # These change where a filter runs, or whether it does, and never what it gives.
 _NO_EFFECT = frozenset({"sharding", "max_bytes"})
+
+
+class Probe(NamedTuple):
+    """An objective, as functions of a point in its space."""
+
+    space: Any
+    log_likelihood: Callable[[Point], PyTree]
+    """With the same noise at every call."""
+    log_prior: Callable[[Point], PyTree] | None
+    is_random: bool
 
 
 def digest(tree: PyTree) -> str:
@@ -47,7 +56,7 @@ def outline(node: object) -> list[str]:
     return list(_outline(node))
 
 
-def measure(objective: Objective, point: Point) -> dict[str, np.ndarray]:
+def measure(objective: Probe, point: Point) -> dict[str, np.ndarray]:
     """The objective at the start and at `point`, as entries for a file."""
     points = np.stack([objective.space.start(), point])
     return {
@@ -58,7 +67,7 @@ def measure(objective: Objective, point: Point) -> dict[str, np.ndarray]:
     }
 
 
-def difference(objective: Objective, saved: Entries) -> Difference | None:
+def difference(objective: Probe, saved: Entries) -> Difference | None:
     """Which part of the objective has changed, or `"machine"` if that cannot be told."""
     points, is_elsewhere = saved["probe.points"], str(saved["probe.machine"]) != _machine()
     # An accelerator need not add up in the same order twice.
@@ -73,8 +82,7 @@ def difference(objective: Objective, saved: Entries) -> Difference | None:
     if agrees(_log_likelihoods(objective, points), "probe.likelihood"):
         return None
     # Another release or processor may draw other particles from the same key.
-    is_random = objective.is_random or objective.batch_size is not None
-    return "machine" if is_elsewhere and is_random else "likelihood"
+    return "machine" if is_elsewhere and objective.is_random else "likelihood"
 
 
 def is_key(leaf: PyTree) -> bool:
@@ -85,15 +93,11 @@ def plain(leaf: PyTree) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def _log_likelihoods(objective: Objective, points: np.ndarray) -> np.ndarray:
-    # The search's own function, so that nothing more is compiled.
-    ticket, choice = jnp.array([SEARCH, 0], np.int32), jnp.zeros((), np.int32)
-    return np.array(
-        [objective.around(x).gradient(x, ticket, choice)[1] for x in map(jnp.asarray, points)]
-    )
+def _log_likelihoods(objective: Probe, points: np.ndarray) -> np.ndarray:
+    return np.array([objective.log_likelihood(x) for x in map(jnp.asarray, points)])
 
 
-def _log_priors(objective: Objective, points: np.ndarray) -> np.ndarray:
+def _log_priors(objective: Probe, points: np.ndarray) -> np.ndarray:
     if (log_prior := objective.log_prior) is None:
         return np.zeros(0)
     # Sines of whole numbers are scattered, and need no generator whose stream could change.
@@ -103,7 +107,7 @@ def _log_priors(objective: Objective, points: np.ndarray) -> np.ndarray:
     )
     offsets = offsets * np.asarray(objective.space.scale(jnp.asarray(points[0])))[None]
     around = np.concatenate([points, points[:1] + offsets]).astype(points.dtype)
-    return np.asarray(jax.vmap(lambda x: jnp.sum(log_prior(objective.space.model_at(x))))(around))
+    return np.asarray(jax.vmap(log_prior)(jnp.asarray(around)))
 
 
 def _machine() -> str:

@@ -1,0 +1,1 @@
+"""The wait for a first answer. Run `python -m benchmarks.waiting`."""
