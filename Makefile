@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+CUDA_JAX ?= 0.12.1
 PYTEST = $(VENV)/bin/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo docs notebooks test test-long test-slow
+.PHONY: demo docs kernels notebooks test test-long test-slow
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/python -m jaxpf
@@ -25,6 +26,17 @@ docs: $(VENV)/.installed-docs
 notebooks: $(VENV)/.installed-dev
 	$(VENV)/bin/python -m pip install --quiet pypomp
 	$(VENV)/bin/jupyter execute --inplace $(or $(NOTEBOOKS),notebooks/*.ipynb)
+
+# It compiles for an H100, and needs none. PYTHON must be 3.13 or later.
+kernels: .venv-cuda/.installed-cuda
+	JAX_PLATFORMS=$(if $(shell command -v nvidia-smi),,cpu) .venv-cuda/bin/python -m benchmarks.device.kernels $(CASES)
+
+# The plugin must be of JAX's own version.
+.venv-cuda/.installed-cuda: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --editable . "jax==$(CUDA_JAX)" \
+		"jax-cuda12-plugin==$(CUDA_JAX)" nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

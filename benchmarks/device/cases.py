@@ -1,5 +1,6 @@
 """The workloads. Each gives a log-likelihood, or its gradient, for every series of a batch."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from benchmarks.race.workloads import MATRIX, PARAMETERS, Workload
 _KINDS = {
     "volatility": ("volatility", 200),
     "linear": ("linear", 100),
+    "linear, by matrices": ("linear", 100),
     "Kalman": ("linear", 100),
     "SIR": ("epidemic", 40),
     "twisted": ("volatility", 200),
@@ -29,6 +31,7 @@ class Case(NamedTuple):
     num_datasets: int
     gradient: bool = False
     num_particles: int = 1000
+    length: int | None = None
 
     def __str__(self):
         words = [self.kind] + [f"N = {self.num_particles:,}"] * (self.num_particles != 1000)
@@ -38,7 +41,9 @@ class Case(NamedTuple):
     @property
     def workload(self):
         model, length = _KINDS[self.kind]
-        return Workload(model, self.num_particles, length, 0.5, self.num_datasets, self.gradient)
+        return Workload(
+            model, self.num_particles, self.length or length, 0.5, self.num_datasets, self.gradient
+        )
 
     @property
     def parameters(self):
@@ -52,6 +57,8 @@ class Case(NamedTuple):
         """A function, and all its arguments but the last, which is a seed. They may be shapes."""
         if self.kind == "Kalman":
             return self._batched(_kalman)
+        if self.kind == "linear, by matrices":
+            return self._batched(functools.partial(_by_matrices, self.num_particles))
         if self.kind == "twisted":
             twists = jax.eval_shape(self._twists) if is_abstract else self._twists()
             return self._batched(_twisted, twists)
@@ -107,6 +114,14 @@ def over(num_datasets):
 
 def _twisted(parameters, ys, key, pf):
     return pf.log_likelihood(user_models.Volatility(**parameters), ys, key=key)
+
+
+def _by_matrices(num_particles, parameters, ys, key):
+    """The same model, with covariances that are to be factored."""
+    eye = jnp.eye(len(MATRIX))
+    noise, error = (parameters[name] ** 2 * eye for name in "qr")
+    model = jaxpf.models.LinearGaussian(MATRIX, noise, eye, error, 0 * eye[0], noise)
+    return jaxpf.ParticleFilter(num_particles).log_likelihood(model, ys, key=key)
 
 
 def _kalman(parameters, ys, key):

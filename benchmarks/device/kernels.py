@@ -99,7 +99,12 @@ def main(patterns):
     if not patterns:
         header = ["workload", "kernels", "CUDA graphs", "inner loops", "library calls", "MB"]
         where = f"JAX {jax.__version__}, compiled for an H100"
-        timing.publish("accelerators.md", "kernels", timing.table(header, rows), where)
+        large = cases.Case("linear", 1024, gradient=True, length=1000).ours(is_abstract=True)
+        text = (
+            f"{timing.table(header, rows)}\n\nThe linear model's gradient over 1,024 datasets of "
+            f"1,000 steps takes {timing.short(compiled(large, device)[1] / 1e9)} GB."
+        )
+        timing.publish("accelerators.md", "kernels", text, where)
 
 
 if __name__ == "__main__":

@@ -79,6 +79,7 @@ def of_law(law: Any, num_axes: int, quantiles: Sequence[float]) -> Any:
         frame = pd.DataFrame(
             {(name, what): tables[what][name] for name in names for what in tables}
         )
+    frame = frame.astype(float)
     if labels.times is None:
         return frame.rename_axis("t")
     index = (

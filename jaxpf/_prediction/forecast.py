@@ -73,11 +73,13 @@ class Forecast(eqx.Module):
             raise ValueError("This forecast has no observations. Use `states.to_frame()`.")
         frame = self.observations.to_frame(quantiles)
         for name, values in frames.entries(self.crps, 1, frames.labels_of(self.observations)):
-            frame[(name, "crps") if name else "crps"] = values
+            frame[(name, "crps") if name else "crps"] = values.astype(float)
         is_nested = frame.columns.nlevels > 1
         frame = frame[list(frame.columns.unique(0))].copy()
         if self.log_score is not None:
-            frame[("log_score", "") if is_nested else "log_score"] = np.asarray(self.log_score)
+            frame[("log_score", "") if is_nested else "log_score"] = np.asarray(
+                self.log_score, float
+            )
         return frame
 
 

@@ -15,11 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.numerics import small_matrices
 from jaxpf._jax.programs.declarations import smooth
+from jaxpf._jax.speed import switch
 
 # The pivot is the first row whose variance is this share of the largest. A derivative is attached
 # to a factor from another pass, which must choose alike, so no likely ratio may be a tie.
 _PIVOT_SHARE = 0.371
 _MOST_UNROLLED = 2
+# There a loop would cut a step's graph of kernels in pieces.
+_MOST_ON_ACCELERATOR = 8
 # How many times the usual rounding error a matrix may be off, and still count as semi-definite.
 _SLACK = 30
 # A sum within this many rounding errors of zero is zero.
@@ -90,7 +93,7 @@ def _eliminate(spread: Spread, num_ordered: int, num_pivoted: int) -> tuple[Arra
         return (spread, is_open & (rows != j)), (column, rows[:count] == j)
 
     carry = spread, rows < count
-    if count > _MOST_UNROLLED:
+    if count > (_MOST_ON_ACCELERATOR if switch.is_accelerator() else _MOST_UNROLLED):
         carry, (columns, places) = lax.scan(step, carry, rows[:count])
         return product(columns.T, places.astype(columns.dtype)), carry[0]
     slopes = jnp.zeros((size, count), spread.rest.dtype)
