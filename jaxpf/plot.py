@@ -201,8 +201,11 @@ def _named(ax: Axes, sample: PyTree, component: Component, axis: str = "y") -> P
         with contextlib.suppress(Exception):
             picked = marked if component is None else component(marked)
             name = next(name for name, mark in marks.items() if np.array_equal(mark, picked))
-    if name and not getattr(ax, f"get_{axis}label")():
-        ax.set(**{f"{axis}label": name})
+    label = getattr(ax, f"{axis}axis").label
+    # Its `gid` tells a label that was set here from the user's own.
+    if name and label.get_text() in ("", label.get_gid()):
+        text = ", ".join(dict.fromkeys(filter(None, [*label.get_text().split(", "), name])))
+        label.set(text=text, gid=text)
     return component
 
 

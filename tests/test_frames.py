@@ -73,6 +73,8 @@ def test_a_timeline_gives_the_dates_and_the_columns_name_the_observations():
 
     ax = jaxpf.plot.bands(forecast.observations, component="Leeds")
     assert ax.get_ylabel() == "Leeds" and ax.lines[0].get_ydata() == pytest.approx(20, abs=0.01)
+    jaxpf.plot.bands(forecast.observations, component="York", ax=ax)
+    assert ax.get_ylabel() == "Leeds, York"
     assert ax.xaxis.get_major_formatter()(1, None) == "2024-05-01"
     assert (
         jaxpf.plot.paths(forecast.states, component=lambda x: x["cases"][1]).get_ylabel()

@@ -58,7 +58,7 @@ RESULTS = [
 def signature(fn):
     parameters = inspect.signature(fn).parameters.values()
     bare = inspect.Signature(
-        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+        [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "_labels")]
     )
     return re.sub(r" at 0x\w+", "", str(bare))
 

@@ -61,7 +61,7 @@ def signature(app, what, name, obj, options, written, returns):
         obj.__new__ if is_tuple else obj.__init__
     ).parameters.values()
     plain = [p.replace(annotation=p.empty, default=made.get(p.name, p.default)) for p in parameters]
-    return str(inspect.Signature(plain)), None
+    return str(inspect.Signature([p for p in plain if not p.name.startswith("_")])), None
 
 
 def skip(app, what, name, obj, skipped, options):

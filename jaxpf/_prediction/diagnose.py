@@ -155,21 +155,20 @@ def _diagnose(
 ) -> tuple[Diagnostics, tuple[Array, Array]]:
     model, series = autodiff.refuse_derivative((model, series), "diagnose has no gradient.")
     check_history(pf, model, series, "Diagnose a part of the series.")
-    key_data, xp = (
-        trees.on_host(prng.mixed_key_data(key)),
-        trees.namespace((pf, model, series, key)),
-    )
+    key_data, given = trees.on_host(prng.mixed_key_data(key)), (pf, model, series)
+    run_key, check_key = (prng.standard_key(prng.substream(key_data, _CHECKS, i)) for i in (0, 1))
+    # The constants include any traced value that the model closes over.
+    program, shapes = jax.make_jaxpr(lambda: _followed(*given, run_key), return_shape=True)()
+    xp = trees.namespace((given, key, program.consts))
     # One program then serves the runs and the predictions.
     is_plain = is_as_inherited(pf, "run") and pf._filtering() is pf  # noqa: SLF001
 
     def run(number: Int[Array, ""]) -> _Outcome:
         key = prng.standard_key(prng.substream(key_data, _RUNS, number))
-        return _followed(pf, model, series, key)[0] if is_plain else _run(pf, model, series, key)
+        return _followed(*given, key)[0] if is_plain else _run(*given, key)
 
-    run_key, check_key = (prng.standard_key(prng.substream(key_data, _CHECKS, i)) for i in (0, 1))
     if xp is np:
-        given = pf, model, series
-        blank = jax.tree.map(_blank, eqx.filter_eval_shape(_followed, *given, run_key)[1])
+        blank = jax.tree.map(_blank, shapes[1])
         threads.compile_together(
             (_followed, *given, run_key), (_predictive_checks, *given, blank, check_key)
         )

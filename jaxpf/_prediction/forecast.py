@@ -302,13 +302,11 @@ def sampled(
         lambda: conditionals.observation(model, example, step),
         lambda law: all(map(_can_be_drawn, law.parts)),
     )
-    is_read = _feeds_back(model, example, step) if not observes and horizon > 1 else False
-    if is_read or (
-        not observes and horizon > 1 and actual is not None and model.observation_memory
-    ):
+    is_scored_by_past = actual is not None and model.observation_memory
+    if not observes and horizon > 1 and (is_scored_by_past or _feeds_back(model, example, step)):
         raise TypeError(
-            f"{type(model).__name__}.transition reads past observations, so a forecast must draw "
-            "them. Give the observation's distribution a `sample` method."
+            f"{type(model).__name__} reads past observations, so a forecast must draw them. "
+            "Give the observation's distribution a `sample` method."
         )
 
     def paths(keys: PRNGKeyArray) -> PyTree:

@@ -64,6 +64,8 @@ def forecast_of(
 ) -> Forecast:
     """The equal mixture of each model's forecast."""
     check_filter(pf)
+    if isinstance(ys, FilterState):
+        raise TypeError("A state is that of one model. A posterior forecasts from the data.")
     arrays, others = eqx.partition(models, eqx.is_array)
     first = eqx.combine(trees.index(trees.on_host(arrays), 0), others)
     rows = forecast.future_rows(future_inputs, ys, inputs, horizon)

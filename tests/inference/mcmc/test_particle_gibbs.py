@@ -132,7 +132,7 @@ def test_the_joint_law_survives_only_a_conditional_filter():
 
     prior = {"b": dist.Normal(0, 0.7), "q": dist.LogNormal(0, 0.3), "r": dist.LogNormal(-0.5, 0.3)}
     pf, series = jaxpf.ParticleFilter(3, proposal=Tilted()), Series(jnp.asarray(seen), inputs)
-    posterior = Posterior.checked(Model(), Likelihood(pf, series), prior)
+    posterior = Posterior.checked(Model(), Likelihood(pf, series), prior, None, ())
     leaps = Leaps(0.25 * jnp.eye(3), jnp.array(0.6), jnp.array(3))
 
     @jax.jit
