@@ -62,6 +62,11 @@ def on_host(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if is_plain(x) else x, tree)
 
 
+def on_device(tree: T) -> T:
+    """With JAX's arrays again. Leaf by leaf, since `vmap` fails on a `device_put` of several."""
+    return jax.tree.map(lambda x: x if is_traced(x) else jax.device_put(x), tree)
+
+
 def copied(tree: T) -> T:
     """The same arrays in new containers, for a user's code that may edit a dict in place."""
     return jax.tree.map(lambda leaf: leaf, tree)

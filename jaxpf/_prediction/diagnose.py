@@ -191,7 +191,7 @@ def _diagnose(
             None if ess is None else ess.mean(axis=0),
             *_predictive_checks(pf, model, series, beliefs, check_key),
         )
-    return jax.device_put(result), trees.index((values, failed_at), xp.argmax(failed_at))
+    return trees.on_device(result), trees.index((values, failed_at), xp.argmax(failed_at))
 
 
 def _blank(like: jax.ShapeDtypeStruct) -> ArrayLike:

@@ -44,7 +44,7 @@ def replicated(
     xp, labels = trees.namespace(series), frames.Labels(result_labels.times_of(None, inputs))
     log_weights = xp.full((num_steps, len(keys)), -math.log(len(keys)))
     xs, ys = (
-        jax.device_put(
+        trees.on_device(
             WeightedSample(jax.tree.map(lambda x: xp.moveaxis(x, 0, 1), own), log_weights)
         )
         for own in series

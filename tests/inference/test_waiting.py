@@ -74,3 +74,18 @@ def test_a_dear_filter_is_shared_with_pmmh_which_gives_the_same_draws(monkeypatc
 def test_the_progress_bar_says_when_it_is_compiling(capsys):
     pmmh(M(), KEY, 4, num_chains=3, progress=True)
     assert "compiling" in capsys.readouterr().err
+
+
+VMAPPED = {
+    "diagnose": lambda m, key: jaxpf.diagnose(m, YS, PF, key=key, num_runs=3, target_error=9),
+    "if2": lambda m, key: if2(m, key, 3).log_likelihood,
+    "pmmh": lambda m, key: pmmh(m, key, 4).simulate(2, key=key, num_draws=3)[1].mean(),
+}
+
+
+@pytest.mark.parametrize("name", VMAPPED)
+@pytest.mark.long
+def test_the_books_are_the_same_on_the_host_and_under_vmap(name):
+    keys, call = jax.random.split(KEY), VMAPPED[name]
+    batch = jax.vmap(lambda key, a: call(M(a=a), key))(keys, np.float32([0.5, 0.2]))
+    checks.assert_same(jax.tree.map(lambda x: x[1], batch), call(M(a=0.2), keys[1]), 1e-3)

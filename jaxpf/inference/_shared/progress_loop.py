@@ -91,7 +91,7 @@ class Loop:
         with tqdm(desc=name, disable=not (self.progress and self.is_eager), **options) as bar:
 
             def announce(event: str, *_: object, **__: object) -> None:
-                if "/compile/" in event and bar.postfix != _COMPILING:
+                if ("to_mlir" in event or "backend_compile" in event) and bar.postfix != _COMPILING:
                     bar.set_postfix_str(_COMPILING)
 
             def conclude(event: str, *_: object, **__: object) -> None:

@@ -180,7 +180,7 @@ def iterated_filtering(
         return IteratedFilteringResult(
             model=model_at(space, ends[i]),
             _is_interrupted=loop.is_interrupted,
-            **jax.device_put(arrays),
+            **trees.on_device(arrays),
         )
 
     results = list(map(result_of, range(len(models))))

@@ -193,8 +193,8 @@ def result_of(posterior: Posterior, chains: Chains, paths: PyTree, loop: Loop) -
     """`paths` is `None`, or has a leading axis that counts them."""
     return PMMHResult(
         samples=_models(posterior.space, chains.kept),
-        log_likelihood=jax.device_put(chains.kept.log_likelihood),
-        accepted=jax.device_put(chains.accepted),
+        log_likelihood=trees.on_device(chains.kept.log_likelihood),
+        accepted=trees.on_device(chains.accepted),
         paths=None if paths is None else _as_sample(paths, 1 + posterior.likelihood.batched),
         interrupted=loop.is_interrupted,
         _names=posterior.space.names,
@@ -244,7 +244,7 @@ def _models(space: PriorSpace, kept: Position) -> PyTree:
         jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), values),
         jax.tree.map(lambda x: xp.broadcast_to(x, shape + x.shape), arrays),
     )
-    return eqx.combine(jax.device_put(samples), others)
+    return eqx.combine(trees.on_device(samples), others)
 
 
 def _as_sample(paths: PyTree, axis: int) -> WeightedSample:

@@ -41,7 +41,7 @@ class Renewing(Sampler):
         shapes = jax.eval_shape(self._twists, mean, np.int32(0))
         blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         chains = self._with(None).start(length)
-        return chains._replace(memory=jax.device_put(_Memory(chains.memory, blank, mean)))
+        return chains._replace(memory=trees.on_device(_Memory(chains.memory, blank, mean)))
 
     def __call__(self, chains: Chains) -> Chains:
         memory: _Memory = chains.memory
