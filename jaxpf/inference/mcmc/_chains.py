@@ -239,10 +239,14 @@ def _models(space: PriorSpace, kept: Position) -> PyTree:
     # A chain that has not yet met a finite likelihood is no sample of anything.
     points = xp.where((kept.log_density > -np.inf)[..., None], kept.point, np.nan)
     values = independent.of_each(space.values, points.reshape(-1, points.shape[-1]))
+
+    def repeated(x: Array) -> Array:
+        return (xp if isinstance(x, np.ndarray) else jnp).broadcast_to(x, shape + x.shape)
+
     arrays, others = eqx.partition(trees.on_host(space.model), eqx.is_array)
     samples = eqx.combine(
         jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), values),
-        jax.tree.map(lambda x: xp.broadcast_to(x, shape + x.shape), arrays),
+        jax.tree.map(repeated, arrays),
     )
     return eqx.combine(trees.on_device(samples), others)
 

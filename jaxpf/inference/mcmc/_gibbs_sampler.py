@@ -148,10 +148,8 @@ class Gibbs(Sampler):
             return chains
         rows, is_free = np.zeros(new.shape[1], int), old[1] < num_done
         for i in np.flatnonzero(new[1] < num_done):
+            is_free = is_free if is_free.any() else old[1] < num_done
             options = np.flatnonzero(is_free)
-            if not options.size:
-                new[1, i] = num_done
-                continue
             distances = np.abs(old[:, options] - new[:, i, None])
             rows[i] = options[np.argmin(distances[0] * num_done + distances[1])]
             new[:, i], is_free[rows[i]] = old[:, rows[i]], False
