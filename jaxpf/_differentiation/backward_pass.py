@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.speed import batching
+from jaxpf._jax.speed import batching, switch
 
 T = TypeVar("T")
 Outcome = tuple[T, PyTree]
@@ -54,6 +54,8 @@ def sparing(gradient: Callable[..., T], *args: PyTree) -> T:
         finally:
             _storage.reset(token)
 
+    if not switch.is_on("chunks"):
+        return gradient(*args)
     usual, in_blocks = _Storage(), functools.partial(within, _Storage(allowed=0))
     staged = batching.stage(functools.partial(within, usual), *args)
     if staged is None or not usual.kept:
