@@ -34,7 +34,9 @@ def test_each_pages_code_runs_as_one_program(page, tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_each_notebook_runs_and_has_its_pictures(path, tmp_path):
+def test_each_notebook_runs_and_has_its_pictures(path, tmp_path, monkeypatch):
+    # With the tests' flags, XLA takes many minutes to compile a batch of searches on counts.
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     nbclient = pytest.importorskip("nbclient", reason="The extra `dev` runs the notebooks.")
     notebook = pytest.importorskip("nbformat").read(path, 4)
 

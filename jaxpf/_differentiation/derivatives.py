@@ -16,6 +16,7 @@ from jaxpf._differentiation.plan import Plan, Treatment
 from jaxpf._differentiation.window import Window, forgetting
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.speed import factoring
 from jaxpf._model.particles import Ancestors, Cloud, LogWeights, Moved, Parents
 from jaxpf._model.state_space import State, StateSpaceModel
 from jaxpf._model.tick import Tick
@@ -51,6 +52,17 @@ class Derivatives(NamedTuple):
         """
         if trees.length(rows) == 1 and not is_early:
             return first[0], trees.repeat(record(*first), 1)
+        return factoring.once(lambda: self._scan(step, given, record, first, rows, is_early))
+
+    def _scan(
+        self,
+        step: Callable[..., Outcome[T]],
+        given: PyTree,
+        record: Callable[[T, PyTree], PyTree],
+        first: Outcome[T],
+        rows: PyTree,
+        is_early: bool,
+    ) -> tuple[T, PyTree]:
         if self.mode != "reverse":
 
             def body(carry: T, row: PyTree) -> tuple[T, PyTree]:

@@ -18,6 +18,7 @@ from jaxpf._differentiation import noise_statistics
 from jaxpf._differentiation.plan import Plan
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.numerics import small_matrices
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
@@ -134,10 +135,8 @@ def _regression(
     products = rows[first] * rows[second] if len(rows) <= _MOST_ENTRIES_TO_PAIR else rows * rows
     rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows, products])
     gram = product(trees.before_sum(rows * weights[None]), rows.T)
-    factor = jnp.linalg.cholesky(gram + np.eye(len(gram), dtype=gram.dtype) * _RIDGE * (1 + gram))
-    return product(
-        jax.scipy.linalg.cho_solve((factor, True), product(rows, weights * target)), rows
-    )
+    gram += np.eye(len(gram), dtype=gram.dtype) * _RIDGE * (1 + gram)
+    return product(small_matrices.solve_definite(gram, product(rows, weights * target)), rows)
 
 
 def _any(flags: list[PyTree]) -> Bool[Array, ""]:

@@ -1,10 +1,15 @@
-"""Linear algebra for each particle. A small matrix is written out, to spare a LAPACK call each."""
+"""Linear algebra on small matrices, written out where a library's calls would cost more."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from jaxpf._jax.speed import switch
+
 _MOST_WRITTEN_OUT = 6
+# There a library's call would cut a step's graph of kernels in pieces. Each row takes a kernel.
+_MOST_ON_ACCELERATOR = 32
 
 
 def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -37,3 +42,37 @@ def solve_upper(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Floa
 
 def solve_factored(factor: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
     return solve_upper(factor.T, solve_lower(factor, vector))
+
+
+def solve_definite(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
+    """For a positive definite matrix that all the particles share."""
+    if not _is_eliminated(matrix):
+        return cho_solve((jnp.linalg.cholesky(matrix), True), vector)
+    inverse = inverse_factor(matrix)
+    return jnp.sum(inverse * jnp.sum(inverse * vector[None], axis=1)[:, None], axis=0)
+
+
+def inverse_lower(lower: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    return solve_triangular(lower, _identity_like(lower), lower=True)
+
+
+def inverse_factor(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """The inverse of Cholesky's factor. It holds NaN if the matrix is not positive definite."""
+    if not _is_eliminated(matrix):
+        return inverse_lower(jnp.linalg.cholesky(matrix))
+    size = matrix.shape[-1]
+    both = jnp.concatenate([(matrix + matrix.mT) / 2, _identity_like(matrix)], axis=-1)
+    rows = lax.broadcasted_iota(int, both.shape, both.ndim - 2)
+    for j in range(size):
+        scale = lax.rsqrt(both[..., j : j + 1, j : j + 1])
+        row, column = both[..., j : j + 1, :] * scale, both[..., j : j + 1] * scale
+        both = jnp.where(rows > j, both - column * row, jnp.where(rows == j, row, both))
+    return both[..., size:]
+
+
+def _is_eliminated(matrix: Float[Array, "*batch d d"]) -> bool:
+    return switch.is_accelerator() and matrix.shape[-1] <= _MOST_ON_ACCELERATOR
+
+
+def _identity_like(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)

@@ -16,6 +16,7 @@ from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.numerics import small_matrices
 from jaxpf._jax.programs.declarations import smooth
 from jaxpf._jax.speed import switch
+from jaxpf._jax.speed.factoring import factorisation
 
 # The pivot is the first row whose variance is this share of the largest. A derivative is attached
 # to a factor from another pass, which must choose alike, so no likely ratio may be a tie.
@@ -160,6 +161,7 @@ def narrowed(spread: Spread) -> Spread:
 
 
 @smooth
+@factorisation
 def root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """A factor `F` with `F Fᵀ = covariance`, or NaN if the matrix is indefinite.
 
@@ -170,12 +172,12 @@ def root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
 
 
 @smooth
+@factorisation
 def clipped_root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """The same, for a matrix that is known to be a covariance but for rounding."""
     return _root(covariance, False)
 
 
-@functools.partial(jax.jit, static_argnums=1)
 @functools.partial(jnp.vectorize, excluded={1}, signature="(d,d)->(d,d)")
 def _root(covariance: Float[Array, "d d"], check: bool) -> Float[Array, "d d"]:
     variances = lax.stop_gradient(jnp.diagonal(covariance))
@@ -217,6 +219,7 @@ def _independent(correlation: Float[Array, "d d"]) -> tuple[Bool[Array, " d"], F
 
 
 @smooth
+@factorisation
 def spread_of(covariance: Float[Array, "d d"]) -> Spread:
     is_tiny = jnp.all(jnp.abs(covariance) < _least(covariance))
     factor = root(jnp.where(is_tiny, 0, covariance))

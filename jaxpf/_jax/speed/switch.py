@@ -8,7 +8,7 @@ import jax
 # By the names that the manual's table gives them.
 REWRITES = frozenset(
     {"simplifying", "columns", "hoisting", "fusing", "masks", "power"}
-    | {"barriers", "chunks", "serial", "sums", "threads"}
+    | {"barriers", "chunks", "factoring", "serial", "sums", "threads"}
 )
 # On an accelerator these add kernels, or loops that cut a step's graph in pieces.
 _FOR_A_CPU = frozenset({"barriers", "fusing", "hoisting", "serial", "sums", "threads"})

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
-from jax.scipy.linalg import solve_triangular
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf._jax import trees
+from jaxpf._jax.numerics import small_matrices
+from jaxpf._jax.speed.factoring import factorisation
 from jaxpf.distributions._multivariate_normal import MultivariateNormal, early_root
 from jaxpf.distributions._reading.kinds import Distribution, core
 
@@ -47,7 +49,13 @@ def normal_log_prob(d: Distribution, value: Float[Array, "*shape"]) -> Float[Arr
 
 def log_prob(d: Distribution, value: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """`MultivariateNormal.log_prob`, as a product: faster than a solve for each particle."""
-    return _log_prob(factor(d), value - _like(d.loc, value), value.shape[-1])
+    return _log_prob(*_whitening(factor(d)), value - _like(d.loc, value), value.shape[-1])
+
+
+def to_noise(d: Distribution, value: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """The standard normals that a multivariate normal would draw this from, with no derivative."""
+    inverse, _ = _whitening(lax.stop_gradient(factor(d)))
+    return _apply(inverse, lax.stop_gradient(value - _like(d.loc, value)))
 
 
 def marginal_log_prob(
@@ -55,9 +63,10 @@ def marginal_log_prob(
 ) -> Float[Array, "*batch"]:
     """The log-density of the components of a multivariate normal that are not missing."""
     covariance = jnp.broadcast_to(d.covariance_matrix, (*value.shape, value.shape[-1]))
-    lower = jnp.linalg.cholesky(decouple(covariance, missing))
+    inverse = small_matrices.inverse_factor(decouple(covariance, missing))
     residual = jnp.where(missing, 0, value - _like(d.loc, value))
-    return _log_prob(lower, residual, jnp.sum(~missing, axis=-1).astype(value.dtype))
+    size = jnp.sum(~missing, axis=-1).astype(value.dtype)
+    return _log_prob(inverse, -_log_determinant(inverse), residual, size)
 
 
 def decouple(covariance: Float[Array, "*b n n"], missing: Bool[Array, "*b n"]) -> Array:
@@ -108,16 +117,27 @@ def split_singular(
     if type(d) is nd.Normal:
         regular = nd.Normal(d.loc, jnp.where(zero, 1, trees.as_float(d.scale)), validate_args=False)
         return regular, jnp.broadcast_to(zero, shape)
-    zero, root = zero.any(axis=-1, keepdims=True), factor(d)
-    root = jnp.where(zero[..., None], _like(jnp.eye(shape[-1], dtype=root.dtype), root), root)
+    # The factor must not come to depend on the mean, or each particle would have one to invert.
+    root = factor(d)
+    inverse, _ = _whitening(lax.stop_gradient(root))
+    is_regular = jnp.isfinite(jnp.sum(inverse**2, axis=(-2, -1)))
+    root = trees.where(is_regular, root, _like(jnp.eye(shape[-1], dtype=root.dtype), root))
+    zero = zero.any(axis=-1) | jnp.broadcast_to(~is_regular, shape[:-1])
     regular = nd.MultivariateNormal(d.loc, scale_tril=root, validate_args=False)
-    return regular, jnp.broadcast_to(zero, shape)
+    return regular, jnp.broadcast_to(zero[..., None], shape)
 
 
-def _log_prob(lower: Array, residual: Array, size: Array | int) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    white = _apply(solve_triangular(lower, identity, lower=True), residual)
-    half_log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower, axis1=-2, axis2=-1))), axis=-1)
+@factorisation
+def _whitening(lower: Float[Array, "*batch n n"]) -> tuple[Array, Float[Array, "*batch"]]:
+    return small_matrices.inverse_lower(lower), _log_determinant(lower)
+
+
+def _log_determinant(lower: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower, axis1=-2, axis2=-1))), axis=-1)
+
+
+def _log_prob(inverse: Array, half_log_det: Array, residual: Array, size: Array | int) -> Array:
+    white = _apply(inverse, residual)
     squares = jnp.sum(white * white, axis=-1)
     return -0.5 * (squares + size * math.log(2 * math.pi)) - _like(half_log_det, squares)
 

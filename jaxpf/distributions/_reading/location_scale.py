@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxpf._jax import trees
@@ -40,9 +39,8 @@ def followed(
     loc = jnp.broadcast_to(trees.as_float(d.loc), x.shape)
     if is_joint(d):
         factor = jnp.broadcast_to(gaussian.factor(d), (*x.shape, x.shape[-1]))
-        white = lax.stop_gradient(solve_triangular(factor, (x - loc)[..., None], lower=True))
-        path = gaussian.from_noise(d, white[..., 0])
-        loc, factor = autodiff.differentiate_if(~mask, (loc, factor))
+        path = gaussian.from_noise(d, gaussian.to_noise(d, x))
+        loc, factor = autodiff.differentiate_if(~mask[..., 0], (loc, factor))
         rest = nd.MultivariateNormal(loc, scale_tril=factor, validate_args=False)
     else:
         scale, is_log = jnp.broadcast_to(trees.as_float(d.scale), x.shape), type(d) is nd.LogNormal
