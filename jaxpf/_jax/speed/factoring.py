@@ -71,7 +71,9 @@ class _Value(NamedTuple):
 
 class _Factoring(Replay[_Value]):
     def __init__(self, outside: Any) -> None:
-        self.outside, self.is_in_loop = outside, False
+        self.outside = outside
+        self.around: list[str] = []
+        """The primitives that the present equation lies in."""
 
     def array(self, value: _Value) -> Array:
         return value.array
@@ -85,7 +87,7 @@ class _Factoring(Replay[_Value]):
 
     def equation(self, eqn: JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
         with eqn.ctx.manager:
-            if not self.is_in_loop:
+            if "scan" not in self.around:
                 found = self._entered(eqn, operands)
                 return [self.constant(v, x.array) for v, x in zip(eqn.outvars, found, strict=True)]
             fixed = [x.fixed for x in operands if x.fixed]
@@ -107,10 +109,7 @@ class _Factoring(Replay[_Value]):
         return outputs
 
     def loop(self, eqn: JaxprEqn, loop: Loop[_Value]) -> Sequence[_Value]:
-        was_in_loop, self.is_in_loop = self.is_in_loop, True
-        outputs = super().loop(eqn, loop._replace(rows=list(map(self.carried, loop.rows))))
-        self.is_in_loop = was_in_loop
-        return outputs
+        return super().loop(eqn, loop._replace(rows=list(map(self.carried, loop.rows))))
 
     def _entered(self, eqn: JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
         """Looks inside the equation, if something there may be moved out."""
@@ -119,7 +118,10 @@ class _Factoring(Replay[_Value]):
         if not is_open or _is_factorisation(eqn) or not _has_factorisation(eqn):
             return self.primitive(eqn, operands)
         if "prevent_cse" not in eqn.params:
-            return super().equation(eqn, operands)
+            self.around.append(name)
+            outputs = super().equation(eqn, operands)
+            self.around.pop()
+            return outputs
         options = {name: eqn.params[name] for name in ("prevent_cse", "policy")}
         if eqn.params["differentiated"] or options["prevent_cse"]:
             return self.primitive(eqn, operands)
@@ -134,12 +136,13 @@ class _Factoring(Replay[_Value]):
     ) -> list[_Value]:
         """Cheap work stays in the loop, and is repeated outside if a factorisation needs it."""
         is_costly = _has_factorisation(eqn)
+        may_be_unused = is_costly and gates is not None and "cond" in self.around
 
         @functools.cache
         def outside() -> list[Array]:
             given = [x.outside() for x in fixed]
             with set_current_trace(self.outside), eqn.ctx.manager:
-                return bind(eqn, _if_finite(eqn, given) if is_costly and gates is not None else given)
+                return bind(eqn, _if_finite(eqn, given) if may_be_unused else given)
 
         if is_costly:
             arrays = outside()
