@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxpf
-from benchmarks import consett, published_fits, timing, verdicts
+from benchmarks import consett, many_fits, published_fits, timing, verdicts
 from benchmarks.linear_settings import SETTINGS
 
 
@@ -38,6 +38,7 @@ def coverage(length=200, count=1000):
 STUDIES = {
     "verdicts": verdicts.table,
     "coverage": coverage,
+    "many": many_fits.table,
     "consett": consett.study,
     "short_dacca": published_fits.short_dacca,
     "dacca": published_fits.whole_dacca,

@@ -45,6 +45,7 @@ EFFECTS = {
     "power": (
         "In float32, `x ** a` is `exp(a log x)` to about 10⁻⁶, and exact for whole powers up to 31."
     ),
+    "factoring": "A matrix that never changes is factored once, outside the loop over time.",
     "barriers": "Noise and weights are computed once, where XLA would repeat them in each kernel.",
     "sums": "Resampling's running sum is one native loop, and not XLA's `cumsum`.",
     "serial": "In a batch, only the members that are due resample.",
@@ -72,6 +73,12 @@ def likelihood(model, ys, inputs=None, *, size=1000, threshold=1, gradient=False
     return many if batched else jax.value_and_grad(one) if gradient else one, model
 
 
+def by_matrices():
+    eye = np.eye(3)
+    model = jaxpf.models.LinearGaussian(0.8 * eye, eye / 2 + 0.1, eye, eye + 0.1, 0 * eye[0], eye)
+    return likelihood(model, jaxpf.simulate(model, 200, key=KEY)[1], gradient=True)
+
+
 def workloads():
     dacca = published_data.dacca()
     yield "Dacca", likelihood(*dacca)
@@ -82,6 +89,7 @@ def workloads():
         options = {"size": w.num_particles, "threshold": w.threshold, "gradient": w.gradient}
         model = MODELS[w.model](**PARAMETERS[w.model])
         yield str(w), likelihood(model, w.data(), batched=bool(w.num_datasets), **options)
+    yield "`LinearGaussian`, gradient", by_matrices()
     inputs = jax.random.normal(KEY, (500, 20))
     ys = jaxpf.simulate(model := user_models.Regression(), 500, key=KEY, inputs=inputs)[1]
     yield "23 parameters, gradient", likelihood(model, ys, inputs, size=10_000, gradient=True)

@@ -83,6 +83,17 @@ def test_a_checkpoint(name, pf, tmp_path):
     assert jaxpf.KalmanFilter().log_likelihood(fitted.model, flows) > -639.7117 - 0.2
 
 
+@pytest.mark.slow
+def test_a_checkpoint_without_standard_errors_keeps_its_500_steps(tmp_path):
+    problem = LEVEL(200, 30, 1000, 500), jaxpf.datasets.nile(), jaxpf.KalmanFilter()
+    brief = jaxpf.fit(*problem, standard_errors=False)
+    assert len(brief.history) == 150 and brief.converged
+    assert brief.log_likelihood == pytest.approx(-639.7117, abs=0.01)
+    options = {"standard_errors": False, "checkpoint": tmp_path / "fit.npz"}
+    saved = jaxpf.fit(*problem, num_steps=500, **options)
+    np.testing.assert_array_equal(jaxpf.fit(*problem, **options).history, saved.history)
+
+
 @pytest.fixture(scope="module")
 def things():
     return pickle.loads((FIXTURES / "everything.pickle").read_bytes())

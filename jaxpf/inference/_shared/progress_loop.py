@@ -140,6 +140,9 @@ class Loop:
             return lax.cond(test, on_true, on_false)
         return on_true() if test else on_false()
 
+    def where(self, test: PyTree, on_true: S, on_false: S) -> S:
+        return self.cond(test, lambda: on_true, lambda: on_false)
+
     def _is_traced(self) -> bool:
         """An eager `map` traces its function too, to read it."""
         return not self.is_eager or trees.is_staged()

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpf._jax import trees
 from jaxpf._model.linear_gaussian import product
 from jaxpf.inference._shared.objective import AUDIT, Evaluation, Objective, tickets
 from jaxpf.inference._shared.progress_loop import Loop
@@ -43,7 +44,8 @@ def bias(
         )
         return _extrapolated(objective.space, state, evaluation, values, gradients)
 
-    is_suspect = (evaluation.variance > _HARMLESS) & (evaluation.worst_variance <= COLLAPSED)
+    variance, worst = trees.on_host((evaluation.variance, evaluation.worst_variance))
+    is_suspect = (variance > _HARMLESS) & (worst <= COLLAPSED)
     return loop.cond(is_suspect, measure, lambda: jnp.zeros_like(state.shortfall))
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxpf._jax import trees
 from jaxpf.inference._shared.objective import Evaluation, Objective
 from jaxpf.inference._shared.unconstrained_space import Point
 from jaxpf.inference.fit._audit import COLLAPSED
@@ -57,6 +58,7 @@ class Budget(NamedTuple):
 
 
 def is_too_noisy(evaluation: Evaluation) -> bool:
+    evaluation = trees.on_host(evaluation)
     return bool(evaluation.variance > _TOO_NOISY or evaluation.worst_variance > COLLAPSED)
 
 

@@ -38,13 +38,13 @@ class FitCheckpoint(Checkpoint):
         }
         super().__init__("fit", path, likelihood, probe, arguments)
 
-    def is_older_and_differs(self, name: str) -> bool:
-        """Whether there is a file of an earlier format, with another digest of this argument."""
+    def format_if_differs(self, name: str) -> int | None:
+        """The file's format, if there is one with another digest of this argument."""
         if self.path is None or not self.path.is_file():
-            return False
+            return None
         saved, entry = self._read(self.path), f"digest.{name}"
-        is_older = int(saved[self._format_entry]) < self.format
-        return is_older and str(saved.get(entry)) != self.marks[entry]
+        differs = str(saved.get(entry)) != self.marks[entry]
+        return int(saved[self._format_entry]) if differs else None
 
     def _upgraded(self, saved: Saved, fresh: Saved) -> Saved:
         if saved[self._format_entry] < self.format:

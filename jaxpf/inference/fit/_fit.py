@@ -68,7 +68,8 @@ def fit(
         optimizer: any from optax. It minimises the negative log-likelihood of all the data, in the
             unconstrained space. With particles or minibatches, the estimate is the mean of its last
             quarter of steps. The default needs no tuning, and ends with Newton steps.
-        num_steps: of the optimiser. By default 500, or 80 before the Newton steps.
+        num_steps: of the optimiser. By default 80 before the Newton steps. Without them, 150 for up
+            to 5 parameters, and otherwise 500.
         frozen: names of parameters to keep as they are, such as `"sigma"` or `"net.layers[0]"`.
         log_prior: a function of the model, on the natural scale, to add to the log-likelihood.
         batched: the leading axis of `ys` and `inputs` counts datasets that share the parameters.
@@ -145,9 +146,8 @@ def _with_checkpoint(
     objective: Objective, choose: Callable[..., Settings], path: Path | None
 ) -> tuple[Settings, FitCheckpoint]:
     settings = choose(objective.space)
-    # Files of formats 1 and 2 took Adam's steps from 21 parameters up, and go on with them.
-    if FitCheckpoint(path, objective, settings.recorded).is_older_and_differs("settings"):
-        settings = choose(objective.space, most=_settings.FEW)
+    if written := FitCheckpoint(path, objective, settings.recorded).format_if_differs("settings"):
+        settings = choose(objective.space, written=written)
     return settings, FitCheckpoint(path, objective, settings.recorded)
 
 

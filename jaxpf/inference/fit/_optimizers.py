@@ -18,6 +18,7 @@ Optimizer: TypeAlias = Any
 
 # As a share of the objective.
 _FIRST_CHANGE = 0.1
+_LAST_RATE = 9e-4
 
 
 class SignSteps(eqx.Module):
@@ -51,9 +52,10 @@ class SignSteps(eqx.Module):
 
 
 class DecayingAdam(eqx.Module):
-    """For a model with many parameters, such as a neural network."""
+    """For a fit that takes no Newton steps, such as that of a neural network."""
 
     num_steps: int
+    rate: float
 
     def init(self, tree: PyTree) -> PyTree:
         return self._optimizer().init(tree)
@@ -65,7 +67,7 @@ class DecayingAdam(eqx.Module):
 
     def _optimizer(self) -> optax.GradientTransformation:
         # Unit gradients, so that the large ones of a poor start do not slow all later steps.
-        rate = optax.cosine_decay_schedule(0.03, self.num_steps, 0.03)
+        rate = optax.cosine_decay_schedule(self.rate, self.num_steps, _LAST_RATE / self.rate)
         return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
 
 

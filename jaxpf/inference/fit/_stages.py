@@ -97,7 +97,7 @@ class Fit:
         self.search = self.loop.run("fit", self.settings.num_steps, step, start, after=after).search
         if self.attempt is not None:
             fresh = self._attempt(self.search.average, self.objective.num_particles)
-            self.attempt = trees.where(_is_new(self.attempt, fresh), fresh, self.attempt)
+            self.attempt = self.loop.where(_is_new(self.attempt, fresh), fresh, self.attempt)
 
     def _finish(self) -> _Findings | None:
         """Takes the current attempt to its end, and judges it."""
@@ -142,7 +142,7 @@ class Fit:
         )
         later, fresh = attempt.refinement, _refine.start(state.point, state.information)
         self.attempt = attempt._replace(
-            scoring=state, refinement=trees.where(later.step == 0, fresh, later)
+            scoring=state, refinement=self.loop.where(trees.on_host(later.step) == 0, fresh, later)
         )
         return self.attempt
 
@@ -159,7 +159,7 @@ class Fit:
             _refine.MAX_ROUNDS,
             functools.partial(_refine.advance, self.loop, whole, stencil, choice, moves),
             attempt.refinement,
-            until=lambda state: state.is_done | self._is_hopeless(),
+            until=lambda state: trees.on_host(state.is_done) | self._is_hopeless(),
             after=after,
         )
         return attempt._replace(refinement=state)
@@ -183,7 +183,11 @@ class Fit:
         verdict, ridges = int(findings.judgement.verdict), findings.ridges
         # On a long ridge the rounds may run out on the way, and then `better` is the estimate.
         is_under_way = verdict == Verdict.SHORT and escapes < _MAX_EXTENSIONS
-        if ridges is not None and (ridges.rise > 0 or is_under_way) and escapes < _MAX_ESCAPES:
+        if (
+            ridges is not None
+            and (float(ridges.rise) > 0 or is_under_way)
+            and escapes < _MAX_ESCAPES
+        ):
             attempt = self._attempt(ridges.better, size, escapes + 1)
             return attempt and _knowing(attempt, last.refinement.information)
         if verdict not in _verdict.MENDED_BY_PARTICLES:
