@@ -68,7 +68,8 @@ def test_a_loop_keeps_its_value_and_derivatives(name):
         return jax.jit(lambda p: (fn(p), jax.grad(fn)(p), jax.hessian(fn)(p)))(POINT)
 
     assert (not calls_in_loops(moved, POINT)) == leaves
-    assert np.isfinite(checks.flat(found := answers(moved))).all()
+    found = answers(moved)
+    assert np.isfinite(checks.flat(found)).all()
     checks.assert_same(found, answers(plain))
 
 

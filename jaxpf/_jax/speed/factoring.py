@@ -166,7 +166,7 @@ def _if_finite(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
 
 
 def _flag_of(mask: _Value) -> Bool[Array, ""] | None:
-    is_flag = jnp.shape(mask.array) == () and jnp.result_type(mask.array) == bool
+    is_flag = jnp.shape(mask.array) == () and jnp.issubdtype(jnp.result_type(mask.array), bool)
     return mask.array if is_flag else mask.flag
 
 
