@@ -44,7 +44,7 @@ def as_series(ys: Raw, inputs: Raw = None, axes: int = 1) -> Series:
 
 def as_inputs(inputs: Raw, shape: tuple[int, ...], owner: str, name: str = "inputs") -> PyTree:
     check_digits(inputs, name, len(shape))
-    inputs = as_arrays(inputs, name, len(shape))
+    inputs = as_arrays(inputs, name, len(shape), has_keys=True)
     if any(leaf.shape[: len(shape)] != shape for leaf in jax.tree.leaves(inputs)):
         raise ValueError(
             f"`{name}` is {trees.describe(inputs)}, but {owner} has length "
@@ -53,10 +53,17 @@ def as_inputs(inputs: Raw, shape: tuple[int, ...], owner: str, name: str = "inpu
     return inputs
 
 
-def as_arrays(tree: Raw, name: str, axes: int = 1) -> PyTree:
-    """Converts each leaf. A list of numbers or of NumPy rows is one array, and not a pytree."""
+def as_arrays(tree: Raw, name: str, axes: int = 1, *, has_keys: bool = False) -> PyTree:
+    """Converts each leaf. A list of numbers or of NumPy rows is one array, and not a pytree.
+
+    With `has_keys`, random keys stay as they are. So does a `uint32` array, which may be raw keys.
+    """
 
     def convert(leaf: Raw) -> Array:
+        if has_keys and eqx.is_array(leaf) and _may_be_keys(leaf):
+            return jnp.asarray(leaf)
+        if trees.is_key(leaf):
+            raise TypeError(f"`{name}` holds random keys. Only `inputs` may.")
         array = _as_array(leaf, name)
         return array[0] if axes == 0 and tables.is_one_row(leaf) else array
 
@@ -127,7 +134,7 @@ def may_hold_nan(tree: Raw) -> bool:
         return bool(np.isnan(to_numpy(leaf, "inputs")[0]).any())
 
     leaves = jax.tree.leaves(_arranged(tree, 0), is_leaf=_is_whole)
-    return any(may(leaf) for leaf in leaves if not isinstance(leaf, Vetted))
+    return any(may(leaf) for leaf in leaves if not (isinstance(leaf, Vetted) or trees.is_key(leaf)))
 
 
 def largest_rounded_count(ys: Raw) -> float | None:
@@ -157,7 +164,9 @@ def _labelled(tree: Raw, axes: int) -> Raw:
 
 def _columns(tree: Raw, axes: int) -> Iterator[np.ndarray]:
     for leaf in jax.tree.leaves(_arranged(tree, axes), is_leaf=_is_sequence):
-        if not trees.is_traced(leaf) and (values := to_numpy(leaf, "inputs")[0]).ndim >= axes:
+        if trees.is_traced(leaf) or trees.is_key(leaf):
+            continue
+        if (values := to_numpy(leaf, "inputs")[0]).ndim >= axes:
             rows = np.moveaxis(values, axes - 1, -1).astype(np.float64)
             yield from rows.reshape(-1, rows.shape[-1]) if rows.size else ()
 
@@ -172,6 +181,10 @@ def _is_sequence(node: Raw) -> bool:
     if type(node) is tuple:
         return all(_is_number(item) for item in node) and not any(map(_is_jax, node))
     return all(_is_number(x) or type(x) in (list, tuple) or isinstance(x, np.ndarray) for x in node)
+
+
+def _may_be_keys(array: Array) -> bool:
+    return trees.is_key(array) or (array.dtype == np.uint32 and not np.ma.isMaskedArray(array))
 
 
 def _is_jax(item: Raw) -> bool:

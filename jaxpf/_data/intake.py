@@ -66,7 +66,7 @@ def row_for(
     """
     input = continuation.continued(input, earlier.last, "input") if step else input
     own = arrays.headers_of(y, input, 0)
-    found = arrays.as_arrays(y, "y", 0), arrays.as_arrays(input, "input", 0)
+    found = arrays.as_arrays(y, "y", 0), arrays.as_arrays(input, "input", 0, has_keys=True)
     row = Series(*map(columns.matched, found, own, earlier.headers, ("y", "input")))
     if not jax.tree.leaves(row.ys):
         raise ValueError("`y` is empty. If it is missing, pass NaN.")

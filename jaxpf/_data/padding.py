@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxpf._data import arrays, columns
@@ -39,7 +40,7 @@ def pad(series: Sequence[Raw], *, inputs: Sequence[Raw] | None = None) -> PyTree
     for i, own in enumerate(headers):
         names = f"series[{i}]", f"inputs[{i}]"
         pairs[i] = Series(*map(columns.matched, pairs[i], own, first, names))
-    rows = {trees.describe(trees.index(jax.tree.map(trees.as_float, p), 0)) for p in pairs}
+    rows = {trees.describe(trees.index(jax.tree.map(_comparable, p), 0)) for p in pairs}
     if len(rows) > 1 or len(sizes) > 1:
         raise ValueError("The series given to pad() differ in more than their length.")
     for ys in series:
@@ -54,13 +55,17 @@ def pad(series: Sequence[Raw], *, inputs: Sequence[Raw] | None = None) -> PyTree
         return jnp.stack([jnp.pad(x, widths(x), constant_values=jnp.nan) for x in floats])
 
     def with_last(*leaves: Array) -> Array:
-        return jnp.stack([jnp.pad(x, widths(x), mode="edge") for x in leaves])
+        return jnp.stack([x[np.minimum(np.arange(longest), len(x) - 1)] for x in leaves])
 
     ys = jax.tree.map(with_nan, *(ys for ys, _ in pairs))
     if inputs is None:
         return ys
     batch = jax.tree.map(with_last, *(us for _, us in pairs))
     return ys, batch if timelines is None else with_calendars(batch, timelines)
+
+
+def _comparable(leaf: Array) -> Array:
+    return leaf if trees.is_key(leaf) else trees.as_float(leaf)
 
 
 def _has_choice(header: columns.Header) -> bool:

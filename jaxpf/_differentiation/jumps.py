@@ -149,7 +149,7 @@ def _visit(
             is_reparameterised(origin) and is_library(origin) and type(core(origin)) is not nd.Delta
         ):
             value = declare("smooth", value, (origin, key))
-        if holds[i] or tick.proposal is not None:
+        if holds[i] or part is not origin:
             terms.append(_density(part, value, start, origin))
         return value, jnp.zeros((), float)
 

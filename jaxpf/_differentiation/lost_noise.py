@@ -34,7 +34,7 @@ def checked(
     An accelerator would have to wait for the host at each step. There both give a NaN gradient.
     """
     checks = plan.checks
-    if not checks.fragile or checks.noiseless is None or tick.proposal is not None:
+    if not checks.fragile or checks.noiseless is None:
         return moved
 
     def is_fragile(d: parameters.Declaration) -> bool:

@@ -29,6 +29,7 @@ from jaxpf.distributions._reading.kinds import (
 )
 from jaxpf.distributions._reading.location_scale import is_location_scale
 from jaxpf.gradients import AbstractGradient, Marginal, Move, Pathwise, Windowed
+from jaxpf.proposals._source import source
 
 T = TypeVar("T")
 
@@ -260,7 +261,7 @@ def _plan(
     analyses = (
         {"planned": read(holds), "noiseless": read((first, later))} if estimator.check else {}
     )
-    is_untrainable = tick.proposal is not None and all(holds[1])
+    is_untrainable = tick.proposal is not None and _holds_all_proposed(model, tick, holds[1])
     refusals = {jumps.FILTER: _UNTRAINABLE} if is_untrainable else {}
     return Plan(
         estimator,
@@ -268,6 +269,12 @@ def _plan(
         transition,
         GradientChecks(model_name(model), **analyses, refusals=refusals),
     )
+
+
+def _holds_all_proposed(model: StateSpaceModel, tick: Tick, holds: Sequence[bool]) -> bool:
+    parent = example_particle(model, tick.step)
+    supplied = inspect(lambda: source(model, parent, tick), lambda laws: laws.supplied)
+    return all(is_held or i in supplied for i, is_held in enumerate(holds))
 
 
 def _followable(

@@ -132,10 +132,10 @@ def _retrace(
     # The normals whose derivatives move the state, and so also their own density.
     moving = [noise[i] for i, treatment in enumerate(treatments) if treatment is Treatment.PATH]
 
-    def hold(i: int, law: Law, _: Law, normals: Array) -> tuple[Array, Array]:
+    def hold(i: int, law: Law, origin: Law, normals: Array) -> tuple[Array, Array]:
         part, zero = law.parts[i], None
         held = piece = law.structure.flatten_up_to(state)[i]
-        if treatments[i] is Treatment.HELD_OR_PATH and tick.proposal is None:
+        if treatments[i] is Treatment.HELD_OR_PATH and part is origin.parts[i]:
             part, zero = gaussian.split_singular(part, held.shape)
         if i in followed:
             part, piece = location_scale.followed(part, held, followed[i])

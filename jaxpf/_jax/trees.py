@@ -57,7 +57,7 @@ def on_host(tree: T) -> T:
         return tree
 
     def is_plain(x: object) -> bool:
-        return isinstance(x, jax.Array) and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+        return isinstance(x, jax.Array) and not is_key(x)
 
     return jax.tree.map(lambda x: np.asarray(x) if is_plain(x) else x, tree)
 
@@ -224,6 +224,10 @@ def any_nan(tree: PyTree) -> Bool[Array, ""]:
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
     flags = [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
     return jnp.all(jnp.array(flags, bool))
+
+
+def is_key(leaf: PyTree) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def as_float(value: PyTree) -> Array:

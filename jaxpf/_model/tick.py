@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, PyTree
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
-from jaxpf._model.series import Series
+from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import Observation, StateSpaceModel, Step, first_step
 
 # The random streams of one step. Each part of the state has its own, from `FIRST_PART_STREAM` on.
@@ -36,6 +36,20 @@ class Tick(NamedTuple):
         return self._replace(
             **{"steering" if getattr(proposal, "steers", False) else "proposal": proposal}
         )
+
+    @property
+    def is_unguided(self) -> Bool[Array, ""]:
+        """Whether the model's own law takes the place of any proposal."""
+        return self.is_padding if self._guides_gaps else trees.any_nan(self.y)
+
+    @property
+    def is_blank(self) -> Bool[Array, ""]:
+        """Whether the step changes no weight."""
+        return self.is_padding if self._guides_gaps else is_missing(self.y)
+
+    @property
+    def _guides_gaps(self) -> bool:
+        return self.proposal is not None and self.proposal.handles_missing
 
     def stream(self, purpose: int) -> KeyData:
         return prng.substream(self.key_data, purpose, self.step.t)

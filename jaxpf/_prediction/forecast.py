@@ -236,7 +236,7 @@ def future_rows(future_inputs: Raw, ys: Raw, inputs: Raw, horizon: int) -> Rows:
     arrays.check_labels({"future_inputs": future_inputs})
     arrays.check_digits(future_inputs, "future_inputs")
     own = arrays.headers_of(None, future_inputs)
-    future = arrays.as_arrays(future_inputs, "future_inputs")
+    future = arrays.as_arrays(future_inputs, "future_inputs", has_keys=True)
     future = columns.matched(future, own.inputs, earlier.inputs, "future_inputs")
     lengths = [len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(future)]
     if (shortest := min(lengths, default=horizon if inputs is None else 0)) < horizon:

@@ -12,7 +12,7 @@ from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.distributions._reading import draws, gaussian
 from jaxpf.distributions._reading.factorised import Law, total
-from jaxpf.proposals._interface import source
+from jaxpf.proposals._source import source
 from jaxpf.proposals._steering import steered
 
 Rule = Callable[[int, Law, Law, Array], tuple[PyTree, Float[Array, ""]]]
@@ -29,15 +29,15 @@ def propagate(
     *,
     scored: bool = False,
 ) -> tuple[Particle, Float[Array, ""]]:
-    """The child, and its log-weight before the observation. That is NaN if a count is faulty.
+    """The child, and its log-weight before the observation. That is NaN if a draw is faulty.
 
     Args:
         noise: for each part of the state, standard normals or a key.
         rules: by their numbers, the parts that are not simply to be drawn.
         scored: whether the log-weight takes in the log-probability of a simulator's counts.
     """
-    rules, origin = rules or {}, source(model, parent, tick)
-    prior = origin if tick.proposal is None else conditionals.prior(model, parent, tick.step)
+    rules, laws = rules or {}, source(model, parent, tick)
+    prior, origin = laws.prior, laws.law
     noise, log_ratio = steered(model, parent, tick, noise)
     drawn = [part for i, part in enumerate(origin.parts) if i not in rules]
     if tick.steering is not None and rules and not any(map(gaussian.is_gaussian, drawn)):
@@ -51,6 +51,6 @@ def propagate(
     ]
     pieces, terms = zip(*found, strict=True)
     child = conditionals.child(model, parent, state := origin.join(pieces))
-    if tick.proposal is not None and drawn:
-        log_ratio += prior.log_ratio(origin, state, without=rules.keys())
+    if tick.proposal is not None:
+        log_ratio += laws.log_ratio(state, rules.keys()) + jnp.where(laws.is_faulty, jnp.nan, 0)
     return child, log_ratio + total(terms)

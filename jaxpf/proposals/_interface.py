@@ -5,13 +5,7 @@ import abc
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from jaxpf._jax import trees
-from jaxpf._model import conditionals
-from jaxpf._model.particles import Particle
-from jaxpf._model.potential import without_potential
-from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step, with_past
-from jaxpf._model.tick import Tick
-from jaxpf.distributions._reading.factorised import Law
+from jaxpf._model.state_space import Observation, State, StateSpaceModel, Step
 
 
 class AbstractProposal(eqx.Module):
@@ -19,8 +13,15 @@ class AbstractProposal(eqx.Module):
 
     The methods mirror the model's, and return distributions with a density that is positive
     wherever the model's is. The filter corrects the weights, so a proposal changes the variance and
-    never the answer. At a step where any of `y` is missing, the model's own law is used.
+    never the answer. For a dict state they name only the parts that they draw, and the model
+    supplies the others, and every `Delta`.
+
+    At a step where any of `y` is missing, the model's own law is used. Set `handles_missing = True`
+    in a subclass to be asked there too, with NaN in `y`, up to the last observation.
     """
+
+    # No annotation: one would make this a dataclass field, and reorder a subclass's arguments.
+    handles_missing = False
 
     def initial(self, model: StateSpaceModel, y: Observation, step: Step) -> PyTree:
         """The proposal for `xs[0]`. By default, the model's."""
@@ -38,15 +39,3 @@ class AbstractProposal(eqx.Module):
         Resampling then favours the parents that are likely to explain `y`.
         """
         return None
-
-
-def source(model: StateSpaceModel, parent: Particle | None, tick: Tick) -> Law:
-    """The law that a particle is drawn from."""
-    if (proposal := tick.proposal) is None:
-        return conditionals.prior(model, parent, tick.step)
-    name, model = type(proposal).__name__, without_potential(model)
-    parent, y, step = trees.copied((parent, tick.y, tick.step))
-    if parent is None:
-        return Law(proposal.initial(model, y, step), f"{name}.initial")
-    step = with_past(step, parent.past)
-    return Law(proposal.transition(model, parent.state, y, step), f"{name}.transition")

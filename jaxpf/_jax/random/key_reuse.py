@@ -13,7 +13,6 @@ from typing import ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.core
-import jax.numpy as jnp
 from jax.extend.core.primitives import closed_call_p
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -60,12 +59,8 @@ def _as_one_operation(fn: Callable[[], T]) -> T:
         return found
 
     traced, shapes = jax.make_jaxpr(arrays, return_shape=True)()
-    operands = [jax.random.clone(x) if _is_key(x) else x for x in traced.consts]
+    operands = [jax.random.clone(x) if trees.is_key(x) else x for x in traced.consts]
     body = jax.make_jaxpr(lambda *xs: jax.core.eval_jaxpr(traced.jaxpr, xs))(*operands)
     params: PyTree = closed_call_p.get_bind_params({"call_jaxpr": body})
     outputs = closed_call_p.bind(*operands, **params)
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), outputs), others[0])
-
-
-def _is_key(x: PyTree) -> bool:
-    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)

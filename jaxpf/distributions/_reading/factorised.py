@@ -14,6 +14,7 @@ from jaxpf.distributions._reading.kinds import Distribution, is_distribution, is
 from jaxpf.distributions._reading.replacements import with_replacements
 from jaxpf.distributions._simulator import draw
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -24,7 +25,8 @@ class Law:
         self.name = name
         with_paths, self.structure = jax.tree.flatten_with_path(returned, is_leaf=is_distribution)
         self.parts: list[Distribution] = [with_replacements(part) for _, part in with_paths]
-        self.labels = [self.name + jax.tree_util.keystr(path) for path, _ in with_paths]
+        self.paths = [jax.tree_util.keystr(path) for path, _ in with_paths]
+        self.labels = [self.name + path for path in self.paths]
         if not self.parts or not all(map(is_distribution, self.parts)):
             wrong = next((part for part in self.parts if not is_distribution(part)), returned)
             found = "an array" if isinstance(wrong, jax.Array) else repr(wrong)
@@ -66,8 +68,8 @@ class Law:
         """The log-weight of a value that was drawn from `origin` instead, but for some parts."""
         if not without and not any(map(is_circular, self.parts)):
             return self.log_density(value) - origin.log_density(value)
-        self.require("log_prob")
-        origin.require("log_prob")
+        self.require("log_prob", without)
+        origin.require("log_prob", without)
         triples = enumerate(zip(self.parts, origin.parts, origin.split(value), strict=True))
         return total([density.log_ratio(*triple) for i, triple in triples if i not in without])
 
@@ -76,16 +78,16 @@ class Law:
         pairs = zip(self.parts, self.split(y, "each observation"), strict=True)
         return total([density.observed_log_density(*p, marginalise=marginalise) for p in pairs])
 
-    def require(self, method: str) -> None:
-        for label, part in zip(self.labels, self.parts, strict=True):
-            if not hasattr(part, method):
+    def require(self, method: str, without: Collection[int] = ()) -> None:
+        for i, (label, part) in enumerate(zip(self.labels, self.parts, strict=True)):
+            if i not in without and not hasattr(part, method):
                 raise TypeError(
                     f"{label} is a {type(part).__name__}, which has no `{method}`, and this "
                     "computation needs one."
                 )
 
 
-def inspect(make: Callable[[], Law], ask: Callable[[Law], T]) -> T:
+def inspect(make: Callable[[], S], ask: Callable[[S], T]) -> T:
     """`ask(make())`, for a question about types and shapes. Nothing is computed."""
     answers = []
     jax.eval_shape(lambda: answers.append(ask(make())))

@@ -47,7 +47,8 @@ def _explain(model: StateSpaceModel, row: Series, t: int, value: float) -> None:
         _check_partly_missing(model, row, t)
         cause = (
             "the model gave NaN or an infinite density. Look for a negative scale or rate, a "
-            "singular covariance, an overflow, or a NaN input"
+            "singular covariance, an overflow, a NaN input, or a proposal's Delta that disagrees "
+            "with the model's"
         )
     _errors.warn(
         f"The filter failed at step {t}, so the log-likelihood is {value}: {cause}.",

@@ -27,7 +27,7 @@ from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.vectorise import columns
 from jaxpf._model import parameters
-from jaxpf._model.series import Series, is_missing
+from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, model_name
 from jaxpf.filters._shared import scan, summands
 from jaxpf.filters._shared import state as states
@@ -132,7 +132,8 @@ def _stepper(
         tilt = functools.partial(summands.tilted, summand, point.tilts, tick)
         new = step(dataclasses.replace(plan, tilt=tilt), point, state)
         # A missing observation's increment is set to 0, but its step still has a term.
-        unbooked = jnp.where(is_missing(row.ys), new.belief.log_total, 0)
+        is_blank = tick.guided_by(getattr(pf, "proposal", None)).is_blank
+        unbooked = jnp.where(is_blank, new.belief.log_total, 0)
         return states.with_added(new, autodiff.derivative_of(unbooked))
 
     return tilted_step

@@ -51,6 +51,6 @@ def _guesses(model: StateSpaceModel, cloud: Cloud, tick: Tick) -> LogWeights | N
     if guesses is None:
         return None
     # Any finite guess leaves the estimate unbiased, so the least one replaces an unusable one.
-    is_usable = jnp.isfinite(guesses) & ~trees.any_nan(tick.y)
+    is_usable = jnp.isfinite(guesses) & ~tick.is_unguided
     least = jnp.min(jnp.where(is_usable, guesses, jnp.inf))
     return jnp.where(is_usable, guesses, jnp.where(is_usable.any(), least, 0))

@@ -23,7 +23,7 @@ from jaxpf._smc.particle import propagate
 from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import draws
 from jaxpf.distributions._reading.factorised import Law, inspect
-from jaxpf.proposals._interface import source
+from jaxpf.proposals._source import source
 
 Noise = Callable[[StateSpaceModel, Parents, Tick], list[PyTree]]
 
@@ -51,9 +51,7 @@ class Observed(FeynmanKac):
             moved, window = using(tick)
         else:
             plain = tick._replace(proposal=None)
-            moved, window = lax.cond(
-                trees.any_nan(tick.y), lambda: using(plain), lambda: using(tick)
-            )
+            moved, window = lax.cond(tick.is_unguided, lambda: using(plain), lambda: using(tick))
         return self.derivatives.cloud(batching.spread(moved, self.sharding), window)
 
     def _with_derivatives(self, parents: Parents, tick: Tick) -> tuple[Moved, PyTree]:
@@ -82,7 +80,7 @@ def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[PyT
         return list(map(draws.supply_for, law.parts))
 
     def example() -> Law:
-        return source(model, columns.joined(trees.index(parents.particles, 0)), tick)
+        return source(model, columns.joined(trees.index(parents.particles, 0)), tick).law
 
     found = inspect(example, supplies)
     found += [draws.supply_for(nd.Normal())] * (tick.steering is not None)

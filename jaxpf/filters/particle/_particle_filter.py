@@ -105,10 +105,11 @@ class ParticleFilter(AbstractSamplingFilter):
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
     ) -> Update:
         filtered = self._resample_move if self.rejuvenation else self._filtered
+        tick = tick.guided_by(self.proposal)
         cloud, increment, ancestors = filtered(
-            self.filtered_model(model), belief, tick.guided_by(self.proposal), derivatives
+            self.filtered_model(model), belief, tick, derivatives
         )
-        is_blank = is_missing(tick.y) & ~jnp.isnan(increment)
+        is_blank = tick.is_blank & ~jnp.isnan(increment)
         return cloud, jnp.where(is_blank, 0, increment), self._lineage(ancestors)
 
     def early_belief(

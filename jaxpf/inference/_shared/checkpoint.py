@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxpf import _errors
+from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf.inference._shared import fingerprint
-from jaxpf.inference._shared.fingerprint import Probe, digest, is_key, plain
+from jaxpf.inference._shared.fingerprint import Probe, digest, plain
 from jaxpf.inference._shared.likelihood import Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, model_at
@@ -69,7 +70,7 @@ class Checkpoint:
             value = saved.get(_name(path))
             if value is None or value.dtype != plain(leaf).dtype:
                 raise ValueError(self._mismatch("settings"))
-            if is_key(leaf):
+            if trees.is_key(leaf):
                 return jax.random.wrap_key_data(jnp.asarray(value), impl=jax.random.key_impl(leaf))
             return jnp.asarray(value)
 

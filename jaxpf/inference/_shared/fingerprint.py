@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxpf._jax import trees
 from jaxpf.inference._shared.unconstrained_space import Point
 
 Entries = Mapping[str, np.ndarray]
@@ -85,12 +86,8 @@ def difference(objective: Probe, saved: Entries) -> Difference | None:
     return "machine" if is_elsewhere and objective.is_random else "likelihood"
 
 
-def is_key(leaf: PyTree) -> bool:
-    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def plain(leaf: PyTree) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return np.asarray(jax.random.key_data(leaf) if trees.is_key(leaf) else leaf)
 
 
 def _log_likelihoods(objective: Probe, points: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ from jaxpf.filters._shared.recursion import Recursion
 from jaxpf.filters.particle._move import Observed, draw_noise
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.inference.mcmc._path_density import Path, particles_along
-from jaxpf.proposals._interface import source
+from jaxpf.proposals._source import source
 from jaxpf.smoothing import History, _densities
 
 # Up to this many, N² comparisons cost less than a search.
@@ -169,9 +169,8 @@ def _log_weights(
             return observed
         parent = previous and previous.as_parent()
         tick = Tick(y, step, jnp.zeros(2, np.uint32), jnp.array(False), pf.proposal)
-        law = conditionals.prior(model, parent, step)
-        log_ratio = law.log_ratio(source(model, parent, tick), particle.state)
-        return observed + jnp.where(trees.any_nan(y), 0, log_ratio)
+        log_ratio = source(model, parent, tick).log_ratio(particle.state)
+        return observed + jnp.where(tick.is_unguided, 0, log_ratio)
 
     rows = particles, ys, steps
     if pf.proposal is None:
