@@ -71,8 +71,8 @@ def compiled(entrant, device):
         return parsed(dump.read_text()), program.memory_analysis().temp_size_in_bytes
 
 
-def counts(entrant, device):
-    """For the loop over time, which is the longest."""
+def counts(entrant, device, may_have_blocks):
+    """For the loop over time, which is the longest. A backward pass may take it in blocks."""
     if entrant is None:
         return [""] * 5
     program, memory = compiled(entrant, device)
@@ -80,8 +80,13 @@ def counts(entrant, device):
     def kernels(thunk):
         return thunk.count(lambda kind: any(word in kind for word in _LAUNCHES))
 
-    loops = [thunk for thunk in program.inside if thunk.kind == "While"]
-    step = max(loops, key=kernels).inside[0]
+    def longest_body(thunk):
+        bodies = [each.inside[0] for each in thunk.inside if each.kind == "While"]
+        return max(bodies, key=kernels, default=Thunk("nothing", []))
+
+    step = longest_body(program)
+    if may_have_blocks and kernels(longest_body(step)) > kernels(step) / 2:
+        step = longest_body(step)
     library = step.count(lambda kind: bool(re.search("CustomCall|Gemm|Cublas|Solve|Chol", kind)))
     graphs, inner = (step.count(kind.__eq__) for kind in ("CommandBuffer", "While"))
     return [kernels(step), graphs, inner, library, timing.short(memory / 1e6)]
@@ -91,7 +96,8 @@ def main(patterns):
     device, rows = h100(), []
     for case in cases.over(_NUM_DATASETS):
         if not patterns or any(re.search(pattern, str(case)) for pattern in patterns):
-            both = (counts(e, device) for e in (case.ours(is_abstract=True), case.textbook()))
+            ours = counts(case.ours(is_abstract=True), device, case.gradient)
+            both = ours, counts(case.textbook(), device, False)
             rows.append(
                 [case, *(f"{a} ({b})" if b != "" else a for a, b in zip(*both, strict=True))]
             )

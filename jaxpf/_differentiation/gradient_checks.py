@@ -16,7 +16,13 @@ from jaxpf._jax.derivatives.watching import History
 # While this is true, no jump is refused. `jit` keys its cache on it.
 lenient = jax.make_user_context(False)
 
+_FOR_AN_ANGLE = (
+    "If that wraps an angle, do not wrap it: let it run on, and read it through sin, cos or "
+    "VonMises, for which a whole turn makes no difference."
+)
 _REMEDIES = {
+    "a remainder": _FOR_AN_ANGLE,
+    "an angle's branch cut": _FOR_AN_ANGLE,
     "a discrete draw that shares its key": "Give each draw its own key, from jax.random.split.",
     "the edge of a support": (
         "A support that moves with a parameter needs Pathwise() in the transition, and a smooth "

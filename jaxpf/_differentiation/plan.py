@@ -28,7 +28,7 @@ from jaxpf.distributions._reading.kinds import (
     support_edges,
 )
 from jaxpf.distributions._reading.location_scale import is_location_scale
-from jaxpf.gradients import AbstractGradient, Marginal, Move, Pathwise, Windowed
+from jaxpf.gradients import AbstractGradient, Marginal, Move, Pathwise, Wake, Windowed
 from jaxpf.proposals._source import source
 
 T = TypeVar("T")
@@ -57,7 +57,8 @@ _DEFAULT = [*_HOLDING[1:], *_FOLLOWING, _HOLDING[0]]
 
 _UNTRAINABLE = (
     "The likelihood does not depend on the proposal, so with states held fixed its gradient there "
-    "is zero. To train a proposal, climb the filter's own estimate, with gradient=Pathwise(0)."
+    "is zero. To train a proposal, call log_likelihood or run with gradient=Wake(), or climb the "
+    "filter's own estimate, with gradient=Pathwise(0)."
 )
 _WITHOUT_GRADIENT = " iterated_filtering and pmmh need no gradient."
 
@@ -90,6 +91,10 @@ class Plan:
     @property
     def mixes_parents(self) -> bool:
         return self.estimator is not None and self.estimator.num_other_parents > 0
+
+    @property
+    def trains_proposal(self) -> bool:
+        return isinstance(self.estimator, Wake)
 
     @property
     def is_usable(self) -> bool:
@@ -261,7 +266,8 @@ def _plan(
     analyses = (
         {"planned": read(holds), "noiseless": read((first, later))} if estimator.check else {}
     )
-    is_untrainable = tick.proposal is not None and _holds_all_proposed(model, tick, holds[1])
+    is_untaught = tick.proposal is not None and not isinstance(estimator, Wake)
+    is_untrainable = is_untaught and _holds_all_proposed(model, tick, holds[1])
     refusals = {jumps.FILTER: _UNTRAINABLE} if is_untrainable else {}
     return Plan(
         estimator,

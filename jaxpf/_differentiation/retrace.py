@@ -29,6 +29,7 @@ from jaxpf.distributions._reading.density import log_density, observed_log_densi
 from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.gradients import Move
+from jaxpf.proposals._source import source
 
 # A log-weight this far below the best has no weight, and may have an infinite derivative.
 _NEGLIGIBLE = 1e15
@@ -90,6 +91,8 @@ def _attach(
     retraced, predicted, is_singular = over_particles(
         retrace, parents.particles, states, noise=noise, usable=usable
     )
+    if plan.trains_proposal and tick.proposal is not None:
+        predicted += _proposed_log_densities(model, tick, parents.particles, states, usable)
     predicted = jnp.where(alive, predicted, 0)
 
     def log_density_from(others: Particle) -> LogWeights:
@@ -107,10 +110,10 @@ def _attach(
         model, retraced, tick.y, tick.step, usable=usable
     )
 
-    def attach(value: Array, source: Array) -> Array:
+    def attach(value: Array, moving: Array) -> Array:
         if not eqx.is_inexact_array(value):
             return value
-        return value + trees.where(alive, autodiff.derivative_of(source), jnp.zeros_like(source))
+        return value + trees.where(alive, autodiff.derivative_of(moving), jnp.zeros_like(moving))
 
     states = jax.tree.map(attach, states, retraced.state)
     past = (parents.particles or particles).past
@@ -159,6 +162,18 @@ def _retrace(
         normals = filter(eqx.is_inexact_array, jax.tree.leaves(moving))
         log_weight -= sum(jnp.sum(x**2).astype(float) for x in normals) / 2
     return child, log_weight, functools.reduce(jnp.logical_or, is_singular)
+
+
+def _proposed_log_densities(
+    model: StateSpaceModel, tick: Tick, parents: Particle | None, states: State, usable: Usable
+) -> LogWeights:
+    """With derivatives only in the proposal and the inputs."""
+    model, tick = autodiff.stop_gradient(model), tick.with_observations_held()
+    return over_particles(
+        lambda parent, state: source(model, parent, tick).log_density(state),
+        *autodiff.stop_gradient((parents, states)),
+        usable=usable,
+    )
 
 
 def _nan_if_lost(part: Distribution, held: Array, is_followed: Bool[ArrayLike, "..."]) -> ArrayLike:

@@ -31,6 +31,10 @@ from jaxpf.distributions._reading.factorised import Law
 from jaxpf.distributions._reading.kinds import Distribution, unmasked
 
 _SINGULAR = "For a singular covariance, use jaxpf.distributions.MultivariateNormal."
+_STATEFUL = (
+    "A model's methods cannot change a Flax module. Give dropout a key from `step.input`, as "
+    "`rngs=nnx.Rngs(key)`, and update a batch norm's statistics outside the filter."
+)
 
 
 def prior(model: StateSpaceModel, parent: Particle | None, step: Step) -> Law:
@@ -100,6 +104,10 @@ def ask(model: StateSpaceModel, method: str, *args: State | Step) -> Law:
                 error.add_note(_what_was_given(name, *args[::-1]))
             if _is_from_numpyros_normal(error):
                 error.add_note(_SINGULAR)
+            raise
+        except Exception as error:
+            if type(error).__name__ == "TraceContextError" and not isinstance(model, Wrapper):
+                error.add_note(_STATEFUL)
             raise
         return Law(returned, name)
 

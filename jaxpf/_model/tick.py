@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxpf._jax import trees
+from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.series import Series, is_missing
@@ -36,6 +37,10 @@ class Tick(NamedTuple):
         return self._replace(
             **{"steering" if getattr(proposal, "steers", False) else "proposal": proposal}
         )
+
+    def with_observations_held(self) -> "Tick":
+        y, past = autodiff.stop_gradient((self.y, self.step.past_observations))
+        return self._replace(y=y, step=Step(self.step.t, self.step.input, None, past))
 
     @property
     def is_unguided(self) -> Bool[Array, ""]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
-from jaxpf._model import frames
+from jaxpf._model import frames, kernel_density
 from jaxpf._model.mapping import mapped
 
 NOTHING_KEPT = "This result kept no states, because `summary=` was given. Read `.summary`."
@@ -59,6 +59,22 @@ class WeightedSample(frames.Labelled):
         `fn` may jump, as `lambda x: x > 1` does. The derivative is then that of a slight blur.
         """
         return self.map(lambda x: jax.tree.map(trees.as_float, fn(x))).mean()
+
+    def kernel_log_density(
+        self, value: PyTree, bandwidth: PyTree, *, angles: PyTree = False
+    ) -> Float[Array, "*time"]:
+        """The log-density at `value`, with a normal kernel round each particle.
+
+        Minus its mean at the true states is the usual supervised loss.
+
+        Args:
+            value: shaped like the mean. An entry that is NaN is left out.
+            bandwidth: the kernel's standard deviation: one number, or shaped like one state.
+            angles: in the same form, which entries are angles. They get a von Mises kernel, with a
+                concentration of `bandwidth ** -2`, and need not be wrapped.
+        """
+        weights = self._checked_weights()
+        return kernel_density.log_density(self.particles, weights, value, bandwidth, angles)
 
     def map(self, fn: Callable[[PyTree], PyTree]) -> "WeightedSample":
         """The sample of `fn(particle)`, with the same weights."""

@@ -14,7 +14,8 @@ from jaxpf._model.particles import Particle
 from jaxpf._model.potential import without_potential
 from jaxpf._model.state_space import StateSpaceModel, with_past
 from jaxpf._model.tick import Tick
-from jaxpf.distributions._reading.factorised import Law
+from jaxpf.distributions._reading import density
+from jaxpf.distributions._reading.factorised import Law, total
 from jaxpf.distributions._reading.kinds import Distribution, core
 from jaxpf.proposals._interface import AbstractProposal
 
@@ -41,6 +42,11 @@ class Source(NamedTuple):
         if len(without) == len(self.law.parts):
             return jnp.zeros((), float)
         return self.prior.log_ratio(self.law, state, without)
+
+    def log_density(self, state: PyTree) -> Float[Array, ""]:
+        """Of the parts that the proposal draws."""
+        pairs = enumerate(zip(self.law.parts, self.law.split(state), strict=True))
+        return total([density.log_density(*pair) for i, pair in pairs if i not in self.supplied])
 
 
 def source(model: StateSpaceModel, parent: Particle | None, tick: Tick) -> Source:

@@ -133,9 +133,7 @@ def _whitening(lower: Float[Array, "*batch n n"]) -> tuple[Array, Float[Array, "
 
 
 def _log_determinant(lower: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
-    # The derivative of `jnp.diagonal` is a scatter, of which a GPU makes a loop.
-    diagonal = jnp.sum(jnp.triu(jnp.tril(lower)), axis=-1)
-    return jnp.sum(jnp.log(jnp.abs(diagonal)), axis=-1)
+    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower, axis1=-2, axis2=-1))), axis=-1)
 
 
 def _log_prob(inverse: Array, half_log_det: Array, residual: Array, size: Array | int) -> Array:

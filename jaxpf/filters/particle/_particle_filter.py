@@ -27,7 +27,7 @@ from jaxpf.filters._shared.recursion import Smoother, Update, is_built_in
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import chunk_size
 from jaxpf.filters.particle import _rejuvenation
-from jaxpf.filters.particle._look_ahead import Favoured, look_ahead
+from jaxpf.filters.particle._look_ahead import Favoured, look_ahead, teaching
 from jaxpf.filters.particle._move import Observed, draw_noise, early_cloud
 from jaxpf.filters.particle._rejuvenation import Rejuvenation
 from jaxpf.filters.particle._resample import copied, pick_ancestors, selected, transported
@@ -171,6 +171,8 @@ class ParticleFilter(AbstractSamplingFilter):
             return Parents.equal(None, self.num_particles)
         cloud = derivatives.normalised(derivatives.with_window(cloud).as_parents())
         cloud = derivatives.forgetting(cloud)
+        if derivatives.mode != "value" and derivatives.plan.trains_proposal and tick.proposal:
+            cloud = teaching(model, cloud, tick, derivatives.mode == "reverse")
         favoured = look_ahead(model, cloud, tick)
         if self.rejuvenation and favoured is None:
             return cloud.kept()
