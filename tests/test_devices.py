@@ -13,6 +13,7 @@ import pytest
 
 import jaxpf
 from jaxpf import resampling, smoothing
+from jaxpf._jax.speed import switch
 from tests import checks
 from tests.checks import KEY
 from tests.models import YS, M
@@ -94,7 +95,8 @@ def test_everything_lowers_for_an_accelerator(platform):
 def test_an_accelerator_resamples_with_no_loop_and_no_product(scheme):
     def text(platform):
         exported = jax.export.export(jax.jit(scheme.ancestors), platforms=[platform])
-        return exported(KEY, jnp.zeros(1000)).mlir_module()
+        with switch.tuned_for(platform):
+            return exported(KEY, jnp.zeros(1000)).mlir_module()
 
     assert "stablehlo.while" in text("cpu")
     assert not any(

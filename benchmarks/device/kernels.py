@@ -85,7 +85,8 @@ def counts(entrant, device, may_have_blocks):
         return max(bodies, key=kernels, default=Thunk("nothing", []))
 
     step = longest_body(program)
-    if may_have_blocks and kernels(longest_body(step)) > kernels(step) / 2:
+    # A block is filtered again in one loop, and then differentiated in another.
+    if may_have_blocks and step.count("While".__eq__) == 2:
         step = longest_body(step)
     library = step.count(lambda kind: bool(re.search("CustomCall|Gemm|Cublas|Solve|Chol", kind)))
     graphs, inner = (step.count(kind.__eq__) for kind in ("CommandBuffer", "While"))

@@ -1,7 +1,7 @@
 """A multivariate normal whose covariance may be singular."""
 
 import contextlib
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,11 @@ class MultivariateNormal(nd.MultivariateNormal):
             self._validate_args = validate_args
         if self._validate_args and not trees.is_traced(covariance_matrix):
             self.validate_args(strict=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """An accelerator would otherwise keep only three digits of the factor."""
+        with jax.default_matmul_precision("highest"):
+            return jnp.asarray(super().sample(key, sample_shape))
 
     def get_args(self) -> dict[str, Array]:
         args = super().get_args()

@@ -64,6 +64,11 @@ def test_a_trend_at_a_high_level_keeps_its_digits():
     assert precisions(log_likelihood, model, ys) == {"HIGHEST"}
 
 
+def test_a_multivariate_draw_keeps_its_digits_outside_any_verb():
+    law = dist.MultivariateNormal(0.0, np.eye(20) + 1)
+    assert precisions(lambda: law.sample(KEY, (5,))) == {"HIGHEST"}
+
+
 def estimate(model, pf=PF):
     return pf.log_likelihood(model, WIDE_YS, key=KEY)
 

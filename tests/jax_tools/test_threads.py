@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf._jax.speed import threads
+from jaxpf._jax.speed import switch, threads
 
 
 @pytest.fixture(autouse=True)
 def _always_worthwhile(monkeypatch):
     monkeypatch.setattr(threads, "_WORTHWHILE_SECONDS", -1)
     monkeypatch.setattr(threads, "num_cores", lambda: 2)
+    with switch.tuned_for("cpu"):
+        yield
 
 
 def names_of_threads(fn):

@@ -2,16 +2,24 @@
 
 import contextlib
 import inspect
+import os
 import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import equinox
+import jax
+import numpyro
 from jax.extend import source_info_util
 
 from jaxpf._jax.continuity.graph import Node
 
-_LIBRARIES = (str(Path(__file__).parents[2]), *map(sysconfig.get_path, ("stdlib", "purelib")))
+# A package need not be installed beside the interpreter's own.
+_PACKAGES = (Path(__file__).parents[2], *(own.__path__[0] for own in (equinox, jax, numpyro)))
+_LIBRARIES = tuple(
+    f"{folder}{os.sep}" for folder in (*_PACKAGES, *map(sysconfig.get_path, ("stdlib", "purelib")))
+)
 
 
 @contextlib.contextmanager
