@@ -76,7 +76,7 @@ def likelihood(model, ys, inputs=None, *, size=1000, threshold=1, gradient=False
 def by_matrices():
     eye = np.eye(3)
     model = jaxpf.models.LinearGaussian(0.8 * eye, eye / 2 + 0.1, eye, eye + 0.1, 0 * eye[0], eye)
-    return likelihood(model, jaxpf.simulate(model, 200, key=KEY)[1], gradient=True)
+    return likelihood(model, jaxpf.simulate(model, 200, key=KEY)[1], size=100, gradient=True)
 
 
 def workloads():
@@ -89,7 +89,7 @@ def workloads():
         options = {"size": w.num_particles, "threshold": w.threshold, "gradient": w.gradient}
         model = MODELS[w.model](**PARAMETERS[w.model])
         yield str(w), likelihood(model, w.data(), batched=bool(w.num_datasets), **options)
-    yield "`LinearGaussian`, gradient", by_matrices()
+    yield "`LinearGaussian`, N = 100, gradient", by_matrices()
     inputs = jax.random.normal(KEY, (500, 20))
     ys = jaxpf.simulate(model := user_models.Regression(), 500, key=KEY, inputs=inputs)[1]
     yield "23 parameters, gradient", likelihood(model, ys, inputs, size=10_000, gradient=True)

@@ -16,8 +16,8 @@ from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space
 from jaxpf.inference.fit import _optimizers
 from jaxpf.inference.fit._optimizers import Optimizer
+from jaxpf.inference.fit._settings import Settings
 
-_STEPS_BETWEEN_PILOTS = 40
 # A twist costs as much as some ten gradients, and a search renews it up to this many times.
 _STEPS_WITH_A_TWIST, _MOST_TWISTS = 5, 20
 
@@ -66,7 +66,7 @@ def start(space: Space, optimizer: Optimizer, num_steps: int, keeps_trajectory: 
     return Search(zero, point, point, point, state, zero, zero, history, trajectory)
 
 
-def advance(loop: Loop, objective: Objective, optimizer: Optimizer, state: Searching) -> Searching:
+def advance(loop: Loop, objective: Objective, settings: Settings, state: Searching) -> Searching:
     search, twists, age = state
     if twists is not None:
         is_due = age % max(_STEPS_WITH_A_TWIST, len(search.history) // _MOST_TWISTS) == 0
@@ -78,20 +78,20 @@ def advance(loop: Loop, objective: Objective, optimizer: Optimizer, state: Searc
         objective = objective.with_twists(twists)
     if loop.is_eager and age == 0:
         objective.compile(search.point)
-    return Searching(_stepped(loop, objective, optimizer, search), twists, age + 1)
+    return Searching(_stepped(loop, objective, settings, search), twists, age + 1)
 
 
-def _stepped(loop: Loop, objective: Objective, optimizer: Optimizer, search: Search) -> Search:
+def _stepped(loop: Loop, objective: Objective, settings: Settings, search: Search) -> Search:
     step = trees.on_host(search.step)
     if len(objective.filters) > 1:
-        is_due = (step % _STEPS_BETWEEN_PILOTS == 0) | (step == len(search.history) - 1)
+        is_due = (step[None] == np.array(settings.pilot_steps, np.int32)).any()
         choice = loop.cond(
             is_due, lambda: objective.pilot(loop, search.point, step), lambda: search.choice
         )
         search = search._replace(choice=choice)
     ticket = ticket_of(SEARCH, step)
     found = objective.gradient(search.point, ticket, search.choice)
-    return _update(objective, optimizer, search, ticket, *found)
+    return _update(objective, settings.optimizer, search, ticket, *found)
 
 
 @eqx.filter_jit

@@ -17,6 +17,7 @@ _HANDFUL = 5
 _SIGN_STEPS, _ADAM_STEPS, _ADAM_RATE = 80, 500, 0.03
 # With no Newton steps to follow, a handful of parameters go as far in fewer and longer steps.
 _BRIEF_STEPS, _BRIEF_RATE = 150, 0.1
+_SECOND_PILOT = 40
 
 
 class Settings(NamedTuple):
@@ -31,6 +32,12 @@ class Settings(NamedTuple):
     def recorded(self) -> tuple[int, ...]:
         """What a checkpoint of any format keeps a digest of."""
         return self.num_steps, self.is_small, self.refines, self.takes_newton_steps
+
+    @property
+    def pilot_steps(self) -> list[int]:
+        """They thin out as the search settles. One at its end serves the later stages."""
+        doublings = range((self.num_steps // _SECOND_PILOT).bit_length())
+        return [0, *(_SECOND_PILOT << i for i in doublings), *[self.num_steps - 1] * self.refines]
 
 
 def choose(

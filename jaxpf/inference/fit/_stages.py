@@ -90,9 +90,7 @@ class Fit:
             self._save()
             return f"log-likelihood {np.asarray(search.history)[int(search.step) - 1]:.2f}"
 
-        step = functools.partial(
-            _search.advance, self.loop, self.objective, self.settings.optimizer
-        )
+        step = functools.partial(_search.advance, self.loop, self.objective, self.settings)
         start = _search.Searching.of(self.objective, self.search)
         self.search = self.loop.run("fit", self.settings.num_steps, step, start, after=after).search
         if self.attempt is not None:
