@@ -52,32 +52,25 @@ class Derivatives(NamedTuple):
         """
         if trees.length(rows) == 1 and not is_early:
             return first[0], trees.repeat(record(*first), 1)
-        return factoring.once(lambda: self._scan(step, given, record, first, rows, is_early))
 
-    def _scan(
-        self,
-        step: Callable[..., Outcome[T]],
-        given: PyTree,
-        record: Callable[[T, PyTree], PyTree],
-        first: Outcome[T],
-        rows: PyTree,
-        is_early: bool,
-    ) -> tuple[T, PyTree]:
-        if self.mode != "reverse":
+        def body(carry: T, row: PyTree) -> tuple[T, PyTree]:
+            outcome = step(self, given, carry, row)
+            return outcome[0], record(*outcome)
 
-            def body(carry: T, row: PyTree) -> tuple[T, PyTree]:
-                outcome = step(self, given, carry, row)
-                return outcome[0], record(*outcome)
-
+        def forward() -> tuple[T, PyTree]:
             if is_early:
                 return lax.scan(body, first[0], rows)
             return trees.scan_in_place(body, first[0], record(*first), rows)
-        plain = functools.partial(step, self._replace(mode="value"), autodiff.stop_gradient(given))
-        replay = functools.partial(step, self, given)
-        if is_early:
-            return replayed_scan(plain, replay, record, first, rows)
-        carry, rest = replayed_scan(plain, replay, record, first, trees.index(rows, slice(1, None)))
-        return carry, trees.prepend(record(*first), rest)
+
+        def replayed() -> tuple[T, PyTree]:
+            fixed = self._replace(mode="value"), autodiff.stop_gradient(given)
+            steps = functools.partial(step, *fixed), functools.partial(step, self, given)
+            if is_early:
+                return replayed_scan(*steps, record, first, rows)
+            carry, rest = replayed_scan(*steps, record, first, trees.index(rows, slice(1, None)))
+            return carry, trees.prepend(record(*first), rest)
+
+        return factoring.once(replayed if self.mode == "reverse" else forward)
 
     def draw(self, law: Simulator, key: PRNGKeyArray) -> tuple[State, Float[Array, ""]]:
         """A draw, and a log-weight that has its score's derivative: 0, or NaN if it is faulty."""

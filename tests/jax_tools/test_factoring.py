@@ -39,7 +39,6 @@ def gated(row, tree):
 TURNS = {
     "constant": (lambda p, row: term(*p), True),
     "in a branch": (lambda p, row: lax.cond(row > 0, lambda: term(*p), lambda: p[0]), True),
-    "no factor": (lambda p, row: lax.cond(row > 9, lambda: term(*-p), lambda: p[0] ** 3), True),
     "gate": (lambda p, row: term(*gated(row, p)), True),
     "two gates": (lambda p, row: term(*gated(1 - row, gated(row, p))), True),
     "half held": (lambda p, row: term(gated(row, p[0]), lax.stop_gradient(p[1])), True),
@@ -115,6 +114,22 @@ def test_an_accelerators_gradient_is_right_with_no_library_call_in_a_step(mode):
     with switch.tuned_for("cuda"):
         assert not calls_in_loops(both, KEY)
         checks.assert_close(checks.replicate(both), exact.with_gradient(truth, 0.5, 1.0), 0.03)
+
+
+@pytest.mark.slow
+def test_a_singular_covariance_whose_marginal_is_all_that_is_used():
+    pf, ys, eye = jaxpf.ParticleFilter(2000), series(), np.eye(3)
+    ys[:, 2] = np.nan
+
+    class Unseen(Correlated):
+        def observation(self, x, step):
+            return dist.MultivariateNormal(x, self.r * jnp.diag(jnp.array([1.0, 1.0, 0.0])))
+
+    def truth(r):
+        return exact.smoothed(ys, MATRIX, eye / 2 + 0.2, eye, r * eye, eye).log_likelihood
+
+    found = checks.value_and_gradient(pf, Unseen(MATRIX, 0.5, 1.0), ys)
+    checks.assert_close(found[:, np.array([0, -1])], exact.with_gradient(truth, 1.0), 0.02)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])

@@ -5,6 +5,8 @@ is traced again, and each factorisation that reads only what the loop closes ove
 
 Between the two there may be a gate: `differentiate_if` with one flag, which may change from turn to
 turn. If all the derivatives that enter a function pass the same gates, so may those that leave it.
+
+It is done even if it lies in a branch that is never taken. If it fails there, the gradient is NaN.
 """
 
 import functools
@@ -71,9 +73,7 @@ class _Value(NamedTuple):
 
 class _Factoring(Replay[_Value]):
     def __init__(self, outside: Any) -> None:
-        self.outside = outside
-        self.around: list[str] = []
-        """The primitives that the present equation lies in."""
+        self.outside, self.depth = outside, 0
 
     def array(self, value: _Value) -> Array:
         return value.array
@@ -87,7 +87,7 @@ class _Factoring(Replay[_Value]):
 
     def equation(self, eqn: JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
         with eqn.ctx.manager:
-            if "scan" not in self.around:
+            if not self.depth:
                 found = self._entered(eqn, operands)
                 return [self.constant(v, x.array) for v, x in zip(eqn.outvars, found, strict=True)]
             fixed = [x.fixed for x in operands if x.fixed]
@@ -109,7 +109,10 @@ class _Factoring(Replay[_Value]):
         return outputs
 
     def loop(self, eqn: JaxprEqn, loop: Loop[_Value]) -> Sequence[_Value]:
-        return super().loop(eqn, loop._replace(rows=list(map(self.carried, loop.rows))))
+        self.depth += 1
+        outputs = super().loop(eqn, loop._replace(rows=list(map(self.carried, loop.rows))))
+        self.depth -= 1
+        return outputs
 
     def _entered(self, eqn: JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
         """Looks inside the equation, if something there may be moved out."""
@@ -118,10 +121,7 @@ class _Factoring(Replay[_Value]):
         if not is_open or _is_factorisation(eqn) or not _has_factorisation(eqn):
             return self.primitive(eqn, operands)
         if "prevent_cse" not in eqn.params:
-            self.around.append(name)
-            outputs = super().equation(eqn, operands)
-            self.around.pop()
-            return outputs
+            return super().equation(eqn, operands)
         options = {name: eqn.params[name] for name in ("prevent_cse", "policy")}
         if eqn.params["differentiated"] or options["prevent_cse"]:
             return self.primitive(eqn, operands)
@@ -135,16 +135,14 @@ class _Factoring(Replay[_Value]):
         self, eqn: JaxprEqn, operands: list[_Value], fixed: list[_Fixed], gates: dict | None
     ) -> list[_Value]:
         """Cheap work stays in the loop, and is repeated outside if a factorisation needs it."""
-        is_costly = _has_factorisation(eqn)
-        may_be_unused = is_costly and gates is not None and "cond" in self.around
 
         @functools.cache
         def outside() -> list[Array]:
             given = [x.outside() for x in fixed]
             with set_current_trace(self.outside), eqn.ctx.manager:
-                return bind(eqn, _if_finite(eqn, given) if may_be_unused else given)
+                return bind(eqn, given)
 
-        if is_costly:
+        if _has_factorisation(eqn):
             arrays = outside()
             for flag in (gates or {}).values():
                 arrays = autodiff.differentiate_if(flag, arrays)
@@ -156,13 +154,6 @@ class _Factoring(Replay[_Value]):
             _Value(x, _Fixed(lambda i=i: outside()[i], gates if eqx.is_inexact_array(x) else None))
             for i, x in enumerate(arrays)
         ]
-
-
-def _if_finite(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-    """A matrix that has no factor may belong to a branch that is never taken."""
-    outputs = filter(eqx.is_inexact_array, bind(eqn, autodiff.stop_gradient(operands)))
-    is_finite = jnp.array([jnp.isfinite(x).all() for x in outputs], bool).all()
-    return autodiff.differentiate_if(is_finite, operands)
 
 
 def _flag_of(mask: _Value) -> Bool[Array, ""] | None:

@@ -129,7 +129,13 @@ def split_singular(
 
 @factorisation
 def _whitening(lower: Float[Array, "*batch n n"]) -> tuple[Array, Float[Array, "*batch"]]:
-    return small_matrices.inverse_lower(lower), _log_determinant(lower)
+    """NaN if it is singular, with a derivative of 0: a marginal may serve in its place."""
+    is_regular = jnp.all(jnp.diagonal(lower, axis1=-2, axis2=-1) != 0, axis=-1)
+    lower = trees.where(
+        is_regular, lower, _like(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower)
+    )
+    found = small_matrices.inverse_lower(lower), _log_determinant(lower)
+    return trees.nan_unless(is_regular, found)
 
 
 def _log_determinant(lower: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
