@@ -37,7 +37,7 @@ _BYTES_FOR_A_BATCH = 2**30
 class _Storage:
     """What a trace may keep, and then what it has kept."""
 
-    allowed: int = _BYTES_FOR_EVERY_STEP
+    allowed: int
     kept: int = 0
 
 
@@ -56,7 +56,8 @@ def sparing(gradient: Callable[..., T], *args: PyTree) -> T:
 
     if not switch.is_on("chunks"):
         return gradient(*args)
-    usual, in_blocks = _Storage(), functools.partial(within, _Storage(allowed=0))
+    usual = _Storage(_BYTES_FOR_EVERY_STEP)
+    in_blocks = functools.partial(within, _Storage(allowed=0))
     staged = batching.stage(functools.partial(within, usual), *args)
     if staged is None or not usual.kept:
         return (staged or gradient)(*args)
@@ -72,7 +73,7 @@ def replayed_scan(
 ) -> tuple[T, PyTree]:
     """The last carry, and `record` of each outcome, for the rows that follow `first`."""
     checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    length, storage = trees.length(rows), _storage.get() or _Storage()
+    length, storage = trees.length(rows), _storage.get() or _Storage(_BYTES_FOR_EVERY_STEP)
     is_short = length * trees.num_bytes(first) <= storage.allowed or length < 4
     storage.kept += is_short * length * trees.num_bytes(first)
     size = length if is_short else _block_size(length)
