@@ -17,6 +17,7 @@ from jaxpf._data.timeline import Timeline
 from jaxpf._jax import trees
 from jaxpf._jax.random import key_reuse
 from jaxpf._model import conditionals
+from jaxpf._model.potential import without_potential
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, Step, first_step
 
@@ -40,8 +41,10 @@ def series_for(
     """A whole series, or with `axes=2` a batch of them.
 
     Args:
+        model: as it is filtered, with any potential.
         earlier, first: the labels of any data that it follows, and the time of its first row.
     """
+    filtered, model = model, without_potential(model)
     if earlier is not None:
         inputs = continuation.continued(inputs, earlier.last, "inputs")
     series = arrays.as_series(ys, inputs, axes)
@@ -52,7 +55,7 @@ def series_for(
     _check_digits(model, ys, series, axes)
     key_reuse.check(functools.partial(_two_states, model, series, axes))
     if arrays.may_hold_nan(inputs):
-        return missing_inputs.checked_series(model, series, axes, first)
+        return missing_inputs.checked_series(filtered, series, axes, first)
     return series
 
 
@@ -64,6 +67,7 @@ def row_for(
     Args:
         step: gives the step of this row, with no input. `None` at the start.
     """
+    filtered, model = model, without_potential(model)
     input = continuation.continued(input, earlier.last, "input") if step else input
     own = arrays.headers_of(y, input, 0)
     found = arrays.as_arrays(y, "y", 0), arrays.as_arrays(input, "input", 0, has_keys=True)
@@ -81,7 +85,7 @@ def row_for(
     _check_digits(model, y, row, 0)
     key_reuse.check(functools.partial(_two_states, model, row, 0))
     if arrays.may_hold_nan(input):
-        row = missing_inputs.checked_row(model, row, step)
+        row = missing_inputs.checked_row(filtered, row, step)
     return row, _followed_by(earlier, own, input)
 
 

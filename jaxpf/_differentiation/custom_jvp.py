@@ -17,15 +17,19 @@ from jaxpf import _errors
 from jaxpf._differentiation.backward_pass import sparing
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
-from jaxpf._jax.programs import declarations
-from jaxpf._jax.speed import batching
+from jaxpf._jax.programs import declarations, jaxprs
+from jaxpf._jax.speed import batching, switch
+from jaxpf._jax.vectorise.residuals import for_any_sharer
 
 T = TypeVar("T")
-Mode = Literal["value", "forward", "reverse"]
+Mode = Literal["value", "forward", "reverse", "stored"]
 FailedAt = Int[Array, ""]
 
 # Forward mode carries one tangent for each parameter, and needs no memory of earlier steps.
 _MAX_FORWARD = 6
+# A run that computes fewer numbers can store all that its backward pass needs.
+_MOST_STORED = 2**26
+_FOR_MANY_PARTICLES = "simplifying", "columns", "barriers", "serial", "sums"
 _RULE_LOST = (
     "JAX dropped this filter's derivative rule, which happens when it runs inside a scan that was "
     "first differentiated in something else. Use vmap in place of that scan."
@@ -38,6 +42,7 @@ def differentiable(
     *,
     is_scalar: bool,
     chunk: int | None,
+    may_store: Callable[..., bool] = lambda *_: False,
 ) -> tuple[T, FailedAt]:
     """`fn("value", *args)`, with the derivatives of `fn("forward", ...)` or `fn("reverse", ...)`.
 
@@ -47,19 +52,21 @@ def differentiable(
         is_scalar: whether the output is one number, whose gradient is then taken in the cheaper
             mode, whichever mode the caller uses.
         chunk: how many members of a `vmap` to run at a time on a CPU, or `None` for all.
+        may_store: whether `fn` knows the mode "stored", which a small run with a network gets.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
     if declarations.reading.value:
         # A filter inside other code that is being read makes its own checks.
         with declarations.reading(None):
-            out = differentiable(fn, args, is_scalar=is_scalar, chunk=chunk)
+            out = differentiable(fn, args, is_scalar=is_scalar, chunk=chunk, may_store=may_store)
         return declarations.declare("smooth", out, arrays)
 
     # JAX may trace a rule long after the verb that chose this has returned.
     precision = jax.default_matmul_precision.value
 
     def call(mode: Mode, arrays: PyTree) -> tuple[T, FailedAt]:
-        with jax.default_matmul_precision(precision):
+        unwanted = _FOR_MANY_PARTICLES if mode == "stored" else ()
+        with jax.default_matmul_precision(precision), switch.also_without(*unwanted):
             return fn(mode, *eqx.combine(arrays, static))
 
     @jax.default_matmul_precision(precision)
@@ -85,9 +92,10 @@ def differentiable(
     @jax.debug_key_reuse(False)
     def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         moving, fixed, directions = batching.split_tangents(primals[0], tangents[0])
-        if not is_scalar:
-            with_rules = functools.partial(_without_branches, functools.partial(call, "reverse"))
-            both = _push_forward(lambda m: with_rules(eqx.combine(m, fixed)), moving, directions)
+        is_stored = switch.is_on("storing") and trees.has_weights(moving)
+        is_stored = is_stored and jaxprs.numbers_computed(plain.program) <= _MOST_STORED
+        if (is_stored := is_stored and may_store(*eqx.combine(primals[0], static))) or not is_scalar:
+            both = _push_forward(call, "stored" if is_stored else "reverse", moving, fixed, directions)
             return batching.tied(both, primals)
         out, gradient = batched(functools.partial(sparing, gradient_of), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
@@ -131,14 +139,29 @@ def _without_branches(fn: Callable[[PyTree], T], arrays: PyTree) -> T:
 
     A caller's `vmap` would do that to the derivative instead, and JAX cannot then transpose it.
     """
-    return trees.index(jax.vmap(fn)(trees.index(arrays, None)), 0)
+    weights, rest = eqx.partition(arrays, trees.has_weights)
+    return trees.index(jax.vmap(lambda own: fn(eqx.combine(own, weights)))(trees.index(rest, None)), 0)
 
 
-def _push_forward(fn: Callable[[PyTree], PyTree], moving: PyTree, directions: PyTree) -> PyTree:
-    out, linear = jax.linearize(fn, moving)
+def _push_forward(
+    call: Callable[[Mode, PyTree], PyTree],
+    mode: Mode,
+    moving: PyTree,
+    fixed: PyTree,
+    directions: PyTree,
+) -> PyTree:
+    def run(moving: PyTree) -> PyTree:
+        return _without_branches(functools.partial(call, mode), eqx.combine(moving, fixed))
+
+    with jaxprs.tracing():
+        out, linear = jax.linearize(run, moving)
     # Masked at both ends: reverse mode runs this backwards.
     survived = functools.partial(_zero_unless, out[1] < 0)
-    return out, jax.tree.map(survived, linear(jax.tree.map(survived, directions)))
+    if mode == "stored":
+        directions = jax.tree.map(_zero_unless, for_any_sharer(out[1] < 0, moving), directions)
+    else:
+        directions = jax.tree.map(survived, directions)
+    return out, jax.tree.map(survived, linear(directions))
 
 
 def _zero_unless(mask: Array, tangent: Array) -> Array:

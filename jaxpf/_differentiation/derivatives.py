@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxpf._differentiation import lost_noise, retrace
+from jaxpf._differentiation import lost_noise, one_pass, retrace
 from jaxpf._differentiation.backward_pass import Outcome, replayed_scan
 from jaxpf._differentiation.custom_jvp import Mode
 from jaxpf._differentiation.plan import Plan, Treatment
@@ -32,9 +32,23 @@ class Derivatives(NamedTuple):
     known: tuple[PyTree, PyTree] | None = None
     """In a replay, the belief that this step came to, and its extra output: the ancestors."""
 
-    def unless_padding(self, tree: T, is_padding: Bool[Array, ""]) -> T:
+    is_unused: Bool[ArrayLike, ""] = False
+    """Whether a stored step is padding."""
+
+    @property
+    def is_reverse(self) -> bool:
+        return self.mode in ("reverse", "stored")
+
+    def gated(
+        self, model: StateSpaceModel, belief: T, is_unused: Bool[Array, ""], has_failed: Array
+    ) -> tuple["Derivatives", StateSpaceModel, T]:
         """Padding may hold anything, and a zero cotangent times NaN is NaN."""
-        return autodiff.differentiate_if(~is_padding, tree) if self.mode == "reverse" else tree
+        if self.mode == "stored":
+            belief = autodiff.differentiate_if(~is_unused & ~has_failed, belief)
+            return self._replace(is_unused=is_unused), model, belief
+        if self.mode == "reverse":
+            model, belief = autodiff.differentiate_if(~is_unused, (model, belief))
+        return self, model, belief
 
     def scan(
         self,
@@ -60,6 +74,9 @@ class Derivatives(NamedTuple):
         def forward() -> tuple[T, PyTree]:
             if is_early:
                 return lax.scan(body, first[0], rows)
+            if self.mode == "stored":
+                carry, rest = lax.scan(body, first[0], trees.index(rows, slice(1, None)))
+                return carry, trees.prepend(record(*first), rest)
             return trees.scan_in_place(body, first[0], record(*first), rows)
 
         def replayed() -> tuple[T, PyTree]:
@@ -115,7 +132,7 @@ class Derivatives(NamedTuple):
         """Children with no derivatives, given those of their densities, however they were moved."""
         moved = cloud.particles, cloud.raw_log_weights
         args = model, parents, noise, tick
-        moved = retrace.with_derivatives(self.plan, self.mode == "reverse", moved, None, *args)
+        moved = retrace.with_derivatives(self.plan, self.is_reverse, moved, None, *args)
         return dataclasses.replace(Cloud.of(*moved), ess=cloud.ess)
 
     def through(
@@ -130,21 +147,30 @@ class Derivatives(NamedTuple):
         args = model, parents, noise, tick
         if self.mode == "value":
             moved = move(*args)
+        elif self.mode == "stored" and not (self.plan.followable and parents.window):
+            moved = one_pass.moved_with_derivatives(self.plan, {}, self.is_unused, *args)
+            window = self._window(model, parents, autodiff.stop_gradient(moved), tick)
+            return lost_noise.checked(self.plan, model, parents, moved, tick), window
         elif self.known is None:
             # The outputs too, for a traced value that the model closes over.
             moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
         else:
             moved = self.known[0].particles, self.known[0].raw_log_weights
+        window = self._window(model, parents, moved, tick)
+        if self.mode == "value":
+            return moved, window
+        if self.mode == "stored" and window:
+            moved = one_pass.moved_with_derivatives(self.plan, window.followed, self.is_unused, *args)
+        else:
+            moved = retrace.with_derivatives(self.plan, self.is_reverse, moved, window, *args)
+        return lost_noise.checked(self.plan, model, parents, moved, tick), window
+
+    def _window(
+        self, model: StateSpaceModel, parents: Parents, moved: Moved, tick: Tick
+    ) -> Window | None:
         if parents.window is None:
             is_held = set(self.plan.initial) == {Treatment.HELD}
             has_window = self.plan.lag is not None
-            window = Window.first(self.plan, moved[0], is_held=is_held) if has_window else None
-        else:
-            read = functools.partial(parents.window.read, self.plan, model, parents, moved, tick)
-            window = (self.known[0].window if self.known else read()).marked(self.plan, parents)
-        if self.mode != "value":
-            moved = retrace.with_derivatives(
-                self.plan, self.mode == "reverse", moved, window, *args
-            )
-            moved = lost_noise.checked(self.plan, model, parents, moved, tick)
-        return moved, window
+            return Window.first(self.plan, moved[0], is_held=is_held) if has_window else None
+        read = functools.partial(parents.window.read, self.plan, model, parents, moved, tick)
+        return (self.known[0].window if self.known else read()).marked(self.plan, parents)

@@ -32,7 +32,7 @@ from jaxpf.gradients import Move
 from jaxpf.proposals._source import source
 
 # A log-weight this far below the best has no weight, and may have an infinite derivative.
-_NEGLIGIBLE = 1e15
+NEGLIGIBLE = 1e15
 
 
 def with_derivatives(
@@ -50,15 +50,14 @@ def with_derivatives(
 
     if window is None or not window.noises or parents.particles is None:
         return attach(parents, {})
-    followed = {i: found.is_followed for i, found in window.noises.items()}
     if reverse or Treatment.HELD_OR_PATH in plan.transition:
-        return attach(parents, followed)
+        return attach(parents, window.followed)
     # In forward mode even a zero can meet an infinite slope, so a held state is given none.
     held = parents._replace(particles=autodiff.stop_gradient(parents.particles))
     slopes = lax.cond(
         window.steps_held > max(model.state_memory, 1),
         lambda: _slopes(attach(held, {})),
-        lambda: _slopes(attach(parents, followed)),
+        lambda: _slopes(attach(parents, window.followed)),
     )
     return autodiff.with_derivatives_of(slopes, moved)
 
@@ -79,58 +78,66 @@ def _attach(
     noise: list[Array],
     tick: Tick,
 ) -> Moved:
-    (particles, log_weights), is_first = moved, parents.particles is None
-    states = particles.state
+    states, log_weights = moved[0].state, moved[1]
     top = jnp.max(log_weights)
-    alive = (log_weights > -jnp.inf) & (log_weights >= top - _NEGLIGIBLE)
+    alive = (log_weights > -jnp.inf) & (log_weights >= top - NEGLIGIBLE)
     usable = alive if reverse else None
     if reverse:
         model, tick = autodiff.differentiate_if(top > -jnp.inf, (model, tick))
-    treatments = plan.initial if is_first else plan.transition
-    retrace = functools.partial(_retrace, model, tick, treatments, followed, plan.has_feedback)
+    retrace = functools.partial(retraced_particle, plan, model, tick, followed)
     retraced, predicted, is_singular = over_particles(
         retrace, parents.particles, states, noise=noise, usable=usable
     )
     if plan.trains_proposal and tick.proposal is not None:
-        predicted += _proposed_log_densities(model, tick, parents.particles, states, usable)
-    predicted = jnp.where(alive, predicted, 0)
+        proposed = functools.partial(proposed_log_density, model, tick)
+        predicted += over_particles(proposed, parents.particles, states, usable=usable)
 
     def log_density_from(others: Particle) -> LogWeights:
         return _other_log_densities(
             (model, tick.step), (others, states), alive & ~is_singular, reverse
         )
 
-    if not is_first and plan.estimator is not None:
-        move = Move(parents.particles, parents.log_weights, predicted, log_density_from)
-        move = move if plan.tilt is None else plan.tilt(move, states)
-        predicted = plan.estimator.moved(prng.standard_key(tick.stream(GRADIENT_STREAM)), move)
-        fault = f"{type(plan.estimator).__name__}.moved must return one number for each particle"
-        chex.assert_shape(predicted, log_weights.shape, custom_message=fault)
-    weighted = predicted + conditionals.log_likelihoods(
+    move = Move(parents.particles, parents.log_weights, jnp.where(alive, predicted, 0), log_density_from)
+    weighted = estimated(plan, move, states, tick) + conditionals.log_likelihoods(
         model, retraced, tick.y, tick.step, usable=usable
     )
+    return attached(moved, (retraced, weighted), parents, alive)
+
+
+def estimated(plan: Plan, move: Move, states: State, tick: Tick) -> LogWeights:
+    """An array with the derivatives that the estimator gives the weights before the observation."""
+    if move.parents is None or plan.estimator is None:
+        return move.log_density
+    move = move if plan.tilt is None else plan.tilt(move, states)
+    predicted = plan.estimator.moved(prng.standard_key(tick.stream(GRADIENT_STREAM)), move)
+    fault = f"{type(plan.estimator).__name__}.moved must return one number for each particle"
+    chex.assert_shape(predicted, move.log_weights.shape, custom_message=fault)
+    return predicted
+
+
+def attached(moved: Moved, moving: Moved, parents: Parents, alive: Bool[Array, " n"]) -> Moved:
+    """The values of `moved`, with the derivatives of the living among `moving`."""
 
     def attach(value: Array, moving: Array) -> Array:
         if not eqx.is_inexact_array(value):
             return value
         return value + trees.where(alive, autodiff.derivative_of(moving), jnp.zeros_like(moving))
 
-    states = jax.tree.map(attach, states, retraced.state)
-    past = (parents.particles or particles).past
-    return Particle(states, past), attach(log_weights, weighted)
+    states = jax.tree.map(attach, moved[0].state, moving[0].state)
+    return Particle(states, (parents.particles or moved[0]).past), attach(moved[1], moving[1])
 
 
-def _retrace(
+def retraced_particle(
+    plan: Plan,
     model: StateSpaceModel,
     tick: Tick,
-    treatments: tuple[Treatment, ...],
     followed: dict[int, Bool[Array, "..."]],
-    has_feedback: bool,
     parent: Particle | None,
     state: State,
     *noise: Array,
 ) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
     """One particle, its log-density as far as that is differentiated, and if it has one parent."""
+    treatments = plan.initial if parent is None else plan.transition
     is_singular = [jnp.array(False), *(flags.any() for flags in followed.values())]
     # The normals whose derivatives move the state, and so also their own density.
     moving = [noise[i] for i, treatment in enumerate(treatments) if treatment is Treatment.PATH]
@@ -142,7 +149,7 @@ def _retrace(
             part, zero = gaussian.split_singular(part, held.shape)
         if i in followed:
             part, piece = location_scale.followed(part, held, followed[i])
-        if has_feedback and (i in followed or zero is not None):
+        if plan.has_feedback and (i in followed or zero is not None):
             is_path = jnp.logical_or(followed.get(i, False), False if zero is None else zero)
             moving.append(normals := autodiff.differentiate_if(is_path, normals))
             shifts = autodiff.derivative_of(normals), jnp.zeros_like(normals)
@@ -158,22 +165,19 @@ def _retrace(
     child, log_weight = propagate(
         model, parent, tick, noise, dict.fromkeys(held, hold), scored=True
     )
-    if has_feedback:
+    if plan.has_feedback:
         normals = filter(eqx.is_inexact_array, jax.tree.leaves(moving))
         log_weight -= sum(jnp.sum(x**2).astype(float) for x in normals) / 2
     return child, log_weight, functools.reduce(jnp.logical_or, is_singular)
 
 
-def _proposed_log_densities(
-    model: StateSpaceModel, tick: Tick, parents: Particle | None, states: State, usable: Usable
-) -> LogWeights:
+def proposed_log_density(
+    model: StateSpaceModel, tick: Tick, parent: Particle | None, state: State
+) -> Float[Array, ""]:
     """With derivatives only in the proposal and the inputs."""
     model, tick = autodiff.stop_gradient(model), tick.with_observations_held()
-    return over_particles(
-        lambda parent, state: source(model, parent, tick).log_density(state),
-        *autodiff.stop_gradient((parents, states)),
-        usable=usable,
-    )
+    parent, state = autodiff.stop_gradient((parent, state))
+    return source(model, parent, tick).log_density(state)
 
 
 def _nan_if_lost(part: Distribution, held: Array, is_followed: Bool[ArrayLike, "..."]) -> ArrayLike:
@@ -200,6 +204,6 @@ def _other_log_densities(
         return value
     # The value may still have a derivative in something that the model closes over.
     value = autodiff.stop_gradient(value)
-    usable = value > -_NEGLIGIBLE
-    given = autodiff.differentiate_if(jnp.max(value) > -_NEGLIGIBLE, given)
+    usable = value > -NEGLIGIBLE
+    given = autodiff.differentiate_if(jnp.max(value) > -NEGLIGIBLE, given)
     return value + autodiff.derivative_of(jnp.where(usable, evaluate(given, pairs, usable), 0))

@@ -60,6 +60,10 @@ class Window(NamedTuple):
         mark = jnp.zeros(size, float) if forgets else None
         return cls(mark, zero, noises, jnp.int32(2**30 if is_held else 0))
 
+    @property
+    def followed(self) -> dict[int, Bool[Array, "..."]]:
+        return {i: found.is_followed for i, found in self.noises.items()}
+
     def read(
         self, plan: Plan, model: StateSpaceModel, parents: Parents, moved: Moved, tick: Tick
     ) -> "Window":

@@ -236,6 +236,12 @@ def as_float(value: PyTree) -> Array:
     return value if eqx.is_inexact_array(value) else value.astype(float)
 
 
+def has_weights(tree: PyTree) -> bool:
+    """Whether it holds a matrix of floats as large as a small network's."""
+    floats = filter(eqx.is_inexact_array, jax.tree.leaves(tree))
+    return any(x.ndim > 1 and x.size > _MAX_UNROLLED**2 for x in floats)
+
+
 def num_bytes(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 

@@ -64,16 +64,18 @@ def log_likelihoods(
     usable: Usable = None,
 ) -> LogWeights:
     """Of the observation, for a batch of particles."""
+    return over_particles(lambda x: log_likelihood(model, x, y, step), particles, usable=usable)
 
-    def one(particle: Particle) -> Float[Array, ""]:
-        law = observation(model, particle, step)
-        whole, partly = (
-            functools.partial(law.observed_log_density, y, marginalise=m) for m in (False, True)
-        )
-        is_multivariate = any(map(density.can_marginalise, law.parts))
-        return lax.cond(trees.any_nan(y), partly, whole) if is_multivariate else whole()
 
-    return over_particles(one, particles, usable=usable)
+def log_likelihood(
+    model: StateSpaceModel, particle: Particle, y: Observation, step: Step
+) -> Float[Array, ""]:
+    law = observation(model, particle, step)
+    whole, partly = (
+        functools.partial(law.observed_log_density, y, marginalise=m) for m in (False, True)
+    )
+    is_multivariate = any(map(density.can_marginalise, law.parts))
+    return lax.cond(trees.any_nan(y), partly, whole) if is_multivariate else whole()
 
 
 def extend_path(

@@ -26,6 +26,8 @@ class Tick(NamedTuple):
     """What the particles are drawn from, if not the model's own law."""
     steering: PyTree = None
     """In its place, a proposal that changes the noise behind the model's law."""
+    takes_both: bool = False
+    """Whether each particle is drawn from the proposal and from the model, and keeps one draw."""
 
     @classmethod
     def first(cls, model: StateSpaceModel, series: Series) -> "Tick":
@@ -37,6 +39,10 @@ class Tick(NamedTuple):
         return self._replace(
             **{"steering" if getattr(proposal, "steers", False) else "proposal": proposal}
         )
+
+    def sources(self) -> tuple["Tick", "Tick"]:
+        """For the model's own law, and for the proposal."""
+        return self._replace(proposal=None, takes_both=False), self._replace(takes_both=False)
 
     def with_observations_held(self) -> "Tick":
         y, past = autodiff.stop_gradient((self.y, self.step.past_observations))

@@ -31,14 +31,17 @@ class FeynmanKac(eqx.Module):
 
     def weighted(self, parents: Parents) -> Moved:
         particles, log_ratios = self.move(parents)
-        predicted = parents.log_weights + log_ratios
-        weighted = predicted + self.log_potential(particles)
-        # A particle without weight stays so, whatever the model now makes of it.
-        is_dead = (parents.log_weights == -jnp.inf) | (predicted == -jnp.inf)
-        return particles, jnp.where(is_dead, -jnp.inf, weighted)
+        return particles, reweighted(parents.log_weights, log_ratios, self.log_potential(particles))
 
     def cloud(self, parents: Parents) -> Cloud:
         return Cloud.of(*self.weighted(parents))
+
+
+def reweighted(log_weights: Array, log_ratios: ArrayLike, log_potentials: ArrayLike) -> Array:
+    """A particle without weight stays so, whatever the model now makes of it."""
+    predicted = log_weights + log_ratios
+    is_dead = (log_weights == -jnp.inf) | (predicted == -jnp.inf)
+    return jnp.where(is_dead, -jnp.inf, predicted + log_potentials)
 
 
 M = TypeVar("M", bound=FeynmanKac)

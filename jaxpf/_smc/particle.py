@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._model import conditionals
 from jaxpf._model.particles import Particle
@@ -18,6 +19,17 @@ from jaxpf.proposals._steering import steered
 Rule = Callable[[int, Law, Law, Array], tuple[PyTree, Float[Array, ""]]]
 """A part's value and its term of the log-weight, given its number, the prior, the law
 that it is drawn from, and its noise."""
+
+
+def drawn(
+    model: StateSpaceModel, parent: Particle | None, tick: Tick, noise: Sequence[Array]
+) -> tuple[Particle, Float[Array, ""]]:
+    """`propagate` for its value. The log-weight is NaN if the child is."""
+    if tick.takes_both:
+        both = (drawn(model, parent, own, noise) for own in tick.sources())
+        return trees.where(tick.is_unguided, *both)
+    child, log_ratio = propagate(model, parent, tick, noise)
+    return child, log_ratio + jnp.where(trees.any_nan(child.state), jnp.nan, 0)
 
 
 def propagate(

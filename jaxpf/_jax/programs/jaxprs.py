@@ -3,11 +3,12 @@
 import contextlib
 import gc
 import math
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.core
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
@@ -55,6 +56,24 @@ def tracing() -> Generator[None]:
 def live(program: Program) -> Program:
     """Without the equations that no output needs."""
     return dce_jaxpr(program, [True] * len(program.outvars), instantiate=True)[0]
+
+
+def without_repeats(fn: Callable[[], T]) -> T:
+    """`fn()`, with each operation done once. XLA would see to that, but not in a backward pass."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    values, done = bound(closed, []), {}
+
+    def name(atom: Atom) -> Hashable:
+        is_literal = isinstance(atom, Literal)
+        return (atom.aval, np.asarray(atom.val).tobytes()) if is_literal else id(values[atom])
+
+    for eqn in closed.jaxpr.eqns:
+        key = (eqn.primitive, *map(name, eqn.invars), *sorted(eqn.params.items()))
+        if eqn.effects or key not in done:
+            with eqn.ctx.manager:
+                done[key] = bind(eqn, read(values, eqn.invars))
+        values.update(zip(eqn.outvars, done[key], strict=True))
+    return jax.tree.structure(shapes).unflatten(read(values, closed.jaxpr.outvars))
 
 
 def body_of(eqn: JaxprEqn) -> Program:

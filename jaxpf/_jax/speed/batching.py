@@ -89,6 +89,7 @@ def stage(fn: Callable[..., T], *args: PyTree) -> Callable[..., T] | None:
             return fn(*args)
         return jax.tree.unflatten(jax.tree.structure(shapes), flat(*jax.tree.leaves(args)))
 
+    staged.program = jaxpr
     return staged
 
 

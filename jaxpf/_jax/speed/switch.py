@@ -8,7 +8,7 @@ import jax
 # By the names that the manual's table gives them.
 REWRITES = frozenset(
     {"simplifying", "columns", "hoisting", "fusing", "masks", "power"}
-    | {"barriers", "chunks", "factoring", "serial", "sums", "threads"}
+    | {"barriers", "chunks", "factoring", "serial", "storing", "sums", "threads"}
 )
 # On an accelerator these add kernels, or loops that cut a step's graph in pieces.
 _FOR_A_CPU = frozenset({"barriers", "fusing", "hoisting", "serial", "sums", "threads"})
@@ -33,6 +33,10 @@ def disable_rewrites(disable: bool = True) -> contextlib.AbstractContextManager[
 def without(*names: str) -> contextlib.AbstractContextManager[None]:
     """Turns off just these, to time them."""
     return _disabled(frozenset(names))
+
+
+def also_without(*names: str) -> contextlib.AbstractContextManager[None]:
+    return _disabled(_disabled.value | frozenset(names))
 
 
 def is_on(name: str) -> bool:

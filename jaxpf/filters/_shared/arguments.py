@@ -13,6 +13,7 @@ from jaxpf._data.tables import Raw
 from jaxpf._jax.random import prng
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, check_model
+from jaxpf.filters._shared.recursion import as_filtered
 
 Key = PRNGKeyArray | None
 
@@ -23,7 +24,7 @@ def checked_arguments(
     pf: Any, model: StateSpaceModel, ys: Raw, key: Key, inputs: Raw, axes: int = 1
 ) -> tuple[PRNGKeyArray, Series]:
     check_model(model)
-    series = already_checked(ys, inputs) or intake.series_for(model, ys, inputs, axes)
+    series = already_checked(ys, inputs) or intake.series_for(as_filtered(pf, model), ys, inputs, axes)
     return key_for(pf, key), series
 
 

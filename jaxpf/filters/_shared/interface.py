@@ -31,7 +31,7 @@ from jaxpf.filters._shared import (
 )
 from jaxpf.filters._shared.arguments import Key, already_checked, checked_arguments, key_for
 from jaxpf.filters._shared.beliefs import Belief
-from jaxpf.filters._shared.recursion import Smoother, recursion_of
+from jaxpf.filters._shared.recursion import Smoother, as_filtered, recursion_of
 from jaxpf.filters._shared.state import FilterState, tangents_of, with_key
 from jaxpf.filters._shared.summands import Summand
 from jaxpf.gradients import AbstractGradient
@@ -100,7 +100,7 @@ class AbstractFilter(eqx.Module):
         key, series = checked_arguments(self, model, ys, key, inputs)
         recursion = recursion_of(prepared(self, model, series, key))
         value, failed_at = scan.log_likelihood(recursion, model, series, key)
-        failures.report(model, series, value, failed_at)
+        failures.report(as_filtered(self, model), series, value, failed_at)
         return value
 
     @verb
@@ -128,9 +128,11 @@ class AbstractFilter(eqx.Module):
         else:
             start = _resumable(self, state, key)
             check_model(model)
-            series = intake.series_for(model, ys, inputs, 1, stream.headers_of(state), state.t + 1)
+            earlier = stream.headers_of(state), state.t + 1
+            series = intake.series_for(as_filtered(self, model), ys, inputs, 1, *earlier)
             result = _run(self, model, series, start, summary)
-        failures.report(model, series, result.log_likelihood, result.failed_at, state)
+        outcome = result.log_likelihood, result.failed_at
+        failures.report(as_filtered(self, model), series, *outcome, state)
         last = stream.after_series(result.state, state, ys, inputs)
         result = result if last is result.state else dataclasses.replace(result, state=last)
         return _with_times(result, ys, inputs, state)
@@ -188,7 +190,7 @@ class AbstractFilter(eqx.Module):
             self, model, ys, prng.as_key(key) if method else key, inputs
         )
         result = _smooth(prepared(self, model, series, key), model, series, key, method)
-        failures.report(model, series, result.log_likelihood, result.failed_at)
+        failures.report(as_filtered(self, model), series, result.log_likelihood, result.failed_at)
         particle_smoother.report_lost_paths(result)
         return _with_times(result, ys, inputs)
 
@@ -224,9 +226,10 @@ class AbstractFilter(eqx.Module):
             return advance(recursion_of(self), model, row, state)
         previous = state if isinstance(state, FilterState) else None
         step = previous and functools.partial(stream.next_step, previous)
-        row, headers = intake.row_for(model, y, input, stream.headers_of(previous), step)
+        seen = as_filtered(self, model)
+        row, headers = intake.row_for(seen, y, input, stream.headers_of(previous), step)
         new = advance(recursion_of(self), model, row, stream.plain(previous) if previous else state)
-        failures.report_step(model, row, new)
+        failures.report_step(seen, row, new)
         return stream.after_row(new, previous, headers, y, input)
 
 

@@ -68,6 +68,10 @@ class Recursion(eqx.Module):
         """How to differentiate this model. By default, by plain autodiff."""
         return Plan()
 
+    def may_store(self, model: StateSpaceModel, step: Step) -> bool:
+        """Whether `advance` keeps a failed run out of a batch's gradient, in the mode "stored"."""
+        return False
+
     def filtered_model(self, model: StateSpaceModel) -> StateSpaceModel:
         """The model whose posterior this filter follows."""
         return model
@@ -119,6 +123,10 @@ def is_built_in(pf: object) -> bool:
 
 def recursion_of(pf: Any) -> Recursion:
     return pf if is_built_in(pf) else _ByUpdate(pf)
+
+
+def as_filtered(pf: Any, model: StateSpaceModel) -> StateSpaceModel:
+    return recursion_of(pf).filtered_model(model)
 
 
 def as_shown(tree: T) -> T:

@@ -50,8 +50,7 @@ def log_likelihood(
     pf: Recursion, model: StateSpaceModel, series: Series, key: PRNGKeyArray
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The log-likelihood and `failed_at`, for arguments that have been checked."""
-    args = (pf, model, series, prng.mixed_key_data(key), None, None)
-    return differentiable(_series, args, is_scalar=True, chunk=chunk_size(pf))
+    return _whole(pf, model, series, prng.mixed_key_data(key), None, None)
 
 
 def trace(
@@ -68,8 +67,7 @@ def trace(
         smoother: one whose derivatives are to be right, if they are taken.
     """
     origin = start if isinstance(start, FilterState) else prng.mixed_key_data(start)
-    args = (pf, model, series, origin, record, smoother)
-    return differentiable(_series, args, is_scalar=False, chunk=chunk_size(pf))[0]
+    return _whole(pf, model, series, origin, record, smoother)[0]
 
 
 @eqx.filter_jit
@@ -124,6 +122,23 @@ def runs_in_batch(pf: object, model: StateSpaceModel, series: Series) -> int:
     return max(_BYTES_IN_BATCH // (size * (each + _BYTES_OF_BOOKKEEPING)), 1)
 
 
+def _whole(
+    pf: Recursion,
+    model: StateSpaceModel,
+    series: Series,
+    origin: FilterState | KeyData,
+    record: Recorder,
+    smoother: Smoother,
+) -> tuple[PyTree, Int[Array, ""]]:
+    return differentiable(
+        _series,
+        (pf, model, series, origin, record, smoother),
+        is_scalar=record is None,
+        chunk=chunk_size(pf),
+        may_store=lambda pf, model, series, *_: pf.may_store(model, first_step(model, series)),
+    )
+
+
 def _series(
     mode: Mode,
     pf: Recursion,
@@ -159,7 +174,9 @@ def _series(
         (pf, model), belief = given, state.belief
         tick = states.next_tick(state, row, state.t >= last_seen.astype(state.t.dtype))
         is_unused = tick.is_padding & (record is None or trees.any_nan((row.inputs, belief)))
-        model, belief = derivatives.unless_padding((model, belief), is_unused)
+        derivatives, model, belief = derivatives.gated(
+            model, belief, is_unused, state.failed_at >= 0
+        )
         derivatives = derivatives._replace(known=known and (known[0].belief, known[1]))
         new, increment, extra = pf.advance(model, belief, tick, derivatives)
         if belief is None:

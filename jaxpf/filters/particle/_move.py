@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
-from jaxpf._jax.speed import batching
+from jaxpf._jax.speed import batching, switch
 from jaxpf._jax.vectorise import columns, over_particles
 from jaxpf._model import conditionals
 from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import FIRST_PART_STREAM, Tick
 from jaxpf._smc.core import FeynmanKac
-from jaxpf._smc.particle import propagate
+from jaxpf._smc.particle import drawn
 from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import draws
 from jaxpf.distributions._reading.factorised import Law, inspect
@@ -49,10 +49,21 @@ class Observed(FeynmanKac):
         using, tick = functools.partial(self._with_derivatives, parents), self.tick
         if tick.proposal is None:
             moved, window = using(tick)
+        elif self._may_take_both(parents):
+            moved, window = using(tick._replace(takes_both=True))
         else:
-            plain = tick._replace(proposal=None)
-            moved, window = lax.cond(tick.is_unguided, lambda: using(plain), lambda: using(tick))
+            moved, window = lax.cond(
+                tick.is_unguided, *(functools.partial(using, own) for own in tick.sources())
+            )
         return self.derivatives.cloud(batching.spread(moved, self.sharding), window)
+
+    def _may_take_both(self, parents: Parents) -> bool:
+        """A `vmap` runs both sides of a branch anyway, and copies the weights for each member."""
+        is_network = trees.has_weights((self.model, self.tick.proposal))
+        if not (self.derivatives.mode == "stored" or (self.derivatives.mode == "value" and is_network)):
+            return False
+        noises = (functools.partial(self.draw_noise, self.model, parents, t) for t in self.tick.sources())
+        return switch.is_on("storing") and len({trees.describe(jax.eval_shape(x)) for x in noises}) == 1
 
     def _with_derivatives(self, parents: Parents, tick: Tick) -> tuple[Moved, PyTree]:
         """The noise is drawn first, since a derivative along a path needs it again."""
@@ -92,9 +103,6 @@ def predict(
     model: StateSpaceModel, parents: Parents, noise: list[Array], tick: Tick
 ) -> tuple[Particle, LogWeights]:
     """The children, and the log-ratio of the prior to their source: NaN for a faulty draw."""
-
-    def one(parent: Particle | None, *noise: Array) -> tuple[Particle, Float[Array, ""]]:
-        child, log_ratio = propagate(model, parent, tick, noise)
-        return child, log_ratio + jnp.where(trees.any_nan(child.state), jnp.nan, 0)
-
-    return over_particles(one, parents.particles, noise=noise)
+    return over_particles(
+        lambda parent, *own: drawn(model, parent, tick, own), parents.particles, noise=noise
+    )

@@ -20,9 +20,10 @@ from jaxpf._model.early_start import law_before_start
 from jaxpf._model.particles import Ancestors, Cloud, Parents
 from jaxpf._model.potential import LogPotential, with_potential
 from jaxpf._model.series import Series, is_missing
-from jaxpf._model.state_space import State, StateSpaceModel
+from jaxpf._model.state_space import State, StateSpaceModel, Step
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf._smc import core
+from jaxpf.distributions._reading.factorised import inspect
 from jaxpf.filters._shared.recursion import Smoother, Update, is_built_in
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import chunk_size
@@ -138,6 +139,11 @@ class ParticleFilter(AbstractSamplingFilter):
         tick, whole_paths = tick.guided_by(self.proposal), smoother is not None
         return choose_plan(model, tick, estimator, whole_paths=whole_paths, is_online=is_online)
 
+    def may_store(self, model: StateSpaceModel, step: Step) -> bool:
+        """An early start and a move use the model where no residual is gated."""
+        is_early = inspect(lambda: law_before_start(model, step), bool)
+        return not (is_early or self.rejuvenation or self.sharding)
+
     def filtered_model(self, model: StateSpaceModel) -> StateSpaceModel:
         return with_potential(model, self.log_potential)
 
@@ -172,7 +178,7 @@ class ParticleFilter(AbstractSamplingFilter):
         cloud = derivatives.normalised(derivatives.with_window(cloud).as_parents())
         cloud = derivatives.forgetting(cloud)
         if derivatives.mode != "value" and derivatives.plan.trains_proposal and tick.proposal:
-            cloud = teaching(model, cloud, tick, derivatives.mode == "reverse")
+            cloud = teaching(model, cloud, tick, derivatives.is_reverse)
         favoured = look_ahead(model, cloud, tick)
         if self.rejuvenation and favoured is None:
             return cloud.kept()
