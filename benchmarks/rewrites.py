@@ -6,6 +6,7 @@ Dacca and London need pypomp, for their data.
 import functools
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 import jaxpf
 from benchmarks import published_data, timing, user_models
 from benchmarks.published_models import PlainVector, as_plain
+from benchmarks.race import learned
 from benchmarks.race.workloads import MATRIX, PARAMETERS, Workload
 from jaxpf._jax.speed import switch
 
@@ -50,6 +52,7 @@ EFFECTS = {
     "sums": "Resampling's running sum is one native loop, and not XLA's `cumsum`.",
     "serial": "In a batch, only the members that are due resample.",
     "chunks": "A batch is taken a few members at a time, which keeps it in the cache.",
+    "storing": "A small run with a network stores its backward pass, and a batch shares the weights.",
     "threads": "The independent runs of `fit` share the cores.",
     "all": "Every one of them together.",
 }
@@ -79,6 +82,17 @@ def by_matrices():
     return likelihood(model, jaxpf.simulate(model, 200, key=KEY)[1], size=100, gradient=True)
 
 
+def recurrent_bound():
+    networks, batch, loss, _ = learned.workloads()["VRNN, N = 8"]
+    arrays, static = eqx.partition(networks, eqx.is_array)
+
+    def total(arrays):
+        each = jax.vmap(functools.partial(loss, eqx.combine(arrays, static)))
+        return each(batch, jax.random.split(KEY, len(batch))).sum()
+
+    return jax.grad(total), arrays
+
+
 def workloads():
     dacca = published_data.dacca()
     yield "Dacca", likelihood(*dacca)
@@ -92,6 +106,7 @@ def workloads():
     yield "`LinearGaussian`, N = 100, gradient", by_matrices()
     inputs = jax.random.normal(KEY, (500, 20))
     ys = jaxpf.simulate(model := user_models.Regression(), 500, key=KEY, inputs=inputs)[1]
+    yield "a VRNN's bound, 16 sequences, gradient", recurrent_bound()
     yield "23 parameters, gradient", likelihood(model, ys, inputs, size=10_000, gradient=True)
 
 

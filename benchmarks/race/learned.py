@@ -35,7 +35,9 @@ def by_hand(size, start, move, rows, is_real, key):
         is_poor = 1 / jnp.sum(jnp.exp(2 * log_weights)) < size / 2
         xs = jax.tree.map(lambda x: x[jnp.where(is_poor, picks, jnp.arange(size))], xs)
         xs, terms = jax.vmap(move, (0, None, 0))(xs, row, jax.random.split(move_key, size))
-        cloud, increment = weigh(xs, jnp.where(is_poor, -np.log(size), log_weights) + is_real * terms)
+        cloud, increment = weigh(
+            xs, jnp.where(is_poor, -np.log(size), log_weights) + is_real * terms
+        )
         return cloud, (increment, cloud)
 
     keys = jax.random.split(key, len(is_real))
@@ -106,7 +108,12 @@ def workloads():
     networks = recurrent.Recurrent(16, first), recurrent.Encoder(16, second)
     return {
         "VRNN, N = 8": (networks, sequences(), recurrent_by_jaxpf, recurrent_by_hand),
-        "robot, N = 128": (world.Robot(first), world.drives(0, BATCH), robot_by_jaxpf, robot_by_hand),
+        "robot, N = 128": (
+            world.Robot(first),
+            world.drives(0, BATCH),
+            robot_by_jaxpf,
+            robot_by_hand,
+        ),
     }
 
 
@@ -114,7 +121,9 @@ def training_step(loss, trained, batch):
     """A function of a seed, which gives the loss, its gradient, and what Adam makes of that."""
 
     def mean_loss(trained, batch, key):
-        return jax.vmap(functools.partial(loss, trained))(batch, jax.random.split(key, BATCH)).mean()
+        return jax.vmap(functools.partial(loss, trained))(
+            batch, jax.random.split(key, BATCH)
+        ).mean()
 
     @eqx.filter_jit
     def update(trained, state, batch, key):
@@ -146,7 +155,10 @@ def race(name, trained, batch, *losses):
         calls = [training_step(loss, trained, batch) for loss in losses]
         firsts.append(list(map(timing.seconds, calls)))
     check_agreement(name, calls)
-    steps, firsts = list(timing.alternate(dict(enumerate(calls)), 41).values()), np.median(firsts, 0)
+    steps, firsts = (
+        list(timing.alternate(dict(enumerate(calls)), 41).values()),
+        np.median(firsts, 0),
+    )
     return [
         name,
         *(f"{1e3 * x:.0f}" for x in steps),

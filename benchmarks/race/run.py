@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import pyplot
 
 from benchmarks import environments, timing
-from benchmarks.race import callbacks, entrants, published, reverse
+from benchmarks.race import callbacks, entrants, learned, published, reverse
 from benchmarks.race.workloads import WORKLOADS
 
 ENTRANTS = {
@@ -100,6 +100,8 @@ if __name__ == "__main__":
         published.report(found)
     if is_chosen("reverse"):
         reverse.report()
+    if is_chosen("learned"):
+        learned.report()
     if is_chosen("cores"):
         subprocess.run([sys.executable, "-m", "benchmarks.cores"], check=True)
     command = [environments.python("numpy1"), "-m", "benchmarks.race.with_particles"]

@@ -28,7 +28,9 @@ BANDWIDTH, ANGLES = np.float32([0.25, 0.25, 0.25]), np.array([False, False, True
 def moved(pose, odometry, xp=jnp):
     """The heading runs on, and is never wrapped."""
     heading = pose[2] + odometry[1]
-    return pose + xp.stack([odometry[0] * xp.cos(heading), odometry[0] * xp.sin(heading), odometry[1]])
+    return pose + xp.stack(
+        [odometry[0] * xp.cos(heading), odometry[0] * xp.sin(heading), odometry[1]]
+    )
 
 
 def ranges(pose):
@@ -49,7 +51,9 @@ def drive(rng, length):
         pose = rng.normal(moved(pose, odometry, np), MOTION_SCALES) if t else pose
         echoes = rng.uniform(0, FARTHEST, len(BEAMS))
         is_echo = rng.random(len(BEAMS)) < SHARE_OF_ECHOES
-        rows.append((pose, np.where(is_echo, echoes, rng.normal(ranges(pose), RANGE_SCALE)), odometry))
+        rows.append(
+            (pose, np.where(is_echo, echoes, rng.normal(ranges(pose), RANGE_SCALE)), odometry)
+        )
     poses, readings, odometry = (np.array(x, np.float32) for x in zip(*rows, strict=True))
     return poses, readings, {"odometry": odometry, "start": np.tile(np.float32(start), (length, 1))}
 
@@ -92,7 +96,9 @@ class Robot(jaxpf.StateSpaceModel):
 
     def log_potential(self, x, y, step):
         """A network sees each reading, and how far from a wall it would end."""
-        ends = x[0] + y * jnp.cos(x[2] + BEAMS), x[1] + y * jnp.sin(x[2] + BEAMS)
+        ahead, aside = y * np.cos(BEAMS), y * np.sin(BEAMS)
+        cos, sin = jnp.cos(x[2]), jnp.sin(x[2])
+        ends = x[0] + cos * ahead - sin * aside, x[1] + sin * ahead + cos * aside
         return 3 * self.sensor(jnp.concatenate([clearance(*ends), y / FARTHEST]))
 
 

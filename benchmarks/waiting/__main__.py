@@ -7,12 +7,16 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import timing
 from benchmarks.environments import ROOT
 from benchmarks.timing import short
 from benchmarks.waiting.steps import TEXTBOOK
 
 EARLIER = "6262908"
+# A quick call's time differs between processes, so the first few steps are taken in several.
+NUM_QUICK, NUM_PROCESSES = 4, 5
 
 
 def seconds(package, *arguments):
@@ -32,13 +36,21 @@ def main():
         cache = Path(folder) / "cache"
         seconds(ROOT, cache)
         runs = seconds(folder), seconds(ROOT), seconds(ROOT, cache)
+        quick = [
+            [seconds(package, cache, str(NUM_QUICK)) for package in (folder, ROOT)]
+            for _ in range(NUM_PROCESSES)
+        ]
+
+    def later(name, i):
+        return np.median([own[i][name][1] for own in (runs, *quick) if name in own[i]])
+
     unit = sum(run[TEXTBOOK][0] for run in runs[:2]) / 2
     names = [name for name in runs[0] if name != TEXTBOOK]
     rows = [
         [
             f"`{name}`" if " " not in name else name,
             *(short(run[name][0] / unit) for run in runs),
-            *(short(run[name][1]) for run in runs[:2]),
+            *(short(later(name, i)) for i in (0, 1)),
         ]
         for name in names
     ]

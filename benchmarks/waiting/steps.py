@@ -1,6 +1,7 @@
 """Takes the steps of an analysis in one process, each twice, and prints their seconds as JSON.
 
 It uses only what every release offers. With the name of a folder, it keeps compiled code there.
+With a number after that, it takes only so many steps.
 """
 
 import functools
@@ -53,7 +54,8 @@ def first_and_later(step):
     """The same key does the same work. A quick call is timed several times."""
     call = functools.partial(step, jax.random.key(0))
     first, later = timing.seconds(call), timing.seconds(call)
-    return first, later if later > 1 else timing.alternate({0: call}, warm_up=False)[0]
+    rounds = 7 if later > 0.1 else 61
+    return first, later if later > 1 else timing.alternate({0: call}, rounds, warm_up=False)[0]
 
 
 if __name__ == "__main__":
@@ -62,4 +64,5 @@ if __name__ == "__main__":
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "pmmh: The chains have not mixed")
     np.asarray(jax.numpy.ones(1) + 1)
-    print(json.dumps({name: first_and_later(step) for name, step in steps().items()}))
+    chosen = list(steps().items())[: int(sys.argv[2]) if sys.argv[2:] else None]
+    print(json.dumps({name: first_and_later(step) for name, step in chosen}))

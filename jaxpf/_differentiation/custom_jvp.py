@@ -3,6 +3,7 @@
 Both give the same values. A failed run has a zero gradient, so it cannot spoil a batch.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Literal, TypeVar
@@ -14,11 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxpf import _errors
+from jaxpf._differentiation import storing
 from jaxpf._differentiation.backward_pass import sparing
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import declarations, jaxprs
-from jaxpf._jax.speed import batching, switch
+from jaxpf._jax.speed import batching
 from jaxpf._jax.vectorise.residuals import for_any_sharer
 
 T = TypeVar("T")
@@ -27,9 +29,6 @@ FailedAt = Int[Array, ""]
 
 # Forward mode carries one tangent for each parameter, and needs no memory of earlier steps.
 _MAX_FORWARD = 6
-# A run that computes fewer numbers can store all that its backward pass needs.
-_MOST_STORED = 2**26
-_FOR_MANY_PARTICLES = "simplifying", "columns", "barriers", "serial", "sums"
 _RULE_LOST = (
     "JAX dropped this filter's derivative rule, which happens when it runs inside a scan that was "
     "first differentiated in something else. Use vmap in place of that scan."
@@ -65,8 +64,8 @@ def differentiable(
     precision = jax.default_matmul_precision.value
 
     def call(mode: Mode, arrays: PyTree) -> tuple[T, FailedAt]:
-        unwanted = _FOR_MANY_PARTICLES if mode == "stored" else ()
-        with jax.default_matmul_precision(precision), switch.also_without(*unwanted):
+        settings = storing.settings() if mode == "stored" else contextlib.nullcontext()
+        with jax.default_matmul_precision(precision), settings:
             return fn(mode, *eqx.combine(arrays, static))
 
     @jax.default_matmul_precision(precision)
@@ -83,6 +82,7 @@ def differentiable(
     if plain is None:
         # The model closes over a traced value, which a custom rule would not see.
         return call("reverse", arrays)
+    is_worth_storing = storing.judge(plain.program)
 
     @jax.custom_jvp
     def evaluate(arrays: PyTree) -> tuple[T, FailedAt]:
@@ -92,11 +92,10 @@ def differentiable(
     @jax.debug_key_reuse(False)
     def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         moving, fixed, directions = batching.split_tangents(primals[0], tangents[0])
-        is_stored = switch.is_on("storing") and trees.has_weights(moving)
-        is_stored = is_stored and jaxprs.numbers_computed(plain.program) <= _MOST_STORED
-        if (is_stored := is_stored and may_store(*eqx.combine(primals[0], static))) or not is_scalar:
-            both = _push_forward(call, "stored" if is_stored else "reverse", moving, fixed, directions)
-            return batching.tied(both, primals)
+        is_stored = is_worth_storing(moving) and may_store(*eqx.combine(primals[0], static))
+        if is_stored or not is_scalar:
+            mode = "stored" if is_stored else "reverse"
+            return batching.tied(_push_forward(call, mode, moving, fixed, directions), primals)
         out, gradient = batched(functools.partial(sparing, gradient_of), moving, fixed)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(float), gradient, directions)
         slope = sum(jax.tree.leaves(products), jnp.zeros((), float))
@@ -140,7 +139,8 @@ def _without_branches(fn: Callable[[PyTree], T], arrays: PyTree) -> T:
     A caller's `vmap` would do that to the derivative instead, and JAX cannot then transpose it.
     """
     weights, rest = eqx.partition(arrays, trees.has_weights)
-    return trees.index(jax.vmap(lambda own: fn(eqx.combine(own, weights)))(trees.index(rest, None)), 0)
+    batched = jax.vmap(lambda own: fn(eqx.combine(own, weights)))
+    return trees.index(batched(trees.index(rest, None)), 0)
 
 
 def _push_forward(
@@ -157,11 +157,12 @@ def _push_forward(
         out, linear = jax.linearize(run, moving)
     # Masked at both ends: reverse mode runs this backwards.
     survived = functools.partial(_zero_unless, out[1] < 0)
-    if mode == "stored":
-        directions = jax.tree.map(_zero_unless, for_any_sharer(out[1] < 0, moving), directions)
-    else:
-        directions = jax.tree.map(survived, directions)
-    return out, jax.tree.map(survived, linear(directions))
+
+    def masked(x: Array, direction: Array) -> Array:
+        is_shared = mode == "stored" and trees.has_weights(x)
+        return _zero_unless(for_any_sharer(out[1] < 0, x) if is_shared else out[1] < 0, direction)
+
+    return out, jax.tree.map(survived, linear(jax.tree.map(masked, moving, directions)))
 
 
 def _zero_unless(mask: Array, tangent: Array) -> Array:

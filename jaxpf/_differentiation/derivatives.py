@@ -145,22 +145,22 @@ class Derivatives(NamedTuple):
     ) -> tuple[Moved, Window | None]:
         """`move(model, parents, noise, tick)`, with the derivatives of the plan."""
         args = model, parents, noise, tick
+        in_one_pass = functools.partial(one_pass.moved_with_derivatives, self.plan, self.is_unused)
         if self.mode == "value":
             moved = move(*args)
-        elif self.mode == "stored" and not (self.plan.followable and parents.window):
-            moved = one_pass.moved_with_derivatives(self.plan, {}, self.is_unused, *args)
+            return moved, self._window(model, parents, moved, tick)
+        if self.mode == "stored" and not (self.plan.followable and parents.window):
+            moved = in_one_pass({}, *args)
             window = self._window(model, parents, autodiff.stop_gradient(moved), tick)
             return lost_noise.checked(self.plan, model, parents, moved, tick), window
-        elif self.known is None:
+        if self.known is None:
             # The outputs too, for a traced value that the model closes over.
             moved = autodiff.stop_gradient(move(*autodiff.stop_gradient(args)))
         else:
             moved = self.known[0].particles, self.known[0].raw_log_weights
         window = self._window(model, parents, moved, tick)
-        if self.mode == "value":
-            return moved, window
         if self.mode == "stored" and window:
-            moved = one_pass.moved_with_derivatives(self.plan, window.followed, self.is_unused, *args)
+            moved = in_one_pass(window.followed, *args)
         else:
             moved = retrace.with_derivatives(self.plan, self.is_reverse, moved, window, *args)
         return lost_noise.checked(self.plan, model, parents, moved, tick), window

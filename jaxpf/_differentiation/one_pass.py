@@ -26,8 +26,8 @@ from jaxpf.gradients import Move
 
 def moved_with_derivatives(
     plan: Plan,
-    followed: dict[int, Bool[Array, "..."]],
     is_unused: Bool[ArrayLike, ""],
+    followed: dict[int, Bool[Array, "..."]],
     model: StateSpaceModel,
     parents: Parents,
     noise: list[Array],
@@ -40,7 +40,9 @@ def moved_with_derivatives(
         child, log_ratio = autodiff.stop_gradient(drawn(model, parent, tick, noise))
 
         def side(tick: Tick) -> PyTree:
-            found = retrace.retraced_particle(plan, model, tick, followed, parent, child.state, *noise)
+            found = retrace.retraced_particle(
+                plan, model, tick, followed, parent, child.state, *noise
+            )
             if not plan.trains_proposal or tick.proposal is None:
                 return found
             proposed = retrace.proposed_log_density(model, tick, parent, child.state)
@@ -69,7 +71,9 @@ def moved_with_derivatives(
     def log_density_from(others: Particle) -> LogWeights:
         return _other_log_densities(model, tick, others, states, alive & ~is_singular)
 
-    step = Move(parents.particles, parents.log_weights, jnp.where(alive, predicted, 0), log_density_from)
+    step = Move(
+        parents.particles, parents.log_weights, jnp.where(alive, predicted, 0), log_density_from
+    )
     weighted = retrace.estimated(plan, step, states, tick) + observed
     # If even the best particle is negligible, its gradient is lost.
     is_lost = jnp.isfinite(top) & (jnp.abs(top) >= NEGLIGIBLE) & ~jnp.asarray(is_unused)
@@ -86,4 +90,5 @@ def _other_log_densities(
         value = jnp.where(counts & ~jnp.isnan(value), value, -jnp.inf)
         return Gated(value, value > -NEGLIGIBLE)
 
-    return residuals.vmap(one, model, others, states, counts)
+    values = residuals.vmap(one, model, others, states, counts)
+    return autodiff.differentiate_if(values > -NEGLIGIBLE, values)

@@ -97,7 +97,9 @@ def _attach(
             (model, tick.step), (others, states), alive & ~is_singular, reverse
         )
 
-    move = Move(parents.particles, parents.log_weights, jnp.where(alive, predicted, 0), log_density_from)
+    move = Move(
+        parents.particles, parents.log_weights, jnp.where(alive, predicted, 0), log_density_from
+    )
     weighted = estimated(plan, move, states, tick) + conditionals.log_likelihoods(
         model, retraced, tick.y, tick.step, usable=usable
     )

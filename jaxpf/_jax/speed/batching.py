@@ -5,9 +5,10 @@ makes arrays that outgrow the cache. There it is faster to take a batch a few me
 enough to keep the cores busy, and no more.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -73,7 +74,16 @@ def replicated(tree: T, sharding: jax.NamedSharding | None) -> T:
     return spread(tree, sharding and jax.NamedSharding(sharding.mesh, jax.P()))
 
 
-def stage(fn: Callable[..., T], *args: PyTree) -> Callable[..., T] | None:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Staged(Generic[T]):
+    call: Callable[..., T]
+    program: jaxprs.Program
+
+    def __call__(self, *args: PyTree) -> T:
+        return self.call(*args)
+
+
+def stage(fn: Callable[..., T], *args: PyTree) -> Staged[T] | None:
     """Traces `fn` once, for reuse on like arguments. `None` if it closes over a traced value.
 
     Custom batching and derivative rules see only explicit arguments.
@@ -89,8 +99,7 @@ def stage(fn: Callable[..., T], *args: PyTree) -> Callable[..., T] | None:
             return fn(*args)
         return jax.tree.unflatten(jax.tree.structure(shapes), flat(*jax.tree.leaves(args)))
 
-    staged.program = jaxpr
-    return staged
+    return Staged(staged, jaxpr)
 
 
 def in_chunks(fn: Callable[..., T], chunk: int, *args: PyTree) -> T:

@@ -19,7 +19,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, PyTree
 
 from jaxpf._jax import trees
-from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.programs.jaxprs import Atom, Program
 from jaxpf._jax.speed.batching import split_tangents
@@ -39,7 +38,7 @@ class Gated(NamedTuple, Generic[T]):
 
 
 def vmap(fn: Callable[..., Gated[T]], weights: PyTree, *given: PyTree) -> T:
-    """The `out` of `jax.vmap(fn)(*given)`, with derivatives only for the usable particles.
+    """The `out` of `jax.vmap(fn)(*given)`. The caller must cut the unusable ones' derivatives.
 
     Args:
         weights: arrays that `fn` closes over, and that are never gated.
@@ -63,8 +62,7 @@ def vmap(fn: Callable[..., Gated[T]], weights: PyTree, *given: PyTree) -> T:
 
     call = jax.custom_jvp(plain)
     call.defjvp(rule, symbolic_zeros=True)
-    found = jax.vmap(lambda own: call([*consts, *own]))(jax.tree.leaves(given))
-    return autodiff.differentiate_if(found.is_usable, found.out)
+    return jax.vmap(lambda own: call([*consts, *own]))(jax.tree.leaves(given)).out
 
 
 def for_any_sharer(mask: Bool[Array, ""], tree: PyTree) -> PyTree:

@@ -24,7 +24,9 @@ def checked_arguments(
     pf: Any, model: StateSpaceModel, ys: Raw, key: Key, inputs: Raw, axes: int = 1
 ) -> tuple[PRNGKeyArray, Series]:
     check_model(model)
-    series = already_checked(ys, inputs) or intake.series_for(as_filtered(pf, model), ys, inputs, axes)
+    series = already_checked(ys, inputs) or intake.series_for(
+        as_filtered(pf, model), ys, inputs, axes
+    )
     return key_for(pf, key), series
 
 

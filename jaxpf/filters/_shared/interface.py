@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._data import intake, result_labels
 from jaxpf._data.tables import Raw
+from jaxpf._differentiation import storing
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.verbs import verb
@@ -99,7 +100,8 @@ class AbstractFilter(eqx.Module):
         """
         key, series = checked_arguments(self, model, ys, key, inputs)
         recursion = recursion_of(prepared(self, model, series, key))
-        value, failed_at = scan.log_likelihood(recursion, model, series, key)
+        with storing.called_on(self, model, series, key):
+            value, failed_at = scan.log_likelihood(recursion, model, series, key)
         failures.report(as_filtered(self, model), series, value, failed_at)
         return value
 
@@ -123,14 +125,15 @@ class AbstractFilter(eqx.Module):
                 which `key` would replace.
         """
         if state is None:
-            key, series = checked_arguments(self, model, ys, key, inputs)
-            result = _run(prepared(self, model, series, key), model, series, key, summary)
+            start, series = checked_arguments(self, model, ys, key, inputs)
+            pf = prepared(self, model, series, start)
         else:
-            start = _resumable(self, state, key)
+            pf, start = self, _resumable(self, state, key)
             check_model(model)
             earlier = stream.headers_of(state), state.t + 1
             series = intake.series_for(as_filtered(self, model), ys, inputs, 1, *earlier)
-            result = _run(self, model, series, start, summary)
+        with storing.called_on(pf, model, series, start):
+            result = _run(pf, model, series, start, summary)
         outcome = result.log_likelihood, result.failed_at
         failures.report(as_filtered(self, model), series, *outcome, state)
         last = stream.after_series(result.state, state, ys, inputs)

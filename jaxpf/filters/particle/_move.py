@@ -59,11 +59,19 @@ class Observed(FeynmanKac):
 
     def _may_take_both(self, parents: Parents) -> bool:
         """A `vmap` runs both sides of a branch anyway, and copies the weights for each member."""
-        is_network = trees.has_weights((self.model, self.tick.proposal))
-        if not (self.derivatives.mode == "stored" or (self.derivatives.mode == "value" and is_network)):
+        mode, is_network = (
+            self.derivatives.mode,
+            trees.has_weights((self.model, self.tick.proposal)),
+        )
+        if not (mode == "stored" or (mode == "value" and is_network and switch.is_on("storing"))):
             return False
-        noises = (functools.partial(self.draw_noise, self.model, parents, t) for t in self.tick.sources())
-        return switch.is_on("storing") and len({trees.describe(jax.eval_shape(x)) for x in noises}) == 1
+
+        def noise(tick: Tick) -> str:
+            return trees.describe(
+                jax.eval_shape(lambda: self.draw_noise(self.model, parents, tick))
+            )
+
+        return len(set(map(noise, self.tick.sources()))) == 1
 
     def _with_derivatives(self, parents: Parents, tick: Tick) -> tuple[Moved, PyTree]:
         """The noise is drawn first, since a derivative along a path needs it again."""

@@ -32,7 +32,7 @@ from jaxpf.filters.particle._look_ahead import Favoured, look_ahead, teaching
 from jaxpf.filters.particle._move import Observed, draw_noise, early_cloud
 from jaxpf.filters.particle._rejuvenation import Rejuvenation
 from jaxpf.filters.particle._resample import copied, pick_ancestors, selected, transported
-from jaxpf.gradients import AbstractGradient, Marginal, Pathwise
+from jaxpf.gradients import AbstractGradient, Marginal, Pathwise, Wake
 from jaxpf.proposals import AbstractProposal
 from jaxpf.resampling import (
     AbstractResampler,
@@ -140,9 +140,21 @@ class ParticleFilter(AbstractSamplingFilter):
         return choose_plan(model, tick, estimator, whole_paths=whole_paths, is_online=is_online)
 
     def may_store(self, model: StateSpaceModel, step: Step) -> bool:
-        """An early start and a move use the model where no residual is gated."""
-        is_early = inspect(lambda: law_before_start(model, step), bool)
-        return not (is_early or self.rejuvenation or self.sharding)
+        """Only the plain move gates its residuals, so no other code may meet the weights."""
+        steers = getattr(self.proposal, "steers", False)
+        is_plain = type(self).advance is ParticleFilter.advance and not steers
+        look_ahead = getattr(type(self.proposal), "look_ahead", AbstractProposal.look_ahead)
+        is_taught = (
+            isinstance(self.gradient, Wake) and look_ahead is not AbstractProposal.look_ahead
+        )
+        others = (
+            self.rejuvenation,
+            self.sharding,
+            trees.has_weights((self.resampler, self.gradient)),
+        )
+        if not is_plain or is_taught or any(others):
+            return False
+        return not inspect(lambda: law_before_start(model, step), bool)
 
     def filtered_model(self, model: StateSpaceModel) -> StateSpaceModel:
         return with_potential(model, self.log_potential)
