@@ -47,14 +47,28 @@ def measles(town="London"):
     source = measles_in_pypomp(town)
     p = estimates(source)
     shares = [p.pop(f"{name}_0") for name in "SEIR"]
+    return Measles(**p, shares=shares), source.ys["cases"].to_numpy(), measles_timeline(town)
+
+
+def measles_timeline(towns):
+    """For one town, or for a list of them, with a column of each covariate for each."""
+    sources = list(map(measles_in_pypomp, np.atleast_1d(towns).tolist()))
+    covariates = {
+        name: np.stack([own.covars[name] for own in sources], axis=1).reshape(-1, *np.shape(towns))
+        for name in ("pop", "birthrate")
+    }
 
     def in_term(t):
         return np.any([(a <= t % 1 / DAY) & (t % 1 / DAY <= b) for a, b in SCHOOL_TERMS], axis=0)
 
     calendar = {"in_term": in_term, "is_admission": lambda t: abs(t % 1 - ADMISSION) < DAY / 2}
-    covariates = dict(source.covars[["pop", "birthrate"]]) | calendar
-    timeline = jaxpf.Timeline(source.ys.index, start=source.t0, max_dt=DAY, covariates=covariates)
-    return Measles(**p, shares=shares), source.ys["cases"].to_numpy(), timeline
+    return jaxpf.Timeline(
+        sources[0].ys.index,
+        start=sources[0].t0,
+        max_dt=DAY,
+        covariates=covariates | calendar,
+        covariate_times=sources[0].covars.index,
+    )
 
 
 @functools.cache

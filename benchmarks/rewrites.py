@@ -52,7 +52,7 @@ EFFECTS = {
     "sums": "Resampling's running sum is one native loop, and not XLA's `cumsum`.",
     "serial": "In a batch, only the members that are due resample.",
     "chunks": "A batch is taken a few members at a time, which keeps it in the cache.",
-    "storing": "A small run with a network stores its backward pass, and a batch shares the weights.",
+    "storing": "A small run of a network stores its backward pass. A batch shares the weights.",
     "threads": "The independent runs of `fit` share the cores.",
     "all": "Every one of them together.",
 }

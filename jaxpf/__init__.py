@@ -28,8 +28,10 @@ from jaxpf._prediction.simulate import simulate
 from jaxpf._prediction.smooth import smooth
 from jaxpf.filters._shared.interface import AbstractFilter
 from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters.block._filter import BlockFilter
 from jaxpf.filters.gaussian._ensemble import EnsembleKalmanFilter
 from jaxpf.filters.gaussian._kalman import ExtendedKalmanFilter, KalmanFilter
+from jaxpf.filters.gaussian._localisation import gaspari_cohn
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.particle._quasi_monte_carlo import QuasiMonteCarloFilter
 from jaxpf.filters.rao_blackwellised._filter import RaoBlackwellisedFilter
@@ -45,6 +47,7 @@ from jaxpf.inference.smc2._smc2 import smc2
 
 __all__ = [
     "AbstractFilter",
+    "BlockFilter",
     "ContinuousTimeModel",
     "EnsembleKalmanFilter",
     "ExtendedKalmanFilter",
@@ -69,6 +72,7 @@ __all__ = [
     "distributions",
     "fit",
     "forecast",
+    "gaspari_cohn",
     "gradients",
     "importance_sample",
     "iterated_filtering",

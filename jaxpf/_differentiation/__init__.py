@@ -4,6 +4,7 @@ A filter runs inside `differentiable`, says how by a `Plan`, and calls `Derivati
 places where a step has a rule of its own.
 """
 
+from jaxpf._differentiation import by_blocks, storing
 from jaxpf._differentiation.custom_jvp import Mode, differentiable
 from jaxpf._differentiation.derivatives import Derivatives
 from jaxpf._differentiation.gradient_checks import lenient
@@ -11,6 +12,7 @@ from jaxpf._differentiation.paths import path_scores
 from jaxpf._differentiation.plan import (
     Plan,
     behind_stairs,
+    block_plan,
     choose_plan,
     exact_plan,
     plain_plan,
@@ -24,6 +26,8 @@ __all__ = [
     "Mode",
     "Plan",
     "behind_stairs",
+    "block_plan",
+    "by_blocks",
     "choose_plan",
     "differentiable",
     "exact_plan",
@@ -33,4 +37,5 @@ __all__ = [
     "plan_after_moves",
     "refusing_jumps",
     "steered_plan",
+    "storing",
 ]

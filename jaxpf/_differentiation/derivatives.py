@@ -89,9 +89,13 @@ class Derivatives(NamedTuple):
 
         return factoring.once(replayed if self.mode == "reverse" else forward)
 
-    def draw(self, law: Simulator, key: PRNGKeyArray) -> tuple[State, Float[Array, ""]]:
+    def draw(
+        self, law: Simulator, tick: Tick, key: PRNGKeyArray
+    ) -> tuple[State, Float[Array, "..."]]:
         """A draw, and a log-weight that has its score's derivative: 0, or NaN if it is faulty."""
-        state, score = draws.from_noise(law, key, scored=self.mode != "value")
+        state, score = draws.from_noise(
+            law, key, scored=self.mode != "value", summed=tick.summed_scores
+        )
         return state, jnp.where(jnp.isnan(score), jnp.nan, autodiff.derivative_of(score))
 
     def ancestors(self, pick: Callable[[], Ancestors]) -> Ancestors:

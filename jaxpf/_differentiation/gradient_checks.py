@@ -37,10 +37,14 @@ _FOR_A_KINK = (
     "The gradient is right, so take differences of its mean over many keys, or smooth the kink."
 )
 _OTHERWISE = (
-    "You can also declare the parameter frozen, or fit it by iterated_filtering or pmmh. If the "
-    "code is in fact continuous, test that with jaxpf.check_gradient, and pass "
-    "gradient=Windowed(check=False)."
+    "You can also declare the parameter frozen, or fit it by pmmh, or by iterated_filtering with a "
+    "ParticleFilter or a BlockFilter."
 )
+_WITHOUT_WEIGHTS = (
+    "An ensemble has no weights to carry the score of a discrete draw, or of a jump. `fit` and "
+    "`profile` find such a parameter from differences of the values, and pmmh needs no gradient."
+)
+_UNCHECKED = " If the code is in fact continuous, test that with jaxpf.check_gradient, and pass"
 
 
 class Flags(NamedTuple):
@@ -65,11 +69,20 @@ class GradientChecks:
     """For a filter that draws nothing, which only a staircase can mislead."""
     refusals: dict[str, str] = dataclasses.field(default_factory=dict)
     """An error message for each source that has no gradient for some other reason."""
+    second: str | None = None
+    """An error message, if there is no second derivative."""
+    has_weights: bool = True
+    has_estimator: bool = True
+    """Whether the filter has weights, and takes `gradient=`. Some remedies need those."""
+
+    @property
+    def refused(self) -> frozenset[str]:
+        refused = sources_of(self.planned, is_certain=True).union(self.refusals)
+        return refused - {FILTER, YS, INPUTS}
 
     @property
     def is_usable(self) -> bool:
-        refused = sources_of(self.planned, is_certain=True) | self.refusals.keys()
-        return not refused - {FILTER, YS, INPUTS}
+        return not self.refused
 
     @functools.cached_property
     def fragile(self) -> frozenset[str]:
@@ -82,6 +95,8 @@ class GradientChecks:
             return Flags()
         for source in sorted(history[-1] & self.refusals.keys()):
             raise _errors.Refusal(self.refusals[source])
+        if self.second and len(history) > 1:
+            raise _errors.Refusal(self.second)
         if lenient.value:
             return Flags()
         if self.planned is not None:
@@ -94,21 +109,29 @@ class GradientChecks:
 
     def _warn_of_stairs(self, moving: frozenset[str]) -> None:
         analysis = self.planned or self.unsampled
+        may_draw = self.has_weights and self.unsampled is None
         for found in analysis.stairs if analysis else ():
             if moved := found.sources & moving:
                 return _errors.warn(
                     f"The gradient of {self.model} in {_name(min(moved))} takes no account of "
                     f"{found}, which is flat between its steps. `fit` and `profile` find such a "
-                    "parameter from the values. For a gradient of your own, smooth the step, draw "
-                    "a count, as by dist.Binomial(n, share), or declare the parameter frozen."
+                    "parameter from the values. For a gradient of your own, smooth the step, "
+                    + "draw a count, as by dist.Binomial(n, share), " * may_draw
+                    + "or declare the parameter frozen."
                 )
 
     def describe(self, found: Break, source: str, order: int) -> str:
         where = f"of {self.model} in {_name(source)}"
         fault = continuity.explained("This filter", found, where, order)
+        unchecked = " gradient=Windowed(check=False)."
         if order == 2:
-            return f"{fault} {_FOR_A_KINK} To go ahead, pass gradient=Windowed(check=False)."
-        return f"{fault} {_REMEDIES.get(found.operation, _FOR_A_JUMP)} {_OTHERWISE}"
+            return f"{fault} {_FOR_A_KINK}" + f" To go ahead, pass{unchecked}" * self.has_estimator
+        remedy = _REMEDIES.get(found.operation, _FOR_A_JUMP)
+        if not self.has_weights:
+            return f"{fault} {f'{remedy} ' * (remedy == _FOR_AN_ANGLE)}{_WITHOUT_WEIGHTS}"
+        if "Pathwise" in remedy and not self.has_estimator:
+            remedy = f"{remedy} A ParticleFilter takes that as its `gradient`."
+        return f"{fault} {remedy} {_OTHERWISE}" + (_UNCHECKED + unchecked) * self.has_estimator
 
 
 def sources_of(analysis: Analysis | None, *, is_certain: bool = False) -> frozenset[str]:

@@ -13,12 +13,13 @@ from jaxpf._differentiation import jumps
 from jaxpf._differentiation.gradient_checks import Flags, GradientChecks, sources_of
 from jaxpf._jax.continuity import Analysis
 from jaxpf._jax.derivatives.watching import watch
+from jaxpf._jax.random import prng
 from jaxpf._model import conditionals, parameters
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import State, StateSpaceModel, Step, model_name
+from jaxpf._model.state_space import State, StateSpaceModel, model_name
 from jaxpf._model.tick import Tick
-from jaxpf.distributions._reading import gaussian
+from jaxpf.distributions._reading import density, gaussian
 from jaxpf.distributions._reading.factorised import inspect
 from jaxpf.distributions._reading.kinds import (
     Distribution,
@@ -59,6 +60,10 @@ _UNTRAINABLE = (
     "The likelihood does not depend on the proposal, so with states held fixed its gradient there "
     "is zero. To train a proposal, call log_likelihood or run with gradient=Wake(), or climb the "
     "filter's own estimate, with gradient=Pathwise(0)."
+)
+_ONLY_ONCE = (
+    "BlockFilter has no second derivative. Take differences of its mean gradient over many keys, "
+    "as `fit` does for its standard errors."
 )
 _WITHOUT_GRADIENT = " iterated_filtering and pmmh need no gradient."
 
@@ -109,9 +114,10 @@ class Plan:
             return self, pf, model, series
         groups = {d.name: leaf for d, leaf in parameters.declared(model)}
         groups |= {jumps.FILTER: pf, jumps.YS: series.ys, jumps.INPUTS: series.inputs}
-        groups, flags = watch(groups, self.checks.judge)
+        checks = dataclasses.replace(self.checks, has_estimator=hasattr(pf, "gradient"))
+        groups, flags = watch(groups, checks.judge)
         return (
-            dataclasses.replace(self, flags=Flags(*flags)),
+            dataclasses.replace(self, checks=checks, flags=Flags(*flags)),
             groups[jumps.FILTER],
             parameters.map_declared(lambda d, _: groups[d.name], model),
             Series(groups[jumps.YS], groups[jumps.INPUTS]),
@@ -129,9 +135,9 @@ class Plan:
 
 def plain_plan(model: StateSpaceModel, tick: Tick) -> Plan:
     """For a filter with no weights, which follows the path of every draw."""
-    holds = [[False] * len(kinds) for kinds, _ in _describe(model, tick.step)]
+    holds = [[False] * len(kinds) for kinds, _ in _describe(model, tick)]
     analysis = jumps.read(model, tick, holds, scored=False)
-    return Plan(Pathwise(), checks=GradientChecks(model_name(model), analysis))
+    return Plan(Pathwise(), checks=GradientChecks(model_name(model), analysis, has_weights=False))
 
 
 def exact_plan(model: StateSpaceModel, tick: Tick) -> Plan:
@@ -139,16 +145,18 @@ def exact_plan(model: StateSpaceModel, tick: Tick) -> Plan:
     return Plan(checks=GradientChecks(model_name(model), unsampled=_held(model, tick)))
 
 
-def behind_stairs(model: StateSpaceModel, seen: StateSpaceModel, tick: Tick) -> tuple[str, ...]:
+def behind_stairs(
+    model: StateSpaceModel, seen: StateSpaceModel, tick: Tick, others: frozenset[str]
+) -> tuple[str, ...]:
     """The parameters whose slope a gradient misses, when a filter runs `seen` for this model."""
-    sources = frozenset().union(*(found.sources for found in _held(seen, tick).stairs))
+    sources = others.union(*(found.sources for found in _held(seen, tick).stairs))
     sources -= {jumps.YS, jumps.FILTER}
     declared = parameters.declared(model)
     return tuple(d.name for d, _ in declared if jumps.source_name(model, d) in sources)
 
 
 def _held(model: StateSpaceModel, tick: Tick) -> Analysis:
-    kinds = [kinds for kinds, _ in _describe(model, tick.step)]
+    kinds = [kinds for kinds, _ in _describe(model, tick)]
     return jumps.read(model, tick, _candidates(kinds, _HOLDING)[0])
 
 
@@ -171,12 +179,14 @@ def choose_plan(
     if estimator is not None and not isinstance(estimator, Windowed):
         return _named_plan(model, tick, estimator, whole_paths, read)
     estimator = estimator or Windowed()
-    kinds = [kinds for kinds, _ in _describe(model, tick.step)]
+    kinds = [kinds for kinds, _ in _describe(model, tick)]
     holds = _best(read, _candidates(kinds, _DEFAULT), estimator.check)
     may_mix = all(holds[1]) and not model.state_memory and not whole_paths
     num_parents = estimator.num_parents if may_mix else 1
     has_window = not whole_paths and not is_online
-    may_follow = has_window and all(holds[1]) and not (tick.proposal or tick.steering)
+    may_follow = (
+        has_window and all(holds[1]) and not (tick.proposal or tick.steering or tick.partition)
+    )
     followable, followed = _followable(model, tick, holds, read) if may_follow else ({}, None)
     if has_window and (num_parents == 1 or followable):
         estimator = dataclasses.replace(estimator, num_parents=num_parents)
@@ -210,10 +220,21 @@ def steered_plan(
     )
 
 
+def block_plan(
+    model: StateSpaceModel, tick: Tick, estimator: AbstractGradient | None, *, is_online: bool
+) -> Plan:
+    """A block's density reads its neighbours, so no other parent can stand in for its own."""
+    if estimator is None or isinstance(estimator, Windowed):
+        estimator = dataclasses.replace(estimator or Windowed(), num_parents=1)
+    plan = choose_plan(model, tick, estimator, whole_paths=False, is_online=is_online)
+    refusal = _ONLY_ONCE if tick.partition and tick.partition.size > 1 else None
+    return dataclasses.replace(plan, checks=dataclasses.replace(plan.checks, second=refusal))
+
+
 def plan_after_moves(model: StateSpaceModel, tick: Tick, *, check: bool) -> Plan:
     """Fisher's identity along the genealogy, which needs no derivative of a Metropolis move."""
     plan = choose_plan(model, tick, Marginal(1, check=check), whole_paths=True)
-    labels = [label for _, names in _describe(model, tick.step) for label in names]
+    labels = [label for _, names in _describe(model, tick) for label in names]
     treatments = zip(labels, plan.initial + plan.transition, strict=True)
     if not (paths := [label for label, treatment in treatments if treatment is Treatment.PATH]):
         return plan
@@ -228,7 +249,7 @@ def plan_after_moves(model: StateSpaceModel, tick: Tick, *, check: bool) -> Plan
 def _named_plan(
     model: StateSpaceModel, tick: Tick, estimator: AbstractGradient, whole_paths: bool, read: Read
 ) -> Plan:
-    kinds, labels = zip(*_describe(model, tick.step), strict=True)
+    kinds, labels = zip(*_describe(model, tick), strict=True)
     if whole_paths and estimator.num_other_parents:
         estimator = Marginal(1, check=estimator.check)
     candidates = _candidates(kinds, _HOLDING if estimator.holds_states else _FOLLOWING)
@@ -307,11 +328,20 @@ def _candidates(kinds: Sequence[list[_Kind]], options: list[set[_Kind]]) -> list
     return list(dict.fromkeys(found))  # pyright: ignore[reportReturnType]
 
 
-def _describe(model: StateSpaceModel, step: Step) -> Iterator[tuple[list[_Kind], list[str]]]:
+def _describe(model: StateSpaceModel, tick: Tick) -> Iterator[tuple[list[_Kind], list[str]]]:
     """The kinds and names of the parts of the initial law, and then of the transition."""
-    for parent in (None, example_particle(model, step)):
-        make = functools.partial(conditionals.prior, model, parent, step)
-        yield inspect(make, lambda law: (list(map(_kind, law.parts)), law.labels))
+
+    def kind(part: Distribution) -> _Kind:
+        found = _kind(part)
+        if tick.partition is None or found in (_Kind.NO_DENSITY, _Kind.DISCRETE):
+            return found
+        # Every block would get the score of a density that is not by unit, and with it much noise.
+        term = density.log_density(part, part.sample(prng.any_key()), tick.partition.of_value)
+        return found if term.shape else _Kind.NO_DENSITY
+
+    for parent in (None, example_particle(model, tick.step)):
+        make = functools.partial(conditionals.prior, model, parent, tick.step)
+        yield inspect(make, lambda law: (list(map(kind, law.parts)), law.labels))
 
 
 def _kind(part: Distribution) -> _Kind:

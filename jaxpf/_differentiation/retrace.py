@@ -140,6 +140,7 @@ def retraced_particle(
 ) -> tuple[Particle, Float[Array, ""], Bool[Array, ""]]:
     """One particle, its log-density as far as that is differentiated, and if it has one parent."""
     treatments = plan.initial if parent is None else plan.transition
+    summed = tick.partition and tick.partition.of_value
     is_singular = [jnp.array(False), *(flags.any() for flags in followed.values())]
     # The normals whose derivatives move the state, and so also their own density.
     moving = [noise[i] for i, treatment in enumerate(treatments) if treatment is Treatment.PATH]
@@ -158,9 +159,13 @@ def retraced_particle(
             shifted, centre = (gaussian.from_noise(law.parts[i], x) for x in shifts)
             piece += autodiff.derivative_of(shifted - centre)
         if zero is None:
-            return piece, log_density(part, held) * _nan_if_lost(part, held, followed.get(i, False))
+            return piece, log_density(part, held, summed) * _nan_if_lost(
+                part, held, followed.get(i, False)
+            )
         is_singular.append(zero.any())
-        term = observed_log_density(part, jnp.where(zero, jnp.nan, held), marginalise=False)
+        term = observed_log_density(
+            part, jnp.where(zero, jnp.nan, held), marginalise=False, summed=summed
+        )
         return jnp.where(zero, gaussian.from_noise(law.parts[i], normals), piece), term
 
     held = [i for i, treatment in enumerate(treatments) if treatment is not Treatment.PATH]

@@ -76,12 +76,11 @@ class Window(NamedTuple):
         new = self._replace(noises=noises, steps_held=jnp.where(follows, 0, self.steps_held + 1))
         if self.mark is None:
             return new
-        added = jnp.where(
-            sample.has_constant(), 0, jnp.minimum(sample.degeneracy(), _MOST_DEGENERACY)
-        )
-        return new._replace(
-            degeneracy=jnp.where(new.has_one_parent(plan), self.degeneracy + added, 0)
-        )
+        new = new.after(jnp.where(sample.has_constant(), 0, sample.degeneracy()))
+        return new._replace(degeneracy=jnp.where(new.has_one_parent(plan), new.degeneracy, 0))
+
+    def after(self, degeneracy: Float[Array, "..."]) -> "Window":
+        return self._replace(degeneracy=self.degeneracy + jnp.minimum(degeneracy, _MOST_DEGENERACY))
 
     def marked(self, plan: Plan, parents: Parents) -> "Window":
         """With the marks that the children inherit."""

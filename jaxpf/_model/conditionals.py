@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
-from jaxpf._jax.vectorise import Usable, over_particles
+from jaxpf._jax.vectorise import Usable, columns, over_particles
 from jaxpf._model.particles import LogWeights, Particle
 from jaxpf._model.state_space import (
     Observation,
@@ -25,9 +25,10 @@ from jaxpf._model.state_space import (
     model_name,
     with_past,
 )
+from jaxpf._model.tick import Tick
 from jaxpf.distributions import Simulator
 from jaxpf.distributions._reading import density
-from jaxpf.distributions._reading.factorised import Law
+from jaxpf.distributions._reading.factorised import Law, total
 from jaxpf.distributions._reading.kinds import Distribution, unmasked
 
 _SINGULAR = "For a singular covariance, use jaxpf.distributions.MultivariateNormal."
@@ -76,6 +77,41 @@ def log_likelihood(
     )
     is_multivariate = any(map(density.can_marginalise, law.parts))
     return lax.cond(trees.any_nan(y), partly, whole) if is_multivariate else whole()
+
+
+def log_likelihoods_by_block(
+    model: StateSpaceModel, particles: Particle, tick: Tick, *, usable: Usable = None
+) -> Float[Array, "blocks n"]:
+    one = functools.partial(log_likelihood_by_block, model, tick=tick)
+    return columns.joined(over_particles(one, particles, usable=usable)).T
+
+
+def log_likelihood_by_block(
+    model: StateSpaceModel, particle: Particle, tick: Tick
+) -> Float[Array, " blocks"]:
+    law, partition = observation(model, particle, tick.step), tick.partition
+    assert partition is not None
+    law.require("log_prob")
+
+    def term(label: str, part: Distribution, y: Observation) -> Float[Array, " blocks"]:
+        def observed(marginalise: bool) -> Array:
+            summed = partition.of_value
+            return density.observed_log_density(part, y, marginalise=marginalise, summed=summed)
+
+        whole, partly = (functools.partial(observed, m) for m in (False, True))
+        found = (
+            lax.cond(trees.any_nan(y), partly, whole) if density.can_marginalise(part) else whole()
+        )
+        if not found.shape and partition.size > 1:
+            raise ValueError(
+                f"{label} is a {type(part).__name__} that does not factor by unit: its log_prob "
+                f"has no leading axis of {partition.num_units}. BlockFilter needs a term for each "
+                "unit, as from dist.Normal(means, scales). For noise that units share, use "
+                "EnsembleKalmanFilter or ParticleFilter."
+            )
+        return found.reshape(partition.size)
+
+    return total(list(map(term, law.labels, law.parts, law.split(tick.y, "each observation"))))
 
 
 def extend_path(

@@ -10,6 +10,7 @@ from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
+from jaxpf._model.partition import Partition
 from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import Observation, StateSpaceModel, Step, first_step
 
@@ -28,6 +29,8 @@ class Tick(NamedTuple):
     """In its place, a proposal that changes the noise behind the model's law."""
     takes_both: bool = False
     """Whether each particle is drawn from the proposal and from the model, and keeps one draw."""
+    partition: Partition | None = None
+    """If each block of units has log-weights of its own."""
 
     @classmethod
     def first(cls, model: StateSpaceModel, series: Series) -> "Tick":
@@ -39,6 +42,9 @@ class Tick(NamedTuple):
         return self._replace(
             **{"steering" if getattr(proposal, "steers", False) else "proposal": proposal}
         )
+
+    def summed_scores(self, terms: Array) -> Array:
+        return self.partition.of_draws(terms) if self.partition else jnp.sum(terms)
 
     def sources(self) -> tuple["Tick", "Tick"]:
         """For the model's own law, and for the proposal."""

@@ -26,6 +26,7 @@ from jaxpf.filters._shared.arguments import checked, checked_arguments
 from jaxpf.filters._shared.beliefs import NUM_GAUSSIAN_DRAWS, Belief, effective_size, weighted
 from jaxpf.filters._shared.interface import (
     AbstractFilter,
+    caveat_of,
     check_filter,
     is_as_inherited,
     nothing,
@@ -77,6 +78,7 @@ class Diagnostics(eqx.Module):
     predictive_ranks: PyTree
     # A pickle may lack this.
     twisted_gain: Float[Array, ""] | None = None
+    _caveat: str = eqx.field(static=True, default="", repr=False)
 
     __setstate__ = trees.unpickle
 
@@ -89,6 +91,7 @@ class Diagnostics(eqx.Module):
             f"{self.standard_error:.2g} in one run",
             f"suggested particles: {int(self.suggested_particles):,}",
             *self._on_twisting(),
+            *filter(None, [self._caveat]),
             f"observations inside their 90% predictive interval: "
             f"{np.sum(np.abs(ranks - 0.5) < 0.45)} of {len(ranks)}",
             "least likely steps:",
@@ -190,6 +193,7 @@ def _diagnose(
             increments.std(axis=0, ddof=1),
             None if ess is None else ess.mean(axis=0),
             *_predictive_checks(pf, model, series, beliefs, check_key),
+            _caveat=caveat_of(pf),
         )
     return trees.on_device(result), trees.index((values, failed_at), xp.argmax(failed_at))
 

@@ -58,7 +58,7 @@ def propagate(
     found = [
         rules[i](i, prior, origin, own)
         if i in rules
-        else draws.from_noise(part, own, scored=scored)
+        else draws.from_noise(part, own, scored=scored, summed=tick.summed_scores)
         for i, (part, own) in enumerate(zip(origin.parts, noise, strict=True))
     ]
     pieces, terms = zip(*found, strict=True)

@@ -21,7 +21,9 @@ from jaxpf._jax.programs import declarations, jaxprs
 from jaxpf._jax.programs.walk import Loop, Replay
 
 T = TypeVar("T")
-Score = Float[Array, ""]
+Score = Float[Array, "..."]
+Sum = Callable[[Array], Score]
+"""Adds up terms: all together, or for each block of units."""
 
 
 def scored_draw(
@@ -38,11 +40,16 @@ def scored_draw(
         return sample(key)
     value = autodiff.stop_gradient(sample(key))
     is_invalid = getattr(distribution, "is_invalid_draw", lambda _: False)(value)
-    score, fault = jnp.sum(distribution.log_prob(value)), jnp.where(is_invalid, jnp.nan, 0.0).sum()
-    return _MARK.bind(value, score, fault)
+    score, fault = (
+        jnp.asarray(distribution.log_prob(value)),
+        jnp.where(is_invalid, jnp.nan, 0.0).sum(),
+    )
+    return _MARK.bind(value, score, fault, rank=score.ndim)
 
 
-def with_score(fn: Callable[[], T], *, scored: bool, keeps_marks: bool = False) -> tuple[T, Score]:
+def with_score(
+    fn: Callable[[], T], *, scored: bool, keeps_marks: bool = False, summed: Sum = jnp.sum
+) -> tuple[T, Score]:
     """Returns `fn()`, and the summed log-probability of the marked draws in it.
 
     Args:
@@ -50,14 +57,15 @@ def with_score(fn: Callable[[], T], *, scored: bool, keeps_marks: bool = False) 
         keeps_marks: for a caller that may itself be inside a simulator.
     """
     program, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    scores = _Scores(scored, keeps_marks)
+    scores = _Scores(scored, keeps_marks, summed)
     outputs = scores.program(program, [])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs), scores.tally
 
 
 class _Scores(Replay[Array]):
-    def __init__(self, scored: bool, keeps_marks: bool) -> None:
-        self.scored, self.keeps_marks, self.tally = scored, keeps_marks, jnp.zeros((), float)
+    def __init__(self, scored: bool, keeps_marks: bool, summed: Sum) -> None:
+        self.scored, self.keeps_marks, self.summed = scored, keeps_marks, summed
+        self.tally = jnp.zeros(jax.eval_shape(summed, 0.0).shape, float)
 
     def equation(self, eqn: JaxprEqn, operands: list[Array]) -> Sequence[Array]:
         if not jaxprs.contains(eqn, _MARK.name):
@@ -67,7 +75,8 @@ class _Scores(Replay[Array]):
     def primitive(self, eqn: JaxprEqn, operands: list[Array]) -> Sequence[Array]:
         if eqn.primitive is _MARK:
             value, score, fault = map(jnp.asarray, operands)
-            self.tally += self._counted(score if self.scored else fault).sum().astype(float)
+            terms, rank = (score, eqn.params["rank"]) if self.scored else (fault, 0)
+            self.tally += self.summed(self._counted(terms, rank)).astype(float)
             return jaxprs.bind(eqn, operands) if self.keeps_marks else [value]
         if self.scored:
             raise ValueError(
@@ -85,11 +94,11 @@ class _Scores(Replay[Array]):
             )
         return super().loop(eqn, loop)
 
-    def _counted(self, terms: Float[Array, "*members"]) -> Float[Array, "*members"]:
-        """Without the draws of members that have already left a batched loop."""
+    def _counted(self, terms: Float[Array, "*members"], own: int) -> Float[Array, "*members"]:
+        """Without the members that have left a batched loop. The last `own` axes are the draw's."""
         for going in self.going:
             rank, spare = going.ndim, terms.ndim - going.ndim
-            places = [i for i in range(spare + 1) if terms.shape[i : i + rank] == going.shape]
+            places = [i for i in range(spare - own + 1) if terms.shape[i : i + rank] == going.shape]
             if len(places) == 1:
                 mask = going.reshape((1,) * places[0] + going.shape + (1,) * (spare - places[0]))
                 terms = jnp.where(mask, terms, 0)
@@ -101,23 +110,29 @@ class _Scores(Replay[Array]):
         return terms
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Any]:
-    out = _MARK.bind(*primals)
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rank: int) -> tuple[Array, Any]:
+    out = _MARK.bind(*primals, rank=rank)
     return out, ad.Zero(jax.typeof(out).to_tangent_aval())
 
 
-def _batch(_: Any, operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int | None]:
+def _batch(
+    _: Any, operands: Sequence[Array], axes: Sequence[Any], *, rank: int
+) -> tuple[Array, int | None]:
     (value, *terms), (axis, *others) = operands, axes
     leading = (
         x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(terms, others, strict=True)
     )
-    return _MARK.bind(value, *leading), axis
+    return _MARK.bind(value, *leading, rank=rank), axis
+
+
+def _draw(value: T, *_: Any, rank: int) -> T:
+    return value
 
 
 # Returns the draw. Its score and its fault have an axis for each `vmap` that has batched them.
 _MARK = Primitive("jaxpf_draw")
-_MARK.def_impl(lambda value, *_: value)
-_MARK.def_abstract_eval(lambda value, *_: value)
-mlir.register_lowering(_MARK, mlir.lower_fun(lambda value, *_: value, multiple_results=False))
+_MARK.def_impl(_draw)
+_MARK.def_abstract_eval(_draw)
+mlir.register_lowering(_MARK, mlir.lower_fun(_draw, multiple_results=False))
 ad.primitive_jvps[_MARK] = _jvp
 batching.fancy_primitive_batchers[_MARK] = _batch

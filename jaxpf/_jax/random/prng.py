@@ -53,6 +53,11 @@ def counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
 
 
+def words(key_data: KeyData, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+    high, low = threefry(key_data[0], key_data[1], jnp.zeros(shape, np.uint32), counters(shape))
+    return high ^ low
+
+
 def _seed(seed: Array) -> UInt32[Array, "3"]:
     return jnp.array([0, 0, 0], np.uint32).at[1].set(seed.astype(np.uint32))
 

@@ -9,6 +9,7 @@ from numpyro.distributions import constraints
 
 from jaxpf._jax import trees
 from jaxpf._jax.programs import declarations
+from jaxpf._jax.random.marked_draws import Sum
 from jaxpf.distributions._circular import TURN, is_circular, wrapped
 from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.kinds import Distribution, is_discrete, is_numpyro, shape_of
@@ -20,9 +21,13 @@ _INDEXED_BY_VALUE = (nd.CategoricalProbs, nd.CategoricalLogits)
 _NUM_TURNS = 8
 
 
-def log_density(d: Distribution, value: PyTree) -> Float[Array, ""]:
+def _sum(terms: Array) -> Float[Array, ""]:
+    return trees.fold(jnp.add, jnp.sum, terms)
+
+
+def log_density(d: Distribution, value: PyTree, summed: Sum | None = None) -> Float[Array, "..."]:
     """Of a state. A mask changes nothing about a draw, and so nothing here."""
-    return _sum(_log_densities(d, value))
+    return (summed or _sum)(_log_densities(d, value))
 
 
 def prior_log_density(d: Distribution, value: Array) -> Float[Array, ""]:
@@ -50,18 +55,22 @@ def log_ratio(d: Distribution, origin: Distribution, value: PyTree) -> Float[Arr
     return jnp.where(is_nearest, log_density(d, value) - log_density(origin, value), -jnp.inf)
 
 
-def observed_log_density(d: Distribution, y: PyTree, *, marginalise: bool) -> Float[Array, ""]:
+def observed_log_density(
+    d: Distribution, y: PyTree, *, marginalise: bool, summed: Sum | None = None
+) -> Float[Array, "..."]:
     """The log-density of what is neither NaN in `y` nor masked in `d`.
 
     Independent components drop out one by one. A partly missing joint value gives NaN, unless it is
     multivariate normal and `marginalise` asks for its marginal, which costs a factorisation.
     """
     if not eqx.is_array(y):
-        missing = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
-        return _drop(log_density(d, jax.tree.map(jnp.nan_to_num, y)), missing)
+        terms = log_density(d, jax.tree.map(jnp.nan_to_num, y), summed and jnp.asarray)
+        rows = jax.tree.leaves(y)[0].shape[:1] if summed else ()
+        missing = [jnp.isnan(leaf).reshape(*rows, -1) for leaf in jax.tree.leaves(y)]
+        return _drop(_by_row(terms, rows), jnp.concatenate(missing, axis=-1), summed)
     hidden, d = hidden_by_masks(d), unwrapped(d)
     if hidden is None and not eqx.is_inexact_array(y):
-        return log_density(d, y)
+        return log_density(d, y, summed)
     if isinstance(d, IntervalCensoredDistribution):
         y = d.ends(y)
     missing = jnp.isnan(y)
@@ -70,9 +79,9 @@ def observed_log_density(d: Distribution, y: PyTree, *, marginalise: bool) -> Fl
     # Replace the NaN before the density sees it: masking afterwards would leave a NaN gradient.
     filled = jnp.where(missing, _feasible(d, y), y)
     if marginalise and can_marginalise(d):
-        return jnp.sum(gaussian.marginal_log_prob(d, filled, missing))
+        return (summed or jnp.sum)(gaussian.marginal_log_prob(d, filled, missing))
     d = detached_where(missing, d, shared=hidden is not None)
-    return _drop(_log_densities(d, filled), missing)
+    return _drop(_log_densities(d, filled), missing, summed)
 
 
 def can_marginalise(d: Distribution) -> bool:
@@ -86,16 +95,16 @@ def is_joint(d: Distribution, y: PyTree) -> bool:
     return jax.eval_shape(lambda y: _log_densities(d, y), y).size < size
 
 
-def _drop(terms: Array, missing: Bool[Array, "..."]) -> Float[Array, ""]:
+def _drop(terms: Array, missing: Bool[Array, "..."], summed: Sum | None) -> Float[Array, "..."]:
     if terms.shape != missing.shape[: terms.ndim]:
         terms = jnp.sum(terms)
     axes = tuple(range(terms.ndim, missing.ndim))
     kept = jnp.where(missing.any(axes), jnp.nan, terms) if axes else terms
-    return _sum(jnp.where(missing.all(axes), 0, kept))
+    return (summed or _sum)(jnp.where(missing.all(axes), 0, kept))
 
 
-def _sum(terms: Array) -> Float[Array, ""]:
-    return trees.fold(jnp.add, jnp.sum, terms)
+def _by_row(terms: Array, rows: tuple[int, ...]) -> Array:
+    return terms.reshape(*rows, -1).sum(axis=-1) if rows and terms.shape[:1] == rows else terms
 
 
 def _feasible(d: Distribution, y: Array) -> Array:

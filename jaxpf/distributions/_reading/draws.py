@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxpf._jax.random import lifting, marked_draws, prng
-from jaxpf._jax.random.marked_draws import Score
+from jaxpf._jax.random.marked_draws import Score, Sum
 from jaxpf._jax.random.prng import KeyData
 from jaxpf._jax.vectorise.columns import Whole
 from jaxpf._jax.vectorise.scalars import Scalars, Value, is_short
@@ -39,15 +39,17 @@ def supply_for(part: Distribution) -> Supply:
 
 
 def from_noise(
-    part: Distribution, noise: Array | Supplied, *, scored: bool
+    part: Distribution, noise: Array | Supplied, *, scored: bool, summed: Sum = jnp.sum
 ) -> tuple[PyTree, Score]:
     """One particle's draw, and what `with_score` collects from it."""
     if isinstance(noise, Supplied):
         draw = functools.partial(lifting.supplied, sampler_of(part), noise.key, noise.draws.arrays)
-        return marked_draws.with_score(draw, scored=scored)
+        return marked_draws.with_score(draw, scored=scored, summed=summed)
     if gaussian.is_gaussian(part):
         return gaussian.from_noise(part, noise), jnp.zeros((), float)
-    return marked_draws.with_score(lambda: as_value(part.sample(noise)), scored=scored)
+    return marked_draws.with_score(
+        lambda: as_value(part.sample(noise)), scored=scored, summed=summed
+    )
 
 
 def sampler_of(part: Distribution) -> Callable[[PRNGKeyArray], PyTree]:

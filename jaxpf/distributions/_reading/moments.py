@@ -1,5 +1,8 @@
 """The mean and covariance of one distribution, for the Gaussian filters."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
@@ -14,6 +17,7 @@ from jaxpf.distributions._reading import gaussian
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro
 from jaxpf.distributions._reading.masked import hidden_by_masks, unwrapped
 
+T = TypeVar("T")
 _TWO_OF_ONE = "(d,d)->(d,d),(d,d)"
 
 
@@ -25,6 +29,32 @@ def moments(
     d: Distribution, label: str
 ) -> tuple[Float[Array, "*shape"], Spread, Bool[Array, " n"]]:
     """The mean, the spread of the flattened value, and which of its entries a mask leaves out."""
+    return _moments(d, label, _spread)
+
+
+def marginals(
+    d: Distribution, label: str
+) -> tuple[Float[Array, "*shape"], Float[Array, " n"], Bool[Array, " n"]]:
+    """The same with variances, for a distribution whose entries `are_independent`."""
+
+    def variances(d: Distribution, shape: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(trees.as_float(d.variance), shape).ravel()
+
+    return _moments(d, label, variances)
+
+
+def are_independent(d: Distribution) -> bool:
+    d = unwrapped(d)
+    return not (
+        getattr(d, "event_shape", ())
+        or hasattr(type(d), "covariance_matrix")
+        or "covariance_matrix" in getattr(d, "__dict__", ())
+    )
+
+
+def _moments(
+    d: Distribution, label: str, spread_of: Callable[[Distribution, tuple[int, ...]], T]
+) -> tuple[Float[Array, "*shape"], T, Bool[Array, " n"]]:
     inner = unwrapped(d)
     if is_numpyro(d) and inner.support is constraints.circular:
         # Its `variance` is the circular one, about half of what a Kalman update needs.
@@ -35,7 +65,7 @@ def moments(
     try:
         mean = trees.as_float(inner.mean)
         shape = d.shape() if is_numpyro(d) else mean.shape
-        spread = _spread(inner, shape)
+        spread = spread_of(inner, shape)
     except (AttributeError, NotImplementedError) as error:
         raise ValueError(
             f"{label} is a {type(inner).__name__}, whose mean and covariance are not known. "

@@ -48,6 +48,7 @@ def weighted(
     model: StateSpaceModel, belief: Belief, key: PRNGKeyArray, size: int
 ) -> tuple[Particle, LogWeights]:
     """Particles to go on from, and their log-weights. A Gaussian belief gives `size` draws."""
+    belief = belief.as_cloud() if hasattr(belief, "as_cloud") else belief
     if isinstance(belief, Cloud):
         return belief.particles, belief.log_weights()
     if hasattr(belief, "draw_with_past"):
@@ -68,6 +69,6 @@ def with_particles(belief: Belief, particles: PyTree, log_weights: LogWeights | 
     if not hasattr(belief, "with_particles"):
         raise TypeError(
             f"This state holds a {type(belief).__name__.lstrip('_')}, and no plain particles to "
-            "replace. Those of ParticleFilter and EnsembleKalmanFilter can be."
+            "replace. Those of ParticleFilter, BlockFilter and EnsembleKalmanFilter can be."
         )
     return belief.with_particles(particles, log_weights)

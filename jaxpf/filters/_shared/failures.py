@@ -30,6 +30,10 @@ def report(
         _explain(model, trees.index(series, t - first), t, float(value))
 
 
+def is_nan(value: Float[Array, ""]) -> bool:
+    return not trees.is_traced(value) and bool(np.isnan(value))
+
+
 def report_step(model: StateSpaceModel, row: Series, state: FilterState) -> None:
     if not trees.is_traced(state) and (t := int(state.failed_at)) == int(state.t):
         _explain(model, row, t, float(state.log_likelihood))

@@ -53,6 +53,8 @@ class AbstractFilter(eqx.Module):
     """
 
     is_random: ClassVar[bool] = True
+    _caveat: ClassVar[str] = ""
+    """What a verb's result is to say of an approximate likelihood."""
     __setstate__ = trees.unpickle
 
     def update(
@@ -102,6 +104,8 @@ class AbstractFilter(eqx.Module):
         recursion = recursion_of(prepared(self, model, series, key))
         with storing.called_on(self, model, series, key):
             value, failed_at = scan.log_likelihood(recursion, model, series, key)
+        if failures.is_nan(value):
+            self._check_failure(model, lambda: _run(self, model, series, key, nothing).state)
         failures.report(as_filtered(self, model), series, value, failed_at)
         return value
 
@@ -135,6 +139,8 @@ class AbstractFilter(eqx.Module):
         with storing.called_on(pf, model, series, start):
             result = _run(pf, model, series, start, summary)
         outcome = result.log_likelihood, result.failed_at
+        if failures.is_nan(result.log_likelihood):
+            self._check_failure(model, lambda: result.state)
         failures.report(as_filtered(self, model), series, *outcome, state)
         last = stream.after_series(result.state, state, ys, inputs)
         result = result if last is result.state else dataclasses.replace(result, state=last)
@@ -193,6 +199,8 @@ class AbstractFilter(eqx.Module):
             self, model, ys, prng.as_key(key) if method else key, inputs
         )
         result = _smooth(prepared(self, model, series, key), model, series, key, method)
+        if failures.is_nan(result.log_likelihood):
+            self._check_failure(model, lambda: _run(self, model, series, key, nothing).state)
         failures.report(as_filtered(self, model), series, result.log_likelihood, result.failed_at)
         particle_smoother.report_lost_paths(result)
         return _with_times(result, ys, inputs)
@@ -200,6 +208,9 @@ class AbstractFilter(eqx.Module):
     def _filtering(self) -> "AbstractFilter":
         """One whose beliefs are the filtered laws, if this one's look ahead."""
         return self
+
+    def _check_failure(self, model: StateSpaceModel, last: Callable[[], FilterState]) -> None:
+        """Raises if a bare run gave NaN for a reason of this filter's own, as its end shows."""
 
     def _check_method(self, method: Smoother) -> None:
         """Raises if this filter cannot smooth by that method."""
@@ -232,6 +243,8 @@ class AbstractFilter(eqx.Module):
         seen = as_filtered(self, model)
         row, headers = intake.row_for(seen, y, input, stream.headers_of(previous), step)
         new = advance(recursion_of(self), model, row, stream.plain(previous) if previous else state)
+        if failures.is_nan(new.log_likelihood_increment):
+            self._check_failure(model, lambda: new)
         failures.report_step(seen, row, new)
         return stream.after_row(new, previous, headers, y, input)
 
@@ -239,6 +252,10 @@ class AbstractFilter(eqx.Module):
 def check_filter(pf: object) -> None:
     if not isinstance(pf, AbstractFilter):
         raise TypeError(f"`pf` must be a filter, such as jaxpf.ParticleFilter(1000), not {pf!r}.")
+
+
+def caveat_of(pf: AbstractFilter) -> str:
+    return pf._caveat  # noqa: SLF001
 
 
 def check_state(pf: AbstractFilter, state: FilterState) -> None:

@@ -20,6 +20,7 @@ from jaxpf._model.tick import SPARE_STREAM, Tick
 from jaxpf.distributions._reading.factorised import as_value
 from jaxpf.filters._shared import beliefs
 from jaxpf.filters._shared.beliefs import Belief
+from jaxpf.gradients import Pathwise
 from jaxpf.smoothing import AbstractSmoother
 
 T = TypeVar("T")
@@ -67,6 +68,10 @@ class Recursion(eqx.Module):
     ) -> Plan:
         """How to differentiate this model. By default, by plain autodiff."""
         return Plan()
+
+    def differenced(self, model: StateSpaceModel, tick: Tick) -> frozenset[str]:
+        """Parameters that have no gradient here, and that `fit` is to find from the values."""
+        return frozenset()
 
     def may_store(self, model: StateSpaceModel, step: Step) -> bool:
         """Whether `advance` keeps a failed run out of a batch's gradient, in the mode "stored"."""
@@ -123,6 +128,15 @@ def is_built_in(pf: object) -> bool:
 
 def recursion_of(pf: Any) -> Recursion:
     return pf if is_built_in(pf) else _ByUpdate(pf)
+
+
+def has_pathwise_rival(pf: Any, model: StateSpaceModel, series: Series) -> bool:
+    """Whether the estimator is left open, and `Pathwise()` is a different, consistent one."""
+    if not is_built_in(pf) or getattr(pf, "gradient", True) or getattr(pf, "rejuvenation", None):
+        return False
+    rival = trees.replaced(pf, gradient=Pathwise())
+    own, other = (each.plan(model, Tick.first(model, series)) for each in (pf, rival))
+    return (own.mixes_parents or own.transition != other.transition) and other.is_usable
 
 
 def as_filtered(pf: Any, model: StateSpaceModel) -> StateSpaceModel:

@@ -1,10 +1,15 @@
 """The ensemble Kalman filter."""
 
+import math
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._differentiation import Derivatives, Plan, plain_plan
@@ -18,12 +23,15 @@ from jaxpf._model.particles import Cloud, Moved, Parents, Particle
 from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
-from jaxpf.distributions._reading import gaussian
+from jaxpf.distributions._reading import gaussian, moments
 from jaxpf.filters._shared import particle_smoother
 from jaxpf.filters._shared.recursion import Smoother, recursion_of
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import trace
-from jaxpf.filters.gaussian import _ensemble_smoother
+from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters.gaussian import _ensemble_smoother, _localisation, _square_root
+from jaxpf.filters.gaussian._localisation import Near, Neighbours
+from jaxpf.filters.gaussian._square_root import Forecast
 from jaxpf.filters.particle._move import draw_noise, predict
 from jaxpf.smoothing import Genealogy
 
@@ -35,13 +43,36 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
     with many dimensions, but converges to the right answer only for a linear Gaussian model. Its
     likelihood is a Gaussian approximation, and is not unbiased.
 
+    Each member sees a noisy copy of the observation. With `inflation` or `localisation`, which a
+    small ensemble needs, a square-root update takes the place of that. Both have gradients.
+
     Attributes:
         num_particles: N, at least 2.
+        inflation: multiplies the members' deviations before each update, where an observation is
+            in reach. It is one number, or one for each entry of the flattened state.
+        localisation: `weights[i, j]`, from 0 to 1, is how much entry `j` of the flattened
+            observation may move entry `i` of the flattened state. `gaspari_cohn` makes them. A step
+            reads only those that are not 0, unless the matrix was traced when the filter was made.
+            A pair `(indices, weights)` of one shape needs no whole matrix: row `i` lists the `j`.
         max_bytes: as for `ParticleFilter`.
     """
 
+    inflation: Float[ArrayLike, "..."] | None = eqx.field(default=None, kw_only=True)
+    localisation: PyTree = eqx.field(default=None, kw_only=True)
+    _neighbours: Neighbours | None = eqx.field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.inflation = None if self.inflation is None else jnp.asarray(self.inflation, float)
+        self.localisation = _localisation.as_localisation(self.localisation)
+        self._neighbours = _localisation.neighbours_in(self.localisation)
+
     def __check_init__(self) -> None:
         _errors.check_count("num_particles", self.num_particles, 2)
+        is_known = self.inflation is not None and not trees.is_traced(self.inflation)
+        if is_known and not (np.all(np.isfinite(self.inflation)) and np.min(self.inflation) > 0):
+            raise ValueError(
+                f"`inflation` is a positive factor, such as 1.04, not {self.inflation}."
+            )
 
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
@@ -50,9 +81,16 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
         if not all(map(eqx.is_inexact_array, jax.tree.leaves(particles))):
             raise ValueError(
                 f"EnsembleKalmanFilter shifts particles, and {type(model).__name__} has a discrete "
-                "state. Use ParticleFilter."
+                "state. Use ParticleFilter or BlockFilter. Large counts can be floats, which the "
+                "transition rounds before it draws, as by jnp.round(jnp.maximum(x, 0)). `fit` "
+                "takes such a model."
             )
-        shifted, increment = self._shifted(model, particles, tick)
+        if self.inflation is None and self.localisation is None:
+            shifted, increment = self._shifted(model, particles, tick)
+        else:
+            particles, shifted, increment = self._transformed(
+                model, particles, tick, belief is None
+            )
         increment = jnp.where(is_missing(tick.y), 0, increment)
         increment += jnp.where(tick.is_padding, 0, jnp.sum(faults))
         return Cloud.of(shifted, jnp.zeros(self.num_particles, float)), increment, particles
@@ -88,6 +126,54 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
         residuals += product(errors, square_roots.root(noise).T)
         return jax.vmap(unflatten)(points + product(residuals, gain.T)), increment
 
+    def _transformed(
+        self, model: StateSpaceModel, particles: Particle, tick: Tick, is_first: bool
+    ) -> tuple[Particle, Particle, Float[Array, ""]]:
+        """The members after inflation and after the update, and the increment."""
+        one, y = trees.index(particles, 0), flatten(tick.y)
+        points, unflatten = jax.vmap(flatten)(particles), jax.vmap(unflattener(one))
+        size, entries = len(flatten(one.state)), _entries(one)
+        near, is_reached = self._near(size, len(y)), ~is_missing(tick.y)
+        if near is not None:
+            is_reached = jnp.any((near.weights > 0) & ~jnp.isnan(y)[near.indices], axis=1)
+        if self.inflation is not None:
+            if jnp.shape(self.inflation) not in ((), (size,)):
+                raise ValueError(
+                    f"`inflation` has the shape {jnp.shape(self.inflation)}. Give one number, or "
+                    f"one for each of the state's {size} entries."
+                )
+            excess = jnp.broadcast_to(jnp.where(is_reached, self.inflation - 1, 0), size)[entries]
+            points += excess[None] * (points - points.mean(axis=0, keepdims=True))
+        forecast = _forecast(model, unflatten(points), tick)
+        if near is None:
+            new, increment = _square_root.whole(points, forecast)
+        else:
+            new = _square_root.local(points, forecast, trees.index(near, entries))
+            increment = _square_root.local_increment(forecast, near)
+            if is_first:
+                is_sound = _localisation.is_sound(self.localisation, near, len(y))
+                new, increment = trees.nan_unless(is_sound, (new, increment))
+        return unflatten(points), unflatten(new), increment
+
+    def _near(self, *shape: int) -> Near | None:
+        if self.localisation is None:
+            return None
+        return _localisation.near(self.localisation, self._neighbours, (shape[0], shape[1]))
+
+    def _check_failure(self, model: StateSpaceModel, last: Callable[[], FilterState]) -> None:
+        if self.localisation is None:
+            return
+        weights = jax.tree.leaves(self.localisation)[-1]
+        near = self._near(*weights.shape)
+        if near and not _localisation.is_sound(self.localisation, near, np.iinfo(np.int32).max):
+            raise ValueError(
+                "`localisation` has a negative weight or index, repeats an index in a row, or has "
+                "been given a weight where it had 0. Make a new filter for new weights."
+            )
+
+    def differenced(self, model: StateSpaceModel, tick: Tick) -> frozenset[str]:
+        return self.plan(model, tick).checks.refused
+
     def plan(
         self,
         model: StateSpaceModel,
@@ -99,6 +185,12 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
         return plain_plan(model, tick)
 
     def _check_method(self, method: Smoother) -> None:
+        if self.localisation is not None:
+            raise ValueError(
+                "The ensemble smoother is not localised, and a small ensemble would mislead it. "
+                "Keep the earlier states as more entries of the state, or smooth with more members "
+                "and no `localisation`."
+            )
         remedy = "leave `method` out for each member's own path"
         particle_smoother.refuse_method(self, method, Genealogy, remedy)
 
@@ -115,6 +207,34 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
         )
         paths = _ensemble_smoother.paths(after, before, series.ys)
         return particle_smoother.equally_weighted(paths, state, Genealogy())
+
+
+def _entries(particle: Particle) -> Int[np.ndarray, " flattened"]:
+    """For each entry of a flattened particle, its number in the state. A past repeats them."""
+    sizes = [leaf.size for leaf in jax.tree.leaves(particle.state)]
+    own = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    past = zip(own, jax.tree.leaves(particle.past), strict=False)
+    return np.concatenate([*own, *(np.tile(numbers, len(leaf)) for numbers, leaf in past)])
+
+
+def _forecast(model: StateSpaceModel, particles: Particle, tick: Tick) -> Forecast:
+    def observe(particle: Particle) -> tuple[Array, Array, Array]:
+        law = conditionals.observation(model, particle, tick.step)
+        law.split(tick.y, "each observation")
+        if all(map(moments.are_independent, law.parts)):
+            mean, noise, masks = zip(*map(moments.marginals, law.parts, law.labels), strict=True)
+            return flatten(mean), jnp.concatenate(noise), jnp.concatenate(masks)
+        mean, spread, is_masked = linear_gaussian.law_moments(law)
+        return mean, spread.covariance(), is_masked
+
+    y, (means, noises, _) = flatten(tick.y), jax.vmap(observe)(particles)
+    is_seen = ~jnp.isnan(y) & ~observe(jax.tree.map(lambda x: x.mean(axis=0), particles))[2]
+    means, noise = jnp.where(is_seen[None], means, 0), noises.mean(axis=0)
+    deviations = (means - means.mean(axis=0, keepdims=True)).T / math.sqrt(len(means) - 1)
+    # Noise that rounds away beside the spread is as good as none, which could not be whitened.
+    least = 10 * jnp.finfo(noise.dtype).eps * lax.stop_gradient(jnp.sum(deviations**2, axis=1))
+    noise += least if noise.ndim == 1 else jnp.diag(least)
+    return Forecast(deviations, jnp.where(is_seen, y, 0) - means.mean(axis=0), noise, is_seen)
 
 
 def predicted(model: StateSpaceModel, belief: Cloud | None, tick: Tick, size: int) -> Moved:

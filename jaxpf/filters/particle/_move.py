@@ -85,10 +85,15 @@ class Observed(FeynmanKac):
 
 def early_cloud(law: Simulator, size: int, tick: Tick, derivatives: Derivatives) -> Cloud:
     """Equally weighted draws of the state before the first."""
+    return derivatives.with_window(Cloud.of(*early_draws(law, size, tick, derivatives)))
+
+
+def early_draws(law: Simulator, size: int, tick: Tick, derivatives: Derivatives) -> Moved:
     t = tick.step.t - 1
     keys = draws.supply_for(law)(prng.substream(tick.key_data, FIRST_PART_STREAM, t), size, t)
-    states, log_weights = over_particles(functools.partial(derivatives.draw, law), noise=[keys])
-    return derivatives.with_window(Cloud.of(Particle(states, None), log_weights))
+    draw = functools.partial(derivatives.draw, law, tick)
+    states, log_weights = over_particles(draw, noise=[keys])
+    return Particle(states, None), log_weights
 
 
 def draw_noise(model: StateSpaceModel, parents: Parents, tick: Tick) -> list[PyTree]:

@@ -19,12 +19,12 @@ from jaxpf._jax.vectorise import columns
 from jaxpf._model.early_start import law_before_start
 from jaxpf._model.particles import Ancestors, Cloud, Parents
 from jaxpf._model.potential import LogPotential, with_potential
-from jaxpf._model.series import Series, is_missing
+from jaxpf._model.series import is_missing
 from jaxpf._model.state_space import State, StateSpaceModel, Step
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
 from jaxpf._smc import core
 from jaxpf.distributions._reading.factorised import inspect
-from jaxpf.filters._shared.recursion import Smoother, Update, is_built_in
+from jaxpf.filters._shared.recursion import Smoother, Update
 from jaxpf.filters._shared.sampling import AbstractSamplingFilter
 from jaxpf.filters._shared.scan import chunk_size
 from jaxpf.filters.particle import _rejuvenation
@@ -285,12 +285,3 @@ class ParticleFilter(AbstractSamplingFilter):
 
 def _without_particles(select: Callable[[], Parents]) -> Callable[[], Parents]:
     return lambda: select()._replace(particles=None)
-
-
-def has_pathwise_rival(pf: object, model: StateSpaceModel, series: Series) -> bool:
-    """Whether the estimator is left open, and `Pathwise()` is a different, consistent one."""
-    if not (isinstance(pf, ParticleFilter) and is_built_in(pf)) or pf.gradient or pf.rejuvenation:
-        return False
-    rival = trees.replaced(pf, gradient=Pathwise())
-    own, other = (each.plan(model, Tick.first(model, series)) for each in (pf, rival))
-    return (own.mixes_parents or own.transition != other.transition) and other.is_usable

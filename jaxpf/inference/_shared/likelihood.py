@@ -27,8 +27,9 @@ from jaxpf._model.weighted_sample import log_mean_exp
 from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.arguments import checked, checked_arguments
 from jaxpf.filters._shared.interface import AbstractFilter, is_as_inherited, nothing, prepared
-from jaxpf.filters._shared.recursion import recursion_of
+from jaxpf.filters._shared.recursion import is_built_in, recursion_of
 from jaxpf.filters._shared.state import FilterState
+from jaxpf.filters.block._filter import BlockFilter
 from jaxpf.filters.twisted._filter import TwistedFilter, learned_of, with_learned
 from jaxpf.filters.twisted._learn import Learned
 from jaxpf.inference._shared.panel import Panel
@@ -81,8 +82,11 @@ class Likelihood(eqx.Module):
         def one(pf: Any, model: StateSpaceModel, series: Series, key: PRNGKeyArray) -> Runs:
             own: Any = prepared(pf, model, series, key) if self.is_twisted else pf
             own = own.one_pass(predictive) if self.is_twisted else own
-            result = call(own.run, model, series, key, summary=nothing)
-            increments, value = result.log_likelihood_increments, result.log_likelihood
+            # Each block is a filter of its own, and is judged by its own noise.
+            has_blocks = isinstance(pf, BlockFilter) and is_built_in(pf)
+            result = call(own.run, model, series, key, summary=_by_block if has_blocks else nothing)
+            increments = result.summary.ravel() if has_blocks else result.log_likelihood_increments
+            value = result.log_likelihood
             if type(pf).log_likelihood is not AbstractFilter.log_likelihood:
                 # It is the override that is climbed. The steps share whatever it adds.
                 added = call(pf.log_likelihood, model, series, key) - value
@@ -195,8 +199,10 @@ class Likelihood(eqx.Module):
         """The names of the parameters that are rounded, or otherwise act in steps."""
         own, series = self.dataset(model)
         try:
-            seen = recursion_of(self.pf).filtered_model(own)
-            return behind_stairs(own, seen, Tick.first(seen, series))
+            recursion = recursion_of(self.pf)
+            seen = recursion.filtered_model(own)
+            tick = Tick.first(seen, series)
+            return behind_stairs(own, seen, tick, recursion.differenced(seen, tick))
         except Exception:
             # A user's filter may take a model that cannot be read. Any other says what is wrong.
             return ()
@@ -244,6 +250,10 @@ def _twists(likelihood: Likelihood, model: StateSpaceModel, key: PRNGKeyArray) -
 
 
 _called = eqx.filter_jit(Likelihood.__call__)
+
+
+def _by_block(filtered: Any) -> Float[Array, " blocks"]:
+    return filtered.block_increments
 
 
 def _pooled(values: Float[Array, "runs *datasets"]) -> Estimate:

@@ -22,7 +22,7 @@ from jaxpf._jax.verbs import verb
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.interface import AbstractFilter, check_filter
-from jaxpf.filters.particle._particle_filter import has_pathwise_rival
+from jaxpf.filters._shared.recursion import has_pathwise_rival
 from jaxpf.inference._shared.checkpoint import check_bare
 from jaxpf.inference._shared.likelihood import checked_likelihood
 from jaxpf.inference._shared.objective import Evaluation, Objective

@@ -57,6 +57,7 @@ class FitResult(eqx.Module):
     _is_switched: bool = eqx.field(static=True, default=False)
     _level: PyTree = None
     _options: tuple[str, ...] = eqx.field(static=True, default=())
+    _caveat: str = eqx.field(static=True, default="", repr=False)
 
     __setstate__ = trees.unpickle
 
@@ -64,7 +65,8 @@ class FitResult(eqx.Module):
     def converged(self) -> Bool[Array, ""]:
         """Whether the exact log-likelihood is within about 1 of a local maximum.
 
-        Without standard errors, it says only that the history has levelled off.
+        Without standard errors, it says only that the history has levelled off. With an
+        approximate filter, it speaks of the limit of that filter's likelihood as N grows.
         """
         return jnp.isin(self._verdict, np.array(SUCCESSES, np.int32))
 
@@ -82,7 +84,7 @@ class FitResult(eqx.Module):
         words = _advice.words(Verdict(int(self._verdict)), facts)
         words += _listed("At the edge of its range", self._edges)
         words += _listed("Level for a long way, as the others follow", self._level)
-        return words + _SWITCHED * self._is_switched
+        return f"{words}{_SWITCHED * self._is_switched} {self._caveat}".rstrip()
 
     @property
     def gradient(self) -> AbstractGradient | None:

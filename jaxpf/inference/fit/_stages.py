@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxpf import _errors
 from jaxpf._jax import trees
 from jaxpf._model import parameters
+from jaxpf.filters._shared.interface import caveat_of
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.inference._shared.checkpoint import Checkpoint
 from jaxpf.inference._shared.objective import Evaluation, Objective
@@ -361,4 +362,5 @@ def _summarise(
         _edges=space.tree(is_on_edge.astype(point.dtype)),
         _level=space.tree(is_level.astype(point.dtype)),
         _options=options,
+        _caveat=caveat_of(objective.likelihood.pf),
     )

@@ -19,6 +19,7 @@ from jaxpf._jax.verbs import verb
 from jaxpf._model import frames, parameters
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.filters._shared.recursion import is_built_in
+from jaxpf.filters.block._filter import BlockFilter
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.inference._shared import summary_table
 from jaxpf.inference._shared.checkpoint import File, checkpoint_of
@@ -93,7 +94,7 @@ class IteratedFilteringResult(eqx.Module):
 def iterated_filtering(
     model: StateSpaceModel,
     ys: PyTree,
-    pf: ParticleFilter,
+    pf: ParticleFilter | BlockFilter,
     *,
     key: PRNGKeyArray,
     inputs: PyTree = None,
@@ -118,6 +119,8 @@ def iterated_filtering(
 
     Args:
         pf: the passes use neither its proposal, its rejuvenation, nor an `AbstractSelection`.
+            With a `BlockFilter`, a parameter whose leading axis is as long as the units has a value
+            for each. Any other is shared, and its `scale` sets only the first pass's.
         scale: the standard deviation of each step of the parameters' walk, in the unconstrained
             space. A dict gives a number or an array by name, and holds the others fixed. One number
             applies to all, times the starting size of a parameter with no constraint, if that is
@@ -133,7 +136,7 @@ def iterated_filtering(
     """
     initial_scale = {} if initial_scale is None else initial_scale
     _check(pf, num_iterations, scale, cooling, initial_scale)
-    pf = trees.replaced(pf, proposal=None)
+    pf = trees.replaced(pf, proposal=None) if isinstance(pf, ParticleFilter) else pf
     key, model, likelihood = checked_likelihood(pf, model, ys, key, inputs, batched, per_dataset)
     model, series = autodiff.refuse_derivative((model, likelihood.series), _NO_GRADIENT)
     likelihood = dataclasses.replace(likelihood, series=series)
@@ -211,10 +214,10 @@ def _by_name(space: Space, scales: Point) -> dict[str, Array]:
 def _check(
     pf: object, num_iterations: int, scale: float | Scales, cooling: float, initial_scale: Scales
 ) -> None:
-    if not (isinstance(pf, ParticleFilter) and is_built_in(pf)):
+    if not (isinstance(pf, ParticleFilter | BlockFilter) and is_built_in(pf)):
         raise TypeError(
-            f"iterated_filtering needs a ParticleFilter with the usual `update`, not {pf!r}. "
-            "Use fit."
+            "iterated_filtering needs a ParticleFilter or a BlockFilter with the usual `update`, "
+            f"not {pf!r}. Give it one of those, or use fit."
         )
     _errors.check_count("num_iterations", num_iterations)
     if not 0 < cooling <= 1:

@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
+from jaxpf.filters.block._filter import BlockFilter
 from jaxpf.inference._shared.checkpoint import Checkpoint
 from jaxpf.inference._shared.likelihood import Estimate, Likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference._shared.unconstrained_space import Point, Space, model_at
 from jaxpf.inference.iterated_filtering import _sensitivity
+from jaxpf.inference.iterated_filtering._blocks import BlockPass
 from jaxpf.inference.iterated_filtering._swarm import Pass, Passed
 from jaxpf.inference.iterated_filtering._walk import Layout
 
@@ -66,7 +68,8 @@ class Searches:
 
     def run(self, file: Checkpoint, *, is_measured: bool) -> State:
         """To the end, or to Ctrl-C. The default scales are cut to what the likelihood tolerates."""
-        xp, total, one_pass = self.loop.xp, len(self.shares), Pass(self.likelihood, self.space)
+        kind = BlockPass if isinstance(self.likelihood.pf, BlockFilter) else Pass
+        xp, total, one_pass = self.loop.xp, len(self.shares), kind(self.likelihood, self.space)
 
         def passed(row: tuple[Array, ...]) -> Passed:
             number, step, points, scales, share = row

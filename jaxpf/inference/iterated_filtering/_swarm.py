@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
@@ -45,6 +45,11 @@ class Walk(NamedTuple):
 
     first: Point
     later: Point
+    share: Float[ArrayLike, ""]
+    """What cooling has left, which is already in those."""
+
+    def of(self, coordinates: Int[Array, " read"]) -> "Walk":
+        return Walk(self.first[coordinates], self.later[coordinates], self.share)
 
 
 class Passed(NamedTuple):
@@ -78,12 +83,12 @@ class Pass(eqx.Module):
         self, points: Points, dataset: Int[Array, ""], walk: Walk, key: PRNGKeyArray
     ) -> tuple[Points, tuple[Float[Array, ""], Int[Array, ""]]]:
         pf, (model, series) = self.likelihood.pf, self.likelihood.dataset(self.space.model, dataset)
-        columns = _columns(self.space, self.likelihood.panel, dataset)
-        perturbed = _Perturbed(
+        columns = read_by(self.space, self.likelihood.panel, dataset)
+        perturbed = Perturbed(
             model=model,
             space=Space(model, self.space.names),
             swarm=points[:, columns],
-            walk=trees.index(walk, columns),
+            walk=walk.of(columns),
             last_seen=last_observed(series.ys),
             log_potential=pf.log_potential,  # pyright: ignore[reportAttributeAccessIssue]
         )
@@ -134,7 +139,7 @@ class _PassingOver(Recursion):
         return found and (found[0], jnp.array(False))
 
 
-class _Perturbed(Wrapper):
+class Perturbed(Wrapper):
     """The state is the user's, with the particle's own parameters."""
 
     space: Space
@@ -185,7 +190,7 @@ def _bare(pf: PyTree) -> Recursion:
     return trees.replaced(pf, resampler=resampler, log_potential=None, rejuvenation=None)
 
 
-def _columns(space: Space, panel: Panel, dataset: Int[Array, ""]) -> Int[Array, " read"]:
+def read_by(space: Space, panel: Panel, dataset: Int[Array, ""]) -> Int[Array, " read"]:
     """The coordinates that one dataset reads, in the order of its own model's space."""
     start = space.start()
     numbered = space.tree(jnp.arange(len(start), dtype=start.dtype))

@@ -61,6 +61,7 @@ class Layout(eqx.Module):
         return Walk(
             first=share * xp.where(xp.isnan(self.initial_scale), first, self.initial_scale),
             later=share * xp.where(self.is_initial, 0, scale),
+            share=share,
         )
 
 

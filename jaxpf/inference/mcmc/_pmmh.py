@@ -18,7 +18,7 @@ from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.weighted_sample import WeightedSample
 from jaxpf.distributions._reading.kinds import Distribution
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter
+from jaxpf.filters._shared.interface import AbstractFilter, caveat_of, check_filter
 from jaxpf.filters._shared.recursion import is_built_in
 from jaxpf.inference._shared.checkpoint import File
 from jaxpf.inference._shared.likelihood import call, checked_likelihood
@@ -95,6 +95,8 @@ def pmmh(
     if num_paths:
         # Now, in case the filter cannot smooth, and not after the whole run.
         eqx.filter_eval_shape(_path, 0, pf, *likelihood.dataset(model), key)
+    if caveat := caveat_of(pf):
+        _errors.warn(f"pmmh: this posterior is not exact. {caveat}")
     kind, points = (
         Langevin if use_gradient else Metropolis,
         posterior.first_points(starts, sizes.num_chains),

@@ -16,7 +16,7 @@ from jaxpf._jax.random import prng
 from jaxpf._jax.verbs import verb
 from jaxpf._model import parameters
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter
+from jaxpf.filters._shared.interface import AbstractFilter, caveat_of, check_filter
 from jaxpf.inference._shared.likelihood import checked_likelihood
 from jaxpf.inference._shared.progress_loop import Loop
 from jaxpf.inference.fit._fit import fit
@@ -101,6 +101,7 @@ def profile(
         estimates=points.estimates,
         _axis=axis,
         _is_exact=not (pf.is_random or options.get("batch_size")),
+        _caveat=caveat_of(pf),
     )
     if loop.is_eager and not result.converged.all():
         _warn_of_fits(result, refitter.complaints[0])

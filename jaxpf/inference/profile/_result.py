@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf import _errors
+from jaxpf._jax import trees
 from jaxpf._model import frames, parameters
 from jaxpf.inference._shared import summary_table
 from jaxpf.inference.profile import _interval
@@ -32,6 +33,10 @@ class ProfileResult(eqx.Module):
     estimates: PyTree
     _axis: Axis
     _is_exact: bool = eqx.field(static=True)
+    # A pickle may lack this.
+    _caveat: str = eqx.field(static=True, default="", repr=False)
+
+    __setstate__ = trees.unpickle
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The confidence interval, on the natural scale, widened for any Monte Carlo error.
@@ -60,9 +65,8 @@ class ProfileResult(eqx.Module):
         interval = "95% interval {:.5g} to {:.5g}".format(*reading.interval)
         interval += f", allowing for noise of {reading.noise:.2g}" * (not self._is_exact)
         unsure = ["A fit that did not converge may be too low, and the interval too short."]
-        return "\n".join(
-            [*lines, facts, interval, *reading.doubts, *unsure * (not self.converged.all())]
-        )
+        notes = [*reading.doubts, *unsure * (not self.converged.all()), self._caveat]
+        return "\n".join([*lines, facts, interval, *notes]).rstrip()
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each value: the estimates, and the log-likelihood."""

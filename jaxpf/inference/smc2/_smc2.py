@@ -18,7 +18,7 @@ from jaxpf._model.state_space import StateSpaceModel
 from jaxpf.distributions._reading.kinds import Distribution
 from jaxpf.filters._shared import failures
 from jaxpf.filters._shared.arguments import checked_arguments
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter
+from jaxpf.filters._shared.interface import AbstractFilter, caveat_of, check_filter
 from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.inference._shared import population, rounding
 from jaxpf.inference._shared.checkpoint import File, checkpoint_of
@@ -90,6 +90,8 @@ def smc2(
         max_bytes = max_bytes_of(pf)
     check_memory = functools.partial(_check_memory, num_samples=num_samples, max_bytes=max_bytes)
     check_memory(filters)
+    if caveat := caveat_of(pf):
+        _errors.warn(f"smc2: this posterior and its evidence are not exact. {caveat}")
 
     @functools.cache
     def larger(size: int | None) -> int | None:

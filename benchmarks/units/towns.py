@@ -1,0 +1,73 @@
+"""Measles in twenty towns, coupled by gravity (Ionides, Ning and Wheeler, 2022). It needs pypomp."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxpf
+from benchmarks import published_data
+from benchmarks.published_models import Measles
+from jaxpf import distributions as dist
+from jaxpf.constraints import nonnegative
+
+NAMES = list(pd.read_csv(published_data.FOLDER / "uk_measles/AK_mles.csv").town)
+EARTH = 6371.0
+
+
+class Towns(Measles):
+    """Each parameter but `gravity` has a value for each town."""
+
+    gravity: jax.Array = jaxpf.parameter(nonnegative)
+    travel: jax.Array = jaxpf.parameter(frozen=True)
+
+    def start(self, sub):
+        shares = self.shares.T / self.shares.sum(axis=1)
+        people = jnp.round(sub.covariates["pop"] * shares).astype(int)
+        return {"S": people[0], "E": people[1], "I": people[2], "cases": 0 * people[0]}
+
+    def substep(self, x, sub, key):
+        c, dt, keys = sub.covariates, sub.dt, jax.random.split(key, 5)
+        season = jnp.where(c["in_term"], 1 + self.amplitude * 0.2411 / 0.7589, 1 - self.amplitude)
+        beta = self.R0 * season * -jnp.expm1(-(self.gamma + self.mu) * dt) / dt
+        prevalence = x["I"] / c["pop"]
+        visitors = self.gravity * (self.travel @ prevalence - self.travel.sum(axis=1) * prevalence)
+        noise = dist.Gamma(dt / self.sigmaSE**2, dt / self.sigmaSE**2).sample(keys[0])
+        force = (
+            beta * jnp.maximum(x["I"] + self.iota + visitors, 0) ** self.alpha / c["pop"] * noise
+        )
+        entering = (1 - self.cohort) * dt + self.cohort * c["is_admission"]
+        births = dist.Poisson(c["birthrate"] * entering).sample(keys[1])
+        leaving = {
+            name: dist.EulerMultinomial(x[name], jnp.stack([rate, self.mu], axis=1), dt).sample(key)
+            for name, rate, key in zip(
+                "SEI", (force, self.sigma, self.gamma), keys[2:], strict=True
+            )
+        }
+        entering = {"S": births, "E": leaving["S"][:, 0], "I": leaving["E"][:, 0]}
+        new = {name: x[name] + entering[name] - leaving[name].sum(axis=1) for name in "SEI"}
+        return new | {"cases": x["cases"] + leaving["I"][:, 0]}
+
+
+def travel(populations):
+    """The product of two populations over their distance, each in units of its mean."""
+    places = pd.read_csv(published_data.FOLDER / "uk_measles/coord.csv", index_col="unit")
+    east, north = np.radians(places.loc[NAMES].to_numpy().T)
+    points = EARTH * np.stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+    distances, sizes = (
+        np.linalg.norm(points[:, None] - points[..., None], axis=0),
+        populations / populations.mean(),
+    )
+    typical = distances[distances > 0].mean()
+    return np.outer(sizes, sizes) * typical / np.where(distances > 0, distances, np.inf)
+
+
+def together(gravity=0.0):
+    """One model at the twenty published maxima, the weekly cases, and their timeline."""
+    models, cases, _ = zip(*map(published_data.measles, NAMES), strict=True)
+    own = {name: np.stack([getattr(m, name) for m in models]) for name in vars(models[0])}
+    timeline = published_data.measles_timeline(NAMES)
+    model = Towns(**own, gravity=gravity, travel=travel(timeline.covariates["pop"].mean(axis=0)))
+    return model, np.stack(cases, axis=1), timeline

@@ -1,0 +1,1 @@
+"""The block particle filter, for a model of many units."""
