@@ -1,12 +1,14 @@
 """Measles in twenty towns, coupled by gravity (Ionides, Ning and Wheeler, 2022). It needs pypomp."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jaxpf
-from benchmarks import published_data
+from benchmarks import published_data, timing
 from benchmarks.published_models import Measles
 from jaxpf import distributions as dist
 from jaxpf.constraints import nonnegative
@@ -71,3 +73,39 @@ def together(gravity=0.0):
     timeline = published_data.measles_timeline(NAMES)
     model = Towns(**own, gravity=gravity, travel=travel(timeline.covariates["pop"].mean(axis=0)))
     return model, np.stack(cases, axis=1), timeline
+
+
+def runs(pf, model, cases, timeline, count):
+    """The log-likelihoods, and the median seconds of a run."""
+    values, seconds = [], []
+    for key in jax.random.split(jax.random.key(0), count):
+        began = time.perf_counter()
+        values.append(float(pf.log_likelihood(model, cases, key=key, inputs=timeline)))
+        seconds.append(time.perf_counter() - began)
+    return np.array(values), np.median(seconds)
+
+
+def uncoupled(weeks=156, count=12):
+    """As one model and as twenty. Twenty twisted filters bound what a twist of blocks could gain."""
+    model, cases, timeline = together()
+    separate = [(m, ys[:weeks], line[:weeks]) for m, ys, line in map(published_data.measles, NAMES)]
+    whole, plain = (model, cases[:weeks], timeline[:weeks]), jaxpf.ParticleFilter(1000)
+
+    def twisted(model, cases, timeline):
+        return jaxpf.TwistedFilter(250).adapt(model, cases, key=jax.random.key(1), inputs=timeline)
+
+    found = {
+        "one `BlockFilter(1000)`": [runs(jaxpf.BlockFilter(1000), *whole, count)],
+        "twenty `ParticleFilter(1000)`": [runs(plain, *town, count) for town in separate],
+        "twenty `TwistedFilter(250)`, adapted beforehand": [
+            runs(twisted(*town), *town, count) for town in separate
+        ],
+    }
+    rows = []
+    for name, pairs in found.items():
+        values, seconds = map(sum, zip(*pairs, strict=True))
+        variance = sum(own.var(ddof=1) for own, _ in pairs)
+        mean = f"{values.mean():,.1f} ± {np.sqrt(variance / count):.1f}"
+        rows.append([name, mean, *map(timing.short, (variance, seconds, variance * seconds))])
+    header = ["", "mean log-likelihood", "its variance", "seconds", "variance × time"]
+    timing.publish("units.md", "towns", timing.table(header, rows))

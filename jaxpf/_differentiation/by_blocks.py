@@ -116,7 +116,8 @@ def with_derivatives(
     if before is not None and before.pushed is not None and partition.size > 1 and has_floats:
         # A block must not feel its own push, since its weights already count. So in each particle
         # half the blocks push, and the others feel it: any one pair does so a quarter of the time.
-        pushes = prng.words(tick.stream(GRADIENT_STREAM), log_weights.shape) % 2 == 1
+        words = functools.partial(prng.words, tick.stream(GRADIENT_STREAM), log_weights.shape)
+        pushes = trees.stored(tick.step.t, lambda: words() % 2 == 1)
         given = partition.where(pushes, before.pushed, autodiff.stop_gradient(before.pushed))
         felt, more = retraced(*autodiff.stop_gradient((model, tick)), given)
         felt = partition.where(pushes, autodiff.stop_gradient(felt), felt)

@@ -1,5 +1,6 @@
 """Units, which the leading axis of a state counts, and the blocks that they are divided into."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -10,7 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpf._jax import trees
+from jaxpf._jax.speed import switch
 from jaxpf._model.particles import Particle
+
+_MOST_COLUMNS = 4
 
 
 class Partition(eqx.Module):
@@ -30,6 +34,10 @@ class Partition(eqx.Module):
     @property
     def num_units(self) -> int:
         return len(self.owners)
+
+    def settings(self) -> contextlib.AbstractContextManager[None]:
+        """A column for each of more than a few units takes too long to compile."""
+        return switch.also_without(*["columns"] * (self.num_units > _MOST_COLUMNS))
 
     def of_value(self, terms: Float[Array, "..."]) -> Float[Array, "..."]:
         """Each block's sum of the terms of a log-density, or one sum if they are not by unit."""

@@ -71,6 +71,14 @@ def _count(
 
 def _count_as_needed(trials: Array, rate: Array, word: Array, *, is_poisson: bool) -> Array:
     """Particles mostly have like means. On an accelerator, a branch costs more than it saves."""
+    shape = jnp.broadcast_shapes(trials.shape, rate.shape, word.shape)
+    if sum(size > 1 for size in shape) > 1:
+        # Short rows, as of units, would leave much of each to scalar instructions.
+        flat = (
+            x.reshape(1) if x.size == 1 else jnp.broadcast_to(x, shape).ravel()
+            for x in (trials, rate, word)
+        )
+        return _count_as_needed(*flat, is_poisson=is_poisson).reshape(shape)
     mean = trials.astype(rate.dtype) * rate
     needs = jnp.where(mean >= _NEVER_LOW, 2, jnp.where(mean > _TINY_MEAN, 3, 1))
     ways = [(2 * _BLOCK, False), (0, True), (_LAST_COUNT, True)]

@@ -107,9 +107,10 @@ class BlockFilter(AbstractSamplingFilter):
             fixed = autodiff.stop_gradient((model, parents, noise, tick))
             new = autodiff.stop_gradient(self._values(belief, *fixed))
         moved = new.children, new.clouds.raw_log_weights
-        children, log_weights = by_blocks.with_derivatives(
-            derivatives, moved, before, model, noise, tick
-        )
+        with partition.settings():
+            children, log_weights = by_blocks.with_derivatives(
+                derivatives, moved, before, model, noise, tick
+            )
         clouds = clouds_of(log_weights)
         window = by_blocks.window_after(derivatives.plan, before, children, clouds, partition)
         increments = clouds.top + jnp.log(clouds.total / self.num_particles)

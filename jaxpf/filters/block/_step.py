@@ -27,8 +27,11 @@ _NO_CHANGE = 1e-3
 def weighted(
     model: StateSpaceModel, parents: Parents, noise: list[PyTree], tick: Tick
 ) -> tuple[Particle, Float[Array, "blocks n"]]:
-    children, faults = columns.joined(predict(model, parents, noise, tick._replace(partition=None)))
-    observed = conditionals.log_likelihoods_by_block(model, children, tick)
+    assert tick.partition is not None
+    with tick.partition.settings():
+        moved = predict(model, parents, noise, tick._replace(partition=None))
+        children, faults = columns.joined(moved)
+        observed = conditionals.log_likelihoods_by_block(model, children, tick)
     return children, observed + jnp.where(tick.is_padding, 0, faults)[None]
 
 
@@ -42,8 +45,7 @@ def offspring(resampler: AbstractResampler, clouds: Cloud, tick: Tick) -> Int[Ar
 
     def one(cloud: Cloud, words: Array) -> Int[Array, " n"]:
         weights = cloud.relative_log_weights(), cloud.total
-        ancestors = pick_ancestors(resampler, words[:2], *weights, None)
-        ancestors = jnp.where(cloud.ess > 0, ancestors, lax.iota(np.int32, size))
+        ancestors = pick_ancestors(resampler, words[:2], *weights, ~(cloud.ess > 0))
         start = (words[2] % size).astype(np.int32)
         return trees.take(ancestors, lax.dynamic_slice_in_dim(jnp.asarray(order), start, size))
 

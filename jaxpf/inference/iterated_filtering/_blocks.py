@@ -77,7 +77,7 @@ class BlockPass(eqx.Module):
         ranks, size = np.cumsum(np.isin(range(points.shape[1]), shared)) - 1, len(points)
         centre = points[0, shared] / 2 + points[min(1, size - 1), shared] / 2
         width = jnp.abs(points[0, shared] - centre)
-        widest = _WIDEST * jnp.sqrt(walk.share) * self.space.scale(self.space.start())[shared]
+        widest = _WIDEST * walk.share * self.space.scale(self.space.start())[shared]
         first = jnp.minimum(_FIRST_WIDTH * walk.first[shared], widest)
         width = jnp.where(width > 0, width, first)
         walk = walk._replace(
@@ -224,6 +224,6 @@ def _newton_step(score: _Score) -> Float[Array, " shared"]:
 def _next(width: Array, score: _Score, walk: Walk, widest: Array) -> Float[Array, " shared"]:
     is_measured: Bool[Array, " shared"] = score.count > 0
     added = score.added / jnp.where(is_measured, score.count, 1)
-    ratio = jnp.sqrt(_ADDED_VARIANCE * walk.share / jnp.maximum(added, 1e-12))
+    ratio = walk.share * jnp.sqrt(_ADDED_VARIANCE / jnp.maximum(added, 1e-12))
     # A pass that the model's NaN cut short may have perturbed too far.
     return jnp.minimum(width * jnp.where(is_measured, jnp.clip(ratio, 0.5, 2), 0.5), widest)
