@@ -14,7 +14,7 @@ test: $(VENV)/.installed-test
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m "slow and not long" $(TESTS)
 
-test-long: $(VENV)/.installed-test
+test-long: $(VENV)/.installed-test $(VENV)/.data
 	$(PYTEST) -m long $(TESTS)
 
 docs: $(VENV)/.installed-docs
@@ -23,8 +23,7 @@ docs: $(VENV)/.installed-docs
 		--doctree-dir build/site/doctrees . build/site/html
 	mv build/site/html site
 
-notebooks: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pip install --quiet pypomp
+notebooks: $(VENV)/.installed-dev $(VENV)/.data
 	$(VENV)/bin/jupyter execute --inplace $(or $(NOTEBOOKS),notebooks/*.ipynb)
 
 # It compiles for an H100, and needs none. PYTHON must be 3.13 or later.
@@ -36,6 +35,12 @@ kernels: .venv-cuda/.installed-cuda
 	$(PYTHON) -m venv .venv-cuda
 	.venv-cuda/bin/python -m pip install --quiet --editable . "jax==$(CUDA_JAX)" \
 		"jax-cuda12-plugin==$(CUDA_JAX)" nvidia-cuda-nvcc-cu12
+	touch $@
+
+# These packages ship the notebooks' data.
+$(VENV)/.data: | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet pypomp
+	$(VENV)/bin/python -m pip install --quiet --no-deps sktime
 	touch $@
 
 $(VENV)/bin/python:

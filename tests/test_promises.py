@@ -22,6 +22,7 @@ from jaxpf import distributions as dist
 from jaxpf._prediction.diagnose import Diagnostics
 from jaxpf._prediction.forecast import Forecast
 from jaxpf.filters._shared.results import KalmanResult, ParticleResult
+from jaxpf.filters.block._belief import BlockResult
 from jaxpf.filters.particle._rejuvenation import MoveTarget
 from jaxpf.inference.fit._result import FitResult
 from jaxpf.inference.importance._sample import ImportanceResult
@@ -37,9 +38,11 @@ from tests.models import YS
 FIXTURES = Path(__file__).parent / "fixtures"
 # What the package needs of a filter or a timeline. The reference promises nothing of these.
 INTERNAL = {"early_belief", "advance", "check_belief", "filtered_model", "plan"}
+INTERNAL |= {"differenced", "may_store", "partition"}
 INTERNAL |= {"guide", "share_of_prior", "steers"}
 INTERNAL |= {"block", "is_ragged", "may_skip", "origin", "substeps"}
 RESULTS = [
+    BlockResult,
     Diagnostics,
     FitResult,
     Forecast,

@@ -1,4 +1,4 @@
-"""Measles in twenty towns, coupled by gravity (Ionides, Ning and Wheeler, 2022). It needs pypomp."""
+"""Measles in twenty towns, coupled by gravity (Ionides, Ning and Wheeler, 2022), from pypomp."""
 
 import time
 
@@ -86,7 +86,7 @@ def runs(pf, model, cases, timeline, count):
 
 
 def uncoupled(weeks=156, count=12):
-    """As one model and as twenty. Twenty twisted filters bound what a twist of blocks could gain."""
+    """As one model and as twenty. Twisted filters bound what a twist of blocks could gain."""
     model, cases, timeline = together()
     separate = [(m, ys[:weeks], line[:weeks]) for m, ys, line in map(published_data.measles, NAMES)]
     whole, plain = (model, cases[:weeks], timeline[:weeks]), jaxpf.ParticleFilter(1000)

@@ -11,10 +11,13 @@ import jaxpf
 INTERNAL = {
     "advance",
     "check_belief",
+    "differenced",
     "early_belief",
     "filtered_model",
     "guide",
     "is_invalid_draw",
+    "may_store",
+    "partition",
     "plan",
 }
 
