@@ -14,7 +14,7 @@ from benchmarks import timing
 from benchmarks.environments import ROOT
 from benchmarks.units import towns
 
-SEARCHING, NUM_PASSES, JUDGING, NUM_RUNS = 1500, 80, 4000, 4
+SEARCHING, NUM_PASSES, JUDGING, NUM_RUNS = 1500, 60, 4000, 4
 SCALES = dict.fromkeys(["R0", "sigma", "gamma", "sigmaSE", "amplitude", "rho", "psi"], 0.003)
 SCALES |= {"alpha": 0.0003, "cohort": 0.01, "iota": 0.015, "gravity": 0.1}
 

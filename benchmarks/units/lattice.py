@@ -34,8 +34,8 @@ class Ring(jaxpf.StateSpaceModel):
         return dist.Normal(x, self.r)
 
 
-def data(model):
-    return np.asarray(jaxpf.simulate(model, LENGTH, key=jax.random.key(1))[1])
+def data(model, seed=1):
+    return np.asarray(jaxpf.simulate(model, LENGTH, key=jax.random.key(seed))[1])
 
 
 def point(model):
@@ -105,19 +105,17 @@ def scaling():
     timing.publish("units.md", "scaling of blocks", timing.table(header, rows))
 
 
-def bias():
-    """The mean likelihood of several runs, so that little of what is left is Monte Carlo error."""
+def bias(count=30):
     rows, settings = [], [(1, 1000), (1, 10_000), (2, 10_000), (4, 10_000)]
-    for coupling in (0.0, 0.1, 0.2, 0.3):
-        model = Ring(24, 0.3, coupling, 1.0, 1.5)
-        ys, row = data(model), [coupling]
+    for coupling in (0.0, 0.15, 0.3, 0.45):
+        model, row = Ring(24, 0.1, coupling, 1.0, 2.0), [coupling]
+        datasets = [data(model, seed) for seed in range(1, count + 1)]
+        truths = np.array([exactly(ys, *point(model)) for ys in datasets])
         for block_size, size in settings:
-            pf = jaxpf.BlockFilter(size, block_size=block_size)
-            runs = np.array(
-                [pf.log_likelihood(model, ys, key=k) for k in jax.random.split(KEY, 10)]
-            )
-            gap = np.logaddexp.reduce(runs.astype(float)) - np.log(10) - exactly(ys, *point(model))
-            row.append(f"{gap:.1f} ± {runs.std(ddof=1) / 10**0.5:.1f}")
+            pf, keys = jaxpf.BlockFilter(size, block_size=block_size), jax.random.split(KEY, count)
+            pairs = zip(datasets, keys, strict=True)
+            gaps = np.array([pf.log_likelihood(model, ys, key=key) for ys, key in pairs]) - truths
+            row.append(f"{gaps.mean():.2f} ± {gaps.std(ddof=1) / count**0.5:.2f}")
         rows.append(row)
     header = ["coupling", *(f"blocks of {b}, N = {n:,}" for b, n in settings)]
     timing.publish("units.md", "bias of blocks", timing.table(header, rows))

@@ -4,7 +4,12 @@ A filter runs inside `differentiable`, says how by a `Plan`, and calls `Derivati
 places where a step has a rule of its own.
 """
 
-from jaxpf._differentiation import by_blocks, storing
+from jaxpf._differentiation.by_blocks import (
+    before_move,
+    blocks_with_derivatives,
+    first_window,
+    window_after,
+)
 from jaxpf._differentiation.custom_jvp import Mode, differentiable
 from jaxpf._differentiation.derivatives import Derivatives
 from jaxpf._differentiation.gradient_checks import lenient
@@ -19,23 +24,27 @@ from jaxpf._differentiation.plan import (
     plan_after_moves,
     steered_plan,
 )
+from jaxpf._differentiation.storing import called_on
 from jaxpf._jax.continuity import refusing_jumps
 
 __all__ = [
     "Derivatives",
     "Mode",
     "Plan",
+    "before_move",
     "behind_stairs",
     "block_plan",
-    "by_blocks",
+    "blocks_with_derivatives",
+    "called_on",
     "choose_plan",
     "differentiable",
     "exact_plan",
+    "first_window",
     "lenient",
     "path_scores",
     "plain_plan",
     "plan_after_moves",
     "refusing_jumps",
     "steered_plan",
-    "storing",
+    "window_after",
 ]

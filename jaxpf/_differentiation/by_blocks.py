@@ -88,7 +88,7 @@ def window_after(
     return window and window.after(jnp.log(clouds.size / lax.stop_gradient(clouds.ess)))
 
 
-def with_derivatives(
+def blocks_with_derivatives(
     derivatives: Derivatives,
     moved: Moved,
     before: Before | None,
@@ -110,14 +110,12 @@ def with_derivatives(
         return new, jnp.broadcast_to(terms.reshape(size, -1).T, log_weights.shape)
 
     new, terms = retraced(model, tick, before and before.parents)
-    if before is not None:
-        terms += before.slopes
     has_floats = any(map(eqx.is_inexact_array, jax.tree.leaves(children)))
     if before is not None and before.pushed is not None and partition.size > 1 and has_floats:
         # A block must not feel its own push, since its weights already count. So in each particle
         # half the blocks push, and the others feel it: any one pair does so a quarter of the time.
-        words = functools.partial(prng.words, tick.stream(GRADIENT_STREAM), log_weights.shape)
-        pushes = trees.stored(tick.step.t, lambda: words() % 2 == 1)
+        words = functools.partial(prng.words, tick.stream(GRADIENT_STREAM), terms.T.shape)
+        pushes = trees.stored(tick.step.t, lambda: words() % 2 == 1).T
         given = partition.where(pushes, before.pushed, autodiff.stop_gradient(before.pushed))
         felt, more = retraced(*autodiff.stop_gradient((model, tick)), given)
         felt = partition.where(pushes, autodiff.stop_gradient(felt), felt)
@@ -132,7 +130,12 @@ def with_derivatives(
     )
     seen = partition.where(alive, new, best)
     terms += conditionals.log_likelihoods_by_block(model, seen, tick, usable=usable)
-    log_weights += jnp.where(alive, autodiff.derivative_of(terms), 0)
+    # Worked out in the particles' own layout, or a large state would be read across its rows.
+    flat = autodiff.derivative_of(terms.T).ravel()
+    terms = trees.stored(tick.step.t, lambda: flat).reshape(size, -1).T
+    if before is not None and before.slopes is not None:
+        terms += before.slopes
+    log_weights += jnp.where(alive, terms, 0)
     parents = Parents.equal(before and before.parents, size)
     return lost_noise.checked(plan, model, parents, (new, log_weights), tick)
 

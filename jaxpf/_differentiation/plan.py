@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jaxtyping import ArrayLike, Int
@@ -284,7 +284,7 @@ def _plan(
         for own, parent in zip(holds, (None, example_particle(model, tick.step)), strict=True)
     )
     first, later = (tuple(t is Treatment.HELD for t in law) for law in (initial, transition))
-    analyses = (
+    analyses: dict[str, Any] = (
         {"planned": read(holds), "noiseless": read((first, later))} if estimator.check else {}
     )
     is_untaught = tick.proposal is not None and not isinstance(estimator, Wake)

@@ -65,7 +65,7 @@ def with_score(
 class _Scores(Replay[Array]):
     def __init__(self, scored: bool, keeps_marks: bool, summed: Sum) -> None:
         self.scored, self.keeps_marks, self.summed = scored, keeps_marks, summed
-        self.tally = jnp.zeros(jax.eval_shape(summed, 0.0).shape, float)
+        self.tally = summed(jnp.zeros((), float))
 
     def equation(self, eqn: JaxprEqn, operands: list[Array]) -> Sequence[Array]:
         if not jaxprs.contains(eqn, _MARK.name):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._data import intake, result_labels
 from jaxpf._data.tables import Raw
-from jaxpf._differentiation import storing
+from jaxpf._differentiation import called_on
 from jaxpf._jax import trees
 from jaxpf._jax.random import prng
 from jaxpf._jax.verbs import verb
@@ -102,11 +102,9 @@ class AbstractFilter(eqx.Module):
         """
         key, series = checked_arguments(self, model, ys, key, inputs)
         recursion = recursion_of(prepared(self, model, series, key))
-        with storing.called_on(self, model, series, key):
+        with called_on(self, model, series, key):
             value, failed_at = scan.log_likelihood(recursion, model, series, key)
-        if failures.is_nan(value):
-            self._check_failure(model, lambda: _run(self, model, series, key, nothing).state)
-        failures.report(as_filtered(self, model), series, value, failed_at)
+        self._report(model, series, key, value, failed_at)
         return value
 
     @verb
@@ -136,12 +134,9 @@ class AbstractFilter(eqx.Module):
             check_model(model)
             earlier = stream.headers_of(state), state.t + 1
             series = intake.series_for(as_filtered(self, model), ys, inputs, 1, *earlier)
-        with storing.called_on(pf, model, series, start):
+        with called_on(pf, model, series, start):
             result = _run(pf, model, series, start, summary)
-        outcome = result.log_likelihood, result.failed_at
-        if failures.is_nan(result.log_likelihood):
-            self._check_failure(model, lambda: result.state)
-        failures.report(as_filtered(self, model), series, *outcome, state)
+        self._report(model, series, start, result.log_likelihood, result.failed_at)
         last = stream.after_series(result.state, state, ys, inputs)
         result = result if last is result.state else dataclasses.replace(result, state=last)
         return _with_times(result, ys, inputs, state)
@@ -199,9 +194,7 @@ class AbstractFilter(eqx.Module):
             self, model, ys, prng.as_key(key) if method else key, inputs
         )
         result = _smooth(prepared(self, model, series, key), model, series, key, method)
-        if failures.is_nan(result.log_likelihood):
-            self._check_failure(model, lambda: _run(self, model, series, key, nothing).state)
-        failures.report(as_filtered(self, model), series, result.log_likelihood, result.failed_at)
+        self._report(model, series, key, result.log_likelihood, result.failed_at)
         particle_smoother.report_lost_paths(result)
         return _with_times(result, ys, inputs)
 
@@ -209,7 +202,23 @@ class AbstractFilter(eqx.Module):
         """One whose beliefs are the filtered laws, if this one's look ahead."""
         return self
 
-    def _check_failure(self, model: StateSpaceModel, last: Callable[[], FilterState]) -> None:
+    def _report(
+        self,
+        model: StateSpaceModel,
+        series: Series,
+        start: FilterState | PRNGKeyArray,
+        value: Float[Array, ""],
+        failed_at: Array,
+    ) -> None:
+        if failures.is_nan(value):
+            y = trees.index(series.ys, 0)
+            self._check_failure(model, y, lambda: _run(self, model, series, start, nothing).state)
+        earlier = start if isinstance(start, FilterState) else None
+        failures.report(as_filtered(self, model), series, value, failed_at, earlier)
+
+    def _check_failure(
+        self, model: StateSpaceModel, y: PyTree, last: Callable[[], FilterState]
+    ) -> None:
         """Raises if a bare run gave NaN for a reason of this filter's own, as its end shows."""
 
     def _check_method(self, method: Smoother) -> None:
@@ -244,7 +253,7 @@ class AbstractFilter(eqx.Module):
         row, headers = intake.row_for(seen, y, input, stream.headers_of(previous), step)
         new = advance(recursion_of(self), model, row, stream.plain(previous) if previous else state)
         if failures.is_nan(new.log_likelihood_increment):
-            self._check_failure(model, lambda: new)
+            self._check_failure(model, row.ys, lambda: new)
         failures.report_step(seen, row, new)
         return stream.after_row(new, previous, headers, y, input)
 

@@ -67,6 +67,8 @@ class BlockBelief(eqx.Module):
         return Cloud.of(self.partition.take(self.children, self.ancestors), slopes)
 
     def filtered(self) -> BlockSample:
+        if self.ancestors.ndim > 2:
+            return jax.vmap(BlockBelief.filtered)(self)
         cloud = self.as_cloud()
         return BlockSample(
             cloud.particles.state,

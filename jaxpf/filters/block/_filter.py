@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpf import _errors
-from jaxpf._differentiation import Derivatives, Plan, block_plan, by_blocks
+from jaxpf._differentiation import (
+    Derivatives,
+    Plan,
+    before_move,
+    block_plan,
+    blocks_with_derivatives,
+    first_window,
+    window_after,
+)
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import columns
@@ -96,7 +104,7 @@ class BlockFilter(AbstractSamplingFilter):
         tick, known = tick._replace(partition=partition), derivatives.known
         if belief is not None and belief.partition.blocks != partition.blocks:
             raise ValueError("This state has other blocks. Continue with the filter that made it.")
-        before = belief and by_blocks.before_move(
+        before = belief and before_move(
             derivatives, belief.children, belief.clouds, belief.ancestors, partition
         )
         parents = Parents.equal(before and before.parents, self.num_particles)
@@ -108,11 +116,11 @@ class BlockFilter(AbstractSamplingFilter):
             new = autodiff.stop_gradient(self._values(belief, *fixed))
         moved = new.children, new.clouds.raw_log_weights
         with partition.settings():
-            children, log_weights = by_blocks.with_derivatives(
+            children, log_weights = blocks_with_derivatives(
                 derivatives, moved, before, model, noise, tick
             )
         clouds = clouds_of(log_weights)
-        window = by_blocks.window_after(derivatives.plan, before, children, clouds, partition)
+        window = window_after(derivatives.plan, before, children, clouds, partition)
         increments = clouds.top + jnp.log(clouds.total / self.num_particles)
         increments = jnp.where(tick.is_blank & ~jnp.isnan(increments), 0, increments)
         clouds = dataclasses.replace(clouds, window=window)
@@ -129,7 +137,7 @@ class BlockFilter(AbstractSamplingFilter):
         particles, zeros = columns.joined(drawn)
         zeros = jnp.broadcast_to(zeros.reshape(size, -1).T, (partition.size, size))
         belief = unweighted(particles, zeros, partition)
-        window = by_blocks.first_window(derivatives.plan, particles, partition)
+        window = first_window(derivatives.plan, particles, partition)
         clouds = dataclasses.replace(belief.clouds, window=window)
         return dataclasses.replace(belief, clouds=clouds), None
 
@@ -167,7 +175,9 @@ class BlockFilter(AbstractSamplingFilter):
         ancestors = _step.offspring(self.resampler, clouds, tick)
         return BlockBelief(children, clouds, ancestors, clouds.top, stray, partition)
 
-    def _check_failure(self, model: StateSpaceModel, last: Callable[[], FilterState]) -> None:
+    def _check_failure(
+        self, model: StateSpaceModel, y: PyTree, last: Callable[[], FilterState]
+    ) -> None:
         belief = last().belief
         if isinstance(belief, BlockBelief) and belief.stray >= 0:
             units = list(belief.partition.blocks[int(belief.stray)])

@@ -62,14 +62,16 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
     _neighbours: Neighbours | None = eqx.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self.inflation = None if self.inflation is None else jnp.asarray(self.inflation, float)
+        with jax.ensure_compile_time_eval():
+            self.inflation = None if self.inflation is None else jnp.asarray(self.inflation, float)
         self.localisation = _localisation.as_localisation(self.localisation)
         self._neighbours = _localisation.neighbours_in(self.localisation)
 
     def __check_init__(self) -> None:
         _errors.check_count("num_particles", self.num_particles, 2)
         is_known = self.inflation is not None and not trees.is_traced(self.inflation)
-        if is_known and not (np.all(np.isfinite(self.inflation)) and np.min(self.inflation) > 0):
+        factors = np.asarray(self.inflation if is_known else 1)
+        if not np.all(np.isfinite(factors) & (factors > 0)):
             raise ValueError(
                 f"`inflation` is a positive factor, such as 1.04, not {self.inflation}."
             )
@@ -155,20 +157,22 @@ class EnsembleKalmanFilter(AbstractSamplingFilter):
                 new, increment = trees.nan_unless(is_sound, (new, increment))
         return unflatten(points), unflatten(new), increment
 
-    def _near(self, *shape: int) -> Near | None:
+    def _near(self, num_states: int, num_observed: int) -> Near | None:
         if self.localisation is None:
             return None
-        return _localisation.near(self.localisation, self._neighbours, (shape[0], shape[1]))
+        return _localisation.near(self.localisation, self._neighbours, (num_states, num_observed))
 
-    def _check_failure(self, model: StateSpaceModel, last: Callable[[], FilterState]) -> None:
+    def _check_failure(
+        self, model: StateSpaceModel, y: PyTree, last: Callable[[], FilterState]
+    ) -> None:
         if self.localisation is None:
             return
-        weights = jax.tree.leaves(self.localisation)[-1]
-        near = self._near(*weights.shape)
-        if near and not _localisation.is_sound(self.localisation, near, np.iinfo(np.int32).max):
+        size = len(flatten(y))
+        near = self._near(trees.length(self.localisation), size)
+        if near and not _localisation.is_sound(self.localisation, near, size):
             raise ValueError(
-                "`localisation` has a negative weight or index, repeats an index in a row, or has "
-                "been given a weight where it had 0. Make a new filter for new weights."
+                f"`localisation` has a negative weight, an index outside 0 to {size - 1}, or one "
+                "that a row repeats. Or it was given a weight where it had 0: make a new filter."
             )
 
     def differenced(self, model: StateSpaceModel, tick: Tick) -> frozenset[str]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
@@ -19,11 +20,12 @@ class Near(NamedTuple):
     weights: Float[Array, "states near"]
 
     def homes(self, size: int) -> tuple[Int[Array, " observed"], Bool[Array, " observed"]]:
-        """For each entry of the observation, that of the state which it moves most, if any."""
+        """For each entry of the observation, the first of the state that it moves most, if any."""
         most = jnp.zeros(size, self.weights.dtype).at[self.indices].max(self.weights)
         rows = jnp.arange(len(self.indices), dtype=np.int32)[:, None]
-        rows = jnp.where(self.weights == most[self.indices], rows, 0)
-        return jnp.zeros(size, np.int32).at[self.indices].max(rows), most > 0
+        last = len(rows) - 1
+        rows = jnp.where(self.weights == most[self.indices], rows, last)
+        return jnp.full(size, last, np.int32).at[self.indices].min(rows), most > 0
 
 
 def gaspari_cohn(distances: ArrayLike, radius: ArrayLike) -> Float[Array, "..."]:
@@ -35,7 +37,7 @@ def gaspari_cohn(distances: ArrayLike, radius: ArrayLike) -> Float[Array, "..."]
     Args:
         distances: from each entry of the state to each entry of the observation, in any shape.
     """
-    xp = trees.namespace((distances, radius))
+    xp = jnp if trees.is_traced((distances, radius)) else np
     distances, radius = xp.asarray(distances), xp.asarray(radius)
     if xp is np and not (np.all(distances >= 0) and np.all(radius > 0)):
         raise ValueError("`distances` must not be negative or NaN, and `radius` must be positive.")
@@ -44,15 +46,15 @@ def gaspari_cohn(distances: ArrayLike, radius: ArrayLike) -> Float[Array, "..."]
     inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
     # In factors, since the sum of its terms would round to less than 0.
     outer = (2 - z) ** 4 * (z * z + 2 * z - 1 / 2) / (12 * xp.maximum(z, 1))
-    return jnp.asarray(xp.where(is_near, xp.where(z <= 1, inner, outer), 0), float)
+    return _as_array(xp.where(is_near, xp.where(z <= 1, inner, outer), 0), float)
 
 
 def as_localisation(given: PyTree) -> Localisation | None:
     if given is None:
         return None
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2
-    indices, weights = (jnp.asarray(given[0]), given[1]) if is_pair else (None, given)
-    weights = jnp.asarray(weights, float)
+    indices, weights = (_as_array(given[0], None), given[1]) if is_pair else (None, given)
+    weights = _as_array(weights, float)
     is_index = indices is None or jnp.issubdtype(indices.dtype, jnp.integer)
     if (
         weights.ndim != 2
@@ -74,7 +76,7 @@ def neighbours_in(localisation: Localisation | None) -> Neighbours | None:
         return None
     is_zero = np.asarray(localisation) == 0
     width = max(int(np.sum(~is_zero, axis=1).max()), 1)
-    return jnp.asarray(np.argsort(is_zero, axis=1, kind="stable")[:, :width], np.int32)
+    return _as_array(np.argsort(is_zero, axis=1, kind="stable")[:, :width], np.int32)
 
 
 def near(localisation: Localisation, neighbours: Neighbours | None, shape: tuple[int, int]) -> Near:
@@ -104,3 +106,9 @@ def is_sound(localisation: Localisation, found: Near, size: int) -> Bool[Array, 
         & ~is_repeated.any()
         & (jnp.count_nonzero(whole) == jnp.count_nonzero(found.weights))
     )
+
+
+def _as_array(values: PyTree, dtype: PyTree) -> Array:
+    """Known values stay known, even under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(values, dtype)

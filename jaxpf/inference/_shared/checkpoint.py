@@ -25,6 +25,8 @@ File: TypeAlias = str | os.PathLike[str] | None
 Saved: TypeAlias = dict[str, np.ndarray]
 
 _SECONDS_BETWEEN_SAVES = 10.0
+# Recording the objective takes two runs of the filter, and gets at most this share of the time.
+_SHARE_FOR_PROBES = 0.05
 
 
 class Checkpoint:
@@ -45,6 +47,7 @@ class Checkpoint:
     ) -> None:
         self.verb, self.path, self.probe = verb, None if path is None else Path(path), probe
         self.saved_at, self.marks = -np.inf, {}
+        self.measured, self.next_measure = {}, -np.inf
         if path is not None:
             pf, series = likelihood.pf, likelihood.series
             kind = type(pf).__name__, likelihood.num_particles
@@ -84,8 +87,11 @@ class Checkpoint:
         """`point` is one that the work has reached, at which the objective is recorded."""
         if self.path is None or not (force or self.is_due):
             return
+        if (began := time.monotonic()) >= self.next_measure or force:
+            self.measured = fingerprint.measure(self.probe, point)
+            self.next_measure = began + (time.monotonic() - began) / _SHARE_FOR_PROBES
         entries: dict[str, Any] = entries_of(state) | self.marks
-        entries |= fingerprint.measure(self.probe, point) | {self._format_entry: self.format}
+        entries |= self.measured | {self._format_entry: self.format}
         # The old file stays whole until the new one is.
         partial = _beside(self.path)
         with partial.open("wb") as file:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
@@ -55,7 +55,7 @@ class _Score(NamedTuple):
     products: Float[Array, "shared shared"]
     added: Float[Array, " shared"]
     """The variance that the perturbations added to the log-weights."""
-    count: Float[Array, " shared"]
+    num_terms: Float[Array, " shared"]
 
 
 class _Swarm(NamedTuple):
@@ -125,7 +125,9 @@ class BlockPass(eqx.Module):
         recursion = _Swarming(self.likelihood.pf, partition, tuple(owners.tolist()))  # pyright: ignore[reportArgumentType]
         state, _, counts = trace(recursion, perturbed, series, key, lambda _, count: count)
         found = state.belief.particles.state[1], state.belief.score
-        kept = trees.where(state.failed_at < 0, found, (swarm, _no_score(np.sum(owners < 0))))
+        kept = trees.where(
+            state.failed_at < 0, found, (swarm, _no_score(len(np.flatnonzero(owners < 0))))
+        )
         return *kept, state.log_likelihood, counts.sum(dtype=np.int32)
 
     def _read(self, dataset: Int[Array, ""]) -> Int[Array, " read"]:
@@ -208,7 +210,7 @@ class _Swarming(Recursion):
         return Particle((own.state, points), past and (own.past, past[1]))
 
 
-def _no_score(size: int | np.integer) -> _Score:
+def _no_score(size: int) -> _Score:
     zeros = jnp.zeros(size, float)
     return _Score(zeros, jnp.zeros((size, size), float), zeros, zeros)
 
@@ -221,9 +223,9 @@ def _newton_step(score: _Score) -> Float[Array, " shared"]:
     return step / jnp.max(jnp.abs(step) / _LONGEST_STEP, initial=1)
 
 
-def _next(width: Array, score: _Score, walk: Walk, widest: Array) -> Float[Array, " shared"]:
-    is_measured: Bool[Array, " shared"] = score.count > 0
-    added = score.added / jnp.where(is_measured, score.count, 1)
+def _next(width: Array, score: _Score, walk: Walk, widest: ArrayLike) -> Float[Array, " shared"]:
+    is_measured: Bool[Array, " shared"] = score.num_terms > 0
+    added = score.added / jnp.where(is_measured, score.num_terms, 1)
     ratio = walk.share * jnp.sqrt(_ADDED_VARIANCE / jnp.maximum(added, 1e-12))
     # A pass that the model's NaN cut short may have perturbed too far.
     return jnp.minimum(width * jnp.where(is_measured, jnp.clip(ratio, 0.5, 2), 0.5), widest)

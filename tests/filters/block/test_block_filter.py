@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxpf
 from jaxpf import distributions as dist
+from jaxpf._model.partition import Partition
 from jaxpf.gradients import Pathwise
 from tests import checks, exact
 from tests.checks import KEY
@@ -254,3 +255,69 @@ def test_a_block_that_dies_fails_the_run_and_has_no_gradient():
     with pytest.warns(match="failed at step 1"):
         assert PF.log_likelihood(model, ys, key=KEY) == -np.inf
     assert not checks.flat(jax.grad(PF.log_likelihood)(model, ys, key=KEY)).any()
+
+
+class Epidemic(jaxpf.StateSpaceModel):
+    """Each of three people catches it from the others. The states are discrete, with densities."""
+
+    recovery: jax.Array = jaxpf.parameter(default=0.3)
+
+    def initial(self, step):
+        return dist.Bernoulli(jnp.full(3, 0.5))
+
+    def transition(self, x, step):
+        return dist.Bernoulli(jnp.where(x == 1, 1 - self.recovery, 0.1 + 0.3 * x.sum()))
+
+    def observation(self, x, step):
+        return dist.Normal(x, 0.8)
+
+
+@pytest.mark.slow
+def test_one_block_of_discrete_units_is_exact():
+    ys = np.random.default_rng(0).normal(0.5, 1, (5, 3))
+    states = (np.arange(8)[:, None] >> np.arange(3)) % 2
+
+    def truth(recovery):
+        chances = np.where(states, 1 - recovery, 0.1 + 0.3 * states.sum(axis=1, keepdims=True))
+        move = np.where(states[None], chances[:, None], 1 - chances[:, None]).prod(axis=2)
+        law, total = np.full(8, 1 / 8), 0.0
+        for y in ys:
+            law = law * stats.norm.pdf(y, states, 0.8).prod(axis=1)
+            total, law = total + np.log(law.sum()), law @ move / law.sum()
+        return total
+
+    found = checks.value_and_gradient(jaxpf.BlockFilter(4000, block_size=3), Epidemic(), ys)
+    checks.assert_close(found, exact.with_gradient(truth, 0.3), 0.05)
+
+
+@pytest.mark.slow
+def test_noise_that_the_units_share_is_followed_along_its_path(precision, strict):
+    class Shared(Ring):
+        def transition(self, x, step):
+            return dist.MultivariateNormal(self.a * x, self.q**2 * (jnp.eye(5) + 1) / 2)
+
+    def estimate(key):
+        def value(a, q):
+            return PF.log_likelihood(Shared(a, 0.0, q, 0.9, LEVEL), YS, key=key)
+
+        return checks.flat(jax.value_and_grad(value, (0, 1))(0.4, 0.6))
+
+    # A block of one unit sees only its own share of the noise.
+    expected = exact.with_gradient(
+        lambda a, q: lattice.limit(YS, SINGLE, a, 0, q, 0.9)[0].sum(), 0.4, 0.6
+    )
+    checks.assert_close(checks.replicate(estimate), expected, 0.1)
+
+
+def test_a_flow_counts_once_for_each_block_that_it_joins():
+    flows, partition = np.arange(9.0).reshape(3, 3), Partition(((0, 2), (1,)))
+    np.testing.assert_array_equal(partition.of_draws(flows), [36 - 4, 1 + 3 + 4 + 5 + 7])
+    np.testing.assert_array_equal(partition.of_draws(flows[:2]), [0 + 3 + 2 + 5, 1 + 4])
+    np.testing.assert_array_equal(partition.of_draws(flows[0, :2]), [1, 1])
+
+
+@pytest.mark.slow
+def test_the_states_of_a_batch():
+    pf, keys = jaxpf.BlockFilter(50), jax.random.split(KEY)
+    results = jax.vmap(lambda key: pf.run(MODEL, YS, key=key))(keys)
+    checks.assert_same(results.state.filtered.mean(), results.mean()[:, -1])

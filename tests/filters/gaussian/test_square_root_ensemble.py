@@ -90,7 +90,7 @@ def test_a_pair_gives_what_its_matrix_gives_and_a_pickle_keeps_it():
     )
     checks.assert_same(*(pf.log_likelihood(MODEL, YS, key=KEY) for pf in filters))
     widened = eqx.tree_at(lambda pf: pf.localisation, filters[1], jnp.ones((SIZE, SIZE)))
-    with pytest.raises(ValueError, match="Make a new filter"):
+    with pytest.raises(ValueError, match="make a new filter"):
         widened.log_likelihood(MODEL, YS, key=KEY)
 
 
@@ -105,6 +105,7 @@ def test_gaspari_and_cohns_function():
         ({"inflation": -1.0}, "positive factor"),
         ({"inflation": np.ones(4)}, "state's 6 entries"),
         ({"localisation": DISTANCES}, "from 0 to 1"),
+        ({"localisation": (np.full((SIZE, 1), 6), np.ones((SIZE, 1)))}, "outside 0 to 5"),
         ({"localisation": np.ones(SIZE)}, "must be a matrix"),
         ({"localisation": np.ones((SIZE, 3))}, r"has the shape \(6, 3\)"),
     ],
