@@ -26,6 +26,7 @@ from jaxpf._differentiation.plan import Plan
 from jaxpf._differentiation.window import Window
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.numerics import small_matrices
 from jaxpf._jax.random import prng
 from jaxpf._jax.vectorise import columns, over_particles
 from jaxpf._model import conditionals
@@ -62,7 +63,8 @@ def before_move(
     if derivatives.mode == "value" and window is None:
         return Before(as_parents(parents))
     clouds = dataclasses.replace(clouds, particles=partition.split(children), window=window)
-    clouds = jax.vmap(lambda own: derivatives.forgetting(derivatives.normalised(own)))(clouds)
+    with small_matrices.in_a_batch(True):
+        clouds = jax.vmap(lambda own: derivatives.forgetting(derivatives.normalised(own)))(clouds)
     log_weights, window = clouds.log_weights(), clouds.window
     take = jax.vmap(trees.take)
     slopes = derivatives.inherited(autodiff.derivative_of(take(log_weights, ancestors)))

@@ -12,7 +12,7 @@ import pytest
 
 import jaxpf
 from jaxpf import distributions as dist
-from jaxpf.inference._shared import checkpoint, likelihood
+from jaxpf.inference._shared import checkpoint, fingerprint, likelihood
 from tests.checks import KEY
 from tests.models import M, variant
 
@@ -135,3 +135,13 @@ def test_a_checkpoint_of_another_problem_is_refused_and_left_alone(tmp_path):
     with pytest.raises(ValueError, match="bare call"):
         jax.jit(lambda key: call("pmmh", key=key, checkpoint=path))(KEY)
     assert path.read_bytes() == saved
+
+
+@pytest.mark.slow
+def test_most_saves_run_no_filter(tmp_path, monkeypatch):
+    measure, calls = fingerprint.measure, []
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(checkpoint, "_SHARE_FOR_PROBES", 1e-9)
+    monkeypatch.setattr(fingerprint, "measure", lambda *args: calls.append(1) or measure(*args))
+    call("if2", checkpoint=tmp_path / "run.npz")
+    assert len(calls) == 2

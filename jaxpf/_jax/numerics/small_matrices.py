@@ -1,5 +1,6 @@
 """Linear algebra on small matrices, written out where a library's calls would cost more."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -10,6 +11,10 @@ from jaxpf._jax.speed import switch
 _MOST_WRITTEN_OUT = 6
 # There a library's call would cut a step's graph of kernels in pieces. Each row takes a kernel.
 _MOST_ON_ACCELERATOR = 32
+
+# Set this round a large `vmap`. On a CPU, two large batches of LAPACK calls at once can each hold a
+# thread while they wait for the other's, for ever.
+in_a_batch = jax.make_user_context(False)
 
 
 def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -63,15 +68,25 @@ def inverse_factor(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d
     size = matrix.shape[-1]
     both = jnp.concatenate([(matrix + matrix.mT) / 2, _identity_like(matrix)], axis=-1)
     rows = lax.broadcasted_iota(int, both.shape, both.ndim - 2)
+
+    def eliminate(j: int | Array, both: Array) -> Array:
+        def at(x: Array, axis: int) -> Array:
+            cut = lax.index_in_dim if isinstance(j, int) else lax.dynamic_index_in_dim
+            return cut(x, j, x.ndim + axis)  # pyright: ignore[reportArgumentType]
+
+        scale = lax.rsqrt(at(at(both, -2), -1))
+        row, column = at(both, -2) * scale, at(both, -1) * scale
+        return jnp.where(rows > j, both - column * row, jnp.where(rows == j, row, both))
+
+    if not switch.is_accelerator():
+        return lax.fori_loop(0, size, eliminate, both)[..., size:]
     for j in range(size):
-        scale = lax.rsqrt(both[..., j : j + 1, j : j + 1])
-        row, column = both[..., j : j + 1, :] * scale, both[..., j : j + 1] * scale
-        both = jnp.where(rows > j, both - column * row, jnp.where(rows == j, row, both))
+        both = eliminate(j, both)
     return both[..., size:]
 
 
 def _is_eliminated(matrix: Float[Array, "*batch d d"]) -> bool:
-    return switch.is_accelerator() and matrix.shape[-1] <= _MOST_ON_ACCELERATOR
+    return matrix.shape[-1] <= _MOST_ON_ACCELERATOR if switch.is_accelerator() else in_a_batch.value
 
 
 def _identity_like(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:

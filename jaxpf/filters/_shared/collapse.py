@@ -78,7 +78,9 @@ def _effective_counts(result: SmoothingResult) -> Float[np.ndarray, " time"]:
     counts = np.minimum(distinct, 1 / np.sum(weights**2, axis=1))
     times = np.flatnonzero((distinct < _PLENTY) & (counts > 0))
     leaves = [
-        np.asarray(x) for x in jax.tree.leaves(result.particles) if len(times) and not _is_key(x)
+        np.asarray(x)
+        for x in jax.tree.leaves(result.particles)
+        if len(times) and not trees.is_key(x)
     ]
     for t in times:
         is_alive = weights[t] > 0
@@ -90,7 +92,3 @@ def _effective_counts(result: SmoothingResult) -> Float[np.ndarray, " time"]:
         if len(values) == distinct[t]:
             counts[t] = 1 / np.sum(np.bincount(kinds.ravel(), weights[t, is_alive]) ** 2)
     return counts
-
-
-def _is_key(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpf._jax.derivatives import autodiff
+from jaxpf._jax.numerics import small_matrices
 from jaxpf._jax.numerics.square_roots import product
 from jaxpf.distributions._reading import gaussian
 from jaxpf.filters.gaussian._localisation import Near
@@ -47,8 +47,8 @@ class Forecast(NamedTuple):
             both /= scales[:, None]
         else:
             own = gaussian.decouple(self.noise[jnp.ix_(indices, indices)], ~is_used)
-            factor = jnp.linalg.cholesky(own)
-            both, scales = solve_triangular(factor, both, lower=True), jnp.diagonal(factor)
+            inverse = small_matrices.inverse_factor(own)
+            both, scales = product(inverse, both), 1 / jnp.diagonal(inverse)
         return both[:, :-1], both[:, -1], scales
 
 
@@ -70,7 +70,8 @@ def local(members: Members, forecast: Forecast, near: Near) -> Members:
         taper = _root(own.weights)
         return _transformed(values[:, None], rows * taper[:, None], errors * taper)[:, 0]
 
-    return jax.vmap(one, (1, 0), 1)(members, near)
+    with small_matrices.in_a_batch(True):
+        return jax.vmap(one, (1, 0), 1)(members, near)
 
 
 def local_increment(forecast: Forecast, near: Near) -> Float[Array, ""]:
@@ -93,23 +94,23 @@ def local_increment(forecast: Forecast, near: Near) -> Float[Array, ""]:
         variance = 1 + jnp.sum((own - product(slopes, rows)) ** 2) + jnp.sum(slopes**2)
         return -(error**2 / variance + jnp.log(2 * math.pi * variance)) / 2 - jnp.log(scales[-1])
 
-    terms = jax.vmap(one)(jnp.arange(size, dtype=homes.dtype), homes, has_home)
+    with small_matrices.in_a_batch(True):
+        terms = jax.vmap(one)(jnp.arange(size, dtype=homes.dtype), homes, has_home)
     return jnp.sum(jnp.where(forecast.is_seen, terms, 0))
 
 
 def _transformed(members: Members, rows: Whitened, errors: Float[Array, " rows"]) -> Members:
     """It works among the members or among the rows, whichever are fewer."""
-    deviations, root = (
-        members - members.mean(axis=0, keepdims=True),
-        _inverse_root(_smaller_gram(rows)),
-    )
+    deviations = members - members.mean(axis=0, keepdims=True)
+    root = _inverse_root(_smaller_gram(rows))
     if len(rows) >= len(members):
         mixture = product(root, product(product(root, rows.T), errors))
         shrinking = product(root, deviations) - deviations
     else:
         mixture = product(product(root, product(root, errors)), rows)
         inner = product(root, product(root, product(rows, deviations)))
-        shrinking = -product(rows.T, jnp.linalg.solve(_plus_identity(root), inner))
+        inverse = small_matrices.inverse_factor(_plus_identity(root))
+        shrinking = -product(rows.T, inverse.T, inverse, inner)
     # An entry with nothing to move it stays just as it was.
     shift = product(mixture, deviations)[None] / math.sqrt(len(members) - 1)
     return members + (shift + shrinking)
@@ -117,10 +118,10 @@ def _transformed(members: Members, rows: Whitened, errors: Float[Array, " rows"]
 
 def _regression(rows: Float[Array, "a b"], target: Float[Array, " b"]) -> Float[Array, " a"]:
     """The slopes of a ridge regression of the target on the rows, with a penalty of 1."""
-    factor = jnp.linalg.cholesky(_plus_identity(_smaller_gram(rows))), True
+    matrix = _plus_identity(_smaller_gram(rows))
     if len(rows) >= len(target):
-        return product(rows, jax.scipy.linalg.cho_solve(factor, target))
-    return jax.scipy.linalg.cho_solve(factor, product(rows, target))
+        return product(rows, small_matrices.solve_definite(matrix, target))
+    return small_matrices.solve_definite(matrix, product(rows, target))
 
 
 def _smaller_gram(rows: Float[Array, "a b"]) -> Float[Array, "least least"]:

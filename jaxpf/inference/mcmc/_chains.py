@@ -19,6 +19,7 @@ from jaxpf._model import parameters
 from jaxpf._model.conditionals import example_particle
 from jaxpf._model.state_space import first_step
 from jaxpf._model.weighted_sample import WeightedSample
+from jaxpf.filters._shared.interface import caveat_of
 from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.inference._shared import rounding
 from jaxpf.inference._shared.population import Points
@@ -199,6 +200,7 @@ def result_of(posterior: Posterior, chains: Chains, paths: PyTree, loop: Loop) -
         interrupted=loop.is_interrupted,
         _names=posterior.space.names,
         _per_dataset=posterior.likelihood.panel.names,
+        _caveat=caveat_of(posterior.likelihood.pf),
     )
 
 

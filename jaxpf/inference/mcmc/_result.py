@@ -34,8 +34,9 @@ class PMMHResult(Predictive):
     paths: WeightedSample | None
     interrupted: bool = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True)
-    # A pickle may lack this.
+    # A pickle may lack these.
     _per_dataset: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _caveat: str = eqx.field(static=True, default="", repr=False)
 
     __setstate__ = trees.unpickle
 
@@ -72,8 +73,8 @@ class PMMHResult(Predictive):
         share = np.asarray(self.accepted).mean()
         return (
             f"{summary_table.table(columns['mean'], self._names, columns)}\n"
-            f"{num_chains} chains of {num_samples} draws, {share:.0%} accepted"
-        )
+            f"{num_chains} chains of {num_samples} draws, {share:.0%} accepted\n{self._caveat}"
+        ).rstrip()
 
     def to_arviz(self) -> Any:
         """The sampled parameters, for ArviZ, which the extra `arviz` installs."""

@@ -88,6 +88,7 @@ def test_the_samplers_and_diagnose_say_that_it_is_an_approximation():
     expected = np.average(grid, weights=np.exp(heights - heights.max()))
     with pytest.warns(match="not exact. The likelihood is BlockFilter's"):
         chains = jaxpf.pmmh(model, ys, pf, num_samples=500, num_paths=2, **options)
+    assert "approximation" in chains.summary()
     assert abs(chains.samples.a.mean() - expected) < 4 * chains.samples.a.std() / chains.ess.a**0.5
     with pytest.warns(match="not exact. The likelihood is BlockFilter's"):
         swarm = jaxpf.smc2(model, ys, pf, num_samples=400, **options)

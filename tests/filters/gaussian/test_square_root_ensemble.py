@@ -157,3 +157,38 @@ def test_the_refusal_of_a_count_model_names_a_way_that_works():
     best = optimize.minimize_scalar(lambda x: -by_moments(x), bounds=(50, 200))
     result = jaxpf.fit(Herd(60.0), ys, pf, key=KEY, progress=False)
     assert -best.fun - by_moments(float(result.model.births)) < 0.5
+
+
+class Lagged(jaxpf.StateSpaceModel):
+    """Two fields that do not interact. Each observation reads the state before too."""
+
+    state_memory = 1
+
+    def initial(self, step):
+        return {"u": dist.Normal(jnp.zeros(2), 1.0), "v": dist.Normal(0.0, 1.0)}
+
+    def transition(self, x, step):
+        return jax.tree.map(lambda x: dist.Normal(0.7 * x, 1.0), x)
+
+    def observation(self, x, step):
+        return jax.tree.map(lambda now, past: dist.Normal(now + past[0], 1.0), x, step.past_states)
+
+
+@pytest.mark.slow
+def test_a_dict_with_memory_in_a_padded_batch():
+    pf, columns = jaxpf.EnsembleKalmanFilter(2000, localisation=np.eye(3)), YS[:4, :3]
+    batch = jaxpf.pad([{"u": ys[:, :2], "v": ys[:, 2]} for ys in (columns, columns[:2])])
+
+    def estimate(key):
+        each = jax.vmap(lambda ys, key: pf.log_likelihood(Lagged(), ys, key=key))
+        return each(batch, jax.random.split(key))
+
+    matrices = (
+        np.array([[0.7, 0], [1, 0]]),
+        np.diag([1.0, 0]),
+        np.ones((1, 2)),
+        1.0,
+        np.diag([1.0, 0]),
+    )
+    expected = [sum(exact.smoothed(y, *matrices)[0] for y in ys.T) for ys in (columns, columns[:2])]
+    checks.assert_close(checks.replicate(estimate), expected, 0.02)
