@@ -1,6 +1,6 @@
 """Seeks a coupled fit of the twenty towns that beats their twenty published fits, on all 730 weeks.
 
-`python -m benchmarks.units.challenge` takes about an hour, and resumes from its checkpoint.
+`python -m benchmarks.units.challenge` takes about half an hour, and resumes from its checkpoint.
 """
 
 import dataclasses
@@ -14,9 +14,10 @@ from benchmarks import timing
 from benchmarks.environments import ROOT
 from benchmarks.units import towns
 
-SEARCHING, NUM_PASSES, JUDGING, NUM_RUNS = 1500, 60, 4000, 4
-SCALES = dict.fromkeys(["R0", "sigma", "gamma", "sigmaSE", "amplitude", "rho", "psi"], 0.003)
-SCALES |= {"alpha": 0.0003, "cohort": 0.01, "iota": 0.015, "gravity": 0.1}
+SEARCHING, NUM_PASSES, JUDGING, NUM_RUNS = 1500, 26, 4000, 4
+# The published fits are at their maxima in the rest, where a walk with so few particles loses more
+# by drift than it finds. Gravity starts at the top of its profile on the first three years.
+SCALES, GRAVITY = {"iota": 0.015, "gravity": 0.1}, 80.0
 
 
 def increments(filtered):
@@ -34,11 +35,8 @@ def judged(model, cases, timeline):
 
 if __name__ == "__main__":
     began, (published, cases, timeline) = time.perf_counter(), towns.together()
-    inside = {
-        name: np.clip(getattr(published, name), 0.002, 0.998) for name in ("amplitude", "cohort")
-    }
     result = jaxpf.iterated_filtering(
-        dataclasses.replace(published, gravity=100.0, **inside),
+        dataclasses.replace(published, gravity=GRAVITY),
         cases,
         jaxpf.BlockFilter(SEARCHING),
         key=jax.random.key(0),

@@ -2,7 +2,7 @@
 
 A unit's own parameters walk, and are resampled with its block (Ning and Ionides, 2023). A shared
 parameter cannot be, since a particle has one value of it for all its blocks. So it is perturbed
-afresh at each step, each block sums the perturbations along its ancestry, and the sums that the
+afresh at each step, each block sums the recent perturbations on its ancestry, and the sums that the
 weights favour estimate the score (Ionides, Bhadra, Atchadé and King, 2011). After a pass it takes
 a step of Newton's method, by the outer products of the terms of that score.
 """
@@ -44,6 +44,8 @@ from jaxpf.inference.iterated_filtering._swarm import Passed, Perturbed, Points,
 _ADDED_VARIANCE = 0.1
 # In units of `Space.scale`, before cooling, and in steps of the walk at the first pass.
 _WIDEST, _FIRST_WIDTH = 0.3, 3.0
+# In steps, or the root of their number if that is more. Older perturbations are mostly noise.
+_LEAST_MEMORY = 10
 # In perturbations. The score says little of what lies farther.
 _LONGEST_STEP = 2.0
 
@@ -170,7 +172,9 @@ class _Swarming(Recursion):
         old = belief or self._first(children)
         centre, width = model.swarm[0, shared], model.walk.first[shared]
         fresh = (children.state[1][:, shared] - centre[None]) / jnp.where(width > 0, width, 1)[None]
-        sums = old.sums + fresh[None]
+        memory = jnp.maximum(jnp.sqrt(jnp.maximum(model.last_seen, 0).astype(float)), _LEAST_MEMORY)
+        kept = jnp.where(model.walk.later[shared] > 0, 1 - 1 / memory, 1)
+        sums = kept[None, None] * old.sums + fresh[None]
         excess = jnp.exp(clouds.log_weights()) - 1 / size
         terms = jnp.sum(excess[..., None] * sums, axis=1)
         # By chance alone, the square of a shift is that of the weights' excess.
