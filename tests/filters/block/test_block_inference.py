@@ -44,7 +44,8 @@ def test_fit():
 
 @pytest.mark.slow
 def test_iterated_filtering_with_shared_and_own_parameters():
-    pf = jaxpf.BlockFilter(500)
+    """The shortfall that drift leaves in 15 parameters is about 700 / N."""
+    pf = jaxpf.BlockFilter(2000)
     result = jaxpf.iterated_filtering(START, YS, pf, key=KEY, frozen=["r"], progress=False)
     assert shortfall(START) > 100
     assert shortfall(result.model) < 1
@@ -56,7 +57,7 @@ def test_a_profile_by_iterated_filtering_on_a_batch():
     options = {"frozen": ["r", "level"], "batched": True, "num_iterations": 40, "progress": False}
     start = lattice.Ring(0.0, 0.15, 2.0, 0.7, LEVELS)
     pf, method = jaxpf.BlockFilter(1000), jaxpf.iterated_filtering
-    result = jaxpf.profile(start, halves, pf, "c", values=values, key=KEY, method=method, **options)
+    result = jaxpf.profile(start, halves, pf, parameter="c", values=values, key=KEY, method=method, **options)
 
     def best(c):
         def loss(p):
