@@ -57,14 +57,11 @@ def fitting():
     ys, start, rows = data(Ring(100)), Ring(100, 0.0, -0.1, 3.0, 2.0), []
     best = -optimize.minimize(lambda p: -exactly(ys, *p), point(Ring(100))).fun
     for verb in (jaxpf.fit, jaxpf.iterated_filtering):
-        began = time.perf_counter()
         result = verb(start, ys, jaxpf.BlockFilter(500), key=KEY, progress=False)
         print(result.summary() if verb is jaxpf.fit else point(result.model), flush=True)
         gaps = (best - exactly(ys, *point(model)) for model in (start, result.model))
-        rows.append(
-            [f"`{verb.__name__}`", *map(timing.short, (*gaps, time.perf_counter() - began))]
-        )
-    header = ["", "below the exact maximum at the start", "at the end", "seconds"]
+        rows.append([f"`{verb.__name__}`", *map(timing.short, gaps)])
+    header = ["", "below the exact maximum at the start", "at the end"]
     timing.publish("units.md", "lattice", timing.table(header, rows))
 
 
