@@ -97,9 +97,6 @@ def uncoupled(weeks=156, count=12):
     found = {
         "one `BlockFilter(1000)`": [runs(jaxpf.BlockFilter(1000), *whole, count)],
         "twenty `ParticleFilter(1000)`": [runs(plain, *town, count) for town in separate],
-        "twenty `TwistedFilter(250)`, which learn in each call": [
-            runs(jaxpf.TwistedFilter(250), *town, count // 2) for town in separate
-        ],
         "twenty `TwistedFilter(250)`, adapted beforehand": [
             runs(twisted(*town), *town, count) for town in separate
         ],
@@ -108,7 +105,7 @@ def uncoupled(weeks=156, count=12):
     for name, pairs in found.items():
         values, seconds = map(sum, zip(*pairs, strict=True))
         variance = sum(own.var(ddof=1) for own, _ in pairs)
-        mean = f"{values.mean():,.1f} ± {np.sqrt(variance / len(values)):.1f}"
+        mean = f"{values.mean():,.1f} ± {np.sqrt(variance / count):.1f}"
         rows.append([name, mean, *map(timing.short, (variance, seconds, variance * seconds))])
     header = ["", "mean log-likelihood", "its variance", "seconds", "variance × time"]
     timing.publish("units.md", "towns", timing.table(header, rows))

@@ -57,7 +57,9 @@ def test_a_profile_by_iterated_filtering_on_a_batch():
     options = {"frozen": ["r", "level"], "batched": True, "num_iterations": 40, "progress": False}
     start = lattice.Ring(0.0, 0.15, 2.0, 0.7, LEVELS)
     pf, method = jaxpf.BlockFilter(1000), jaxpf.iterated_filtering
-    result = jaxpf.profile(start, halves, pf, parameter="c", values=values, key=KEY, method=method, **options)
+    result = jaxpf.profile(
+        start, halves, pf, parameter="c", values=values, key=KEY, method=method, **options
+    )
 
     def best(c):
         def loss(p):
