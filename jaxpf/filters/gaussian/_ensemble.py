@@ -31,7 +31,7 @@ from jaxpf.filters._shared.scan import trace
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.gaussian import _ensemble_smoother, _localisation, _square_root
 from jaxpf.filters.gaussian._localisation import Near, Neighbours
-from jaxpf.filters.gaussian._square_root import Forecast
+from jaxpf.filters.gaussian._square_root import Predicted
 from jaxpf.filters.particle._move import draw_noise, predict
 from jaxpf.smoothing import Genealogy
 
@@ -221,7 +221,7 @@ def _entries(particle: Particle) -> Int[np.ndarray, " flattened"]:
     return np.concatenate([*own, *(np.tile(numbers, len(leaf)) for numbers, leaf in past)])
 
 
-def _forecast(model: StateSpaceModel, particles: Particle, tick: Tick) -> Forecast:
+def _forecast(model: StateSpaceModel, particles: Particle, tick: Tick) -> Predicted:
     def observe(particle: Particle) -> tuple[Array, Array, Array]:
         law = conditionals.observation(model, particle, tick.step)
         law.split(tick.y, "each observation")
@@ -238,7 +238,7 @@ def _forecast(model: StateSpaceModel, particles: Particle, tick: Tick) -> Foreca
     # Noise that rounds away beside the spread is as good as none, which could not be whitened.
     least = 10 * jnp.finfo(noise.dtype).eps * lax.stop_gradient(jnp.sum(deviations**2, axis=1))
     noise += least if noise.ndim == 1 else jnp.diag(least)
-    return Forecast(deviations, jnp.where(is_seen, y, 0) - means.mean(axis=0), noise, is_seen)
+    return Predicted(deviations, jnp.where(is_seen, y, 0) - means.mean(axis=0), noise, is_seen)
 
 
 def predicted(model: StateSpaceModel, belief: Cloud | None, tick: Tick, size: int) -> Moved:

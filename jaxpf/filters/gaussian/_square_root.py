@@ -25,7 +25,7 @@ Members = Float[Array, "n states"]
 Whitened = Float[Array, "rows n"]
 
 
-class Forecast(NamedTuple):
+class Predicted(NamedTuple):
     """Of the observation. What is missing has no deviation and no error."""
 
     deviations: Float[Array, "observed n"]
@@ -52,7 +52,7 @@ class Forecast(NamedTuple):
         return both[:, :-1], both[:, -1], scales
 
 
-def whole(members: Members, forecast: Forecast) -> tuple[Members, Float[Array, ""]]:
+def whole(members: Members, forecast: Predicted) -> tuple[Members, Float[Array, ""]]:
     """The new members, and the log-likelihood's increment."""
     rows, errors, scales = forecast.whitened(jnp.arange(len(forecast.errors)), forecast.is_seen)
     mixture = _regression(rows.T, errors)
@@ -64,7 +64,7 @@ def whole(members: Members, forecast: Forecast) -> tuple[Members, Float[Array, "
     return _transformed(members, rows, errors), increment
 
 
-def local(members: Members, forecast: Forecast, near: Near) -> Members:
+def local(members: Members, forecast: Predicted, near: Near) -> Members:
     def one(values: Float[Array, " n"], own: Near) -> Float[Array, " n"]:
         rows, errors, _ = forecast.whitened(own.indices, own.weights > 0)
         taper = _root(own.weights)
@@ -74,7 +74,7 @@ def local(members: Members, forecast: Forecast, near: Near) -> Members:
         return jax.vmap(one, (1, 0), 1)(members, near)
 
 
-def local_increment(forecast: Forecast, near: Near) -> Float[Array, ""]:
+def local_increment(forecast: Predicted, near: Near) -> Float[Array, ""]:
     """Each entry's density, given the earlier ones that may move the state which it moves most.
 
     With weights that are all 1, the product is the joint density.
