@@ -56,8 +56,8 @@ def exactly(ys, own, coupling, q, r):
 def fitting():
     ys, start, rows = data(Ring(100)), Ring(100, 0.0, -0.1, 3.0, 2.0), []
     best = -optimize.minimize(lambda p: -exactly(ys, *p), point(Ring(100))).fun
-    for verb, options in ((jaxpf.fit, {"max_particles": 500}), (jaxpf.iterated_filtering, {})):
-        result = verb(start, ys, jaxpf.BlockFilter(500), key=KEY, **options)
+    for verb, options in ((jaxpf.fit, {"standard_errors": False}), (jaxpf.iterated_filtering, {})):
+        result = verb(start, ys, jaxpf.BlockFilter(2000), key=KEY, **options)
         print(result.summary() if verb is jaxpf.fit else point(result.model), flush=True)
         gaps = (best - exactly(ys, *point(model)) for model in (start, result.model))
         rows.append([f"`{verb.__name__}`", *map(timing.short, gaps)])
