@@ -33,9 +33,8 @@ def compiling(entrant, pool):
     return pool.submit(lambda: functools.partial(lowered.compile(), *args))
 
 
-def share_of_tolerance(case, call):
+def share_of_tolerance(case, call, reference):
     """The mean error, over four standard errors and what N particles may add. Over 1 is wrong."""
-    reference = case.reference()
     seeds = range(1, 1 + -(-_LEAST_ANSWERS // case.num_datasets))
     if case.kind == "SIR":  # Its reference is noisy too, and would repeat.
         seeds = seeds[:1]
@@ -52,10 +51,11 @@ def share_of_tolerance(case, call):
 def main():
     chosen, rows, wrong = all_cases(jax.default_backend() == "cpu"), [], []
     with ThreadPoolExecutor() as pool:
+        references = [pool.submit(case.reference) for case in chosen]
         futures = [[compiling(e(), pool) for e in (case.ours, case.textbook)] for case in chosen]
-    for case, pair in zip(chosen, futures, strict=True):
+    for case, pair, reference in zip(chosen, futures, references, strict=True):
         calls = [future.result() for future in pair if future]
-        share = share_of_tolerance(case, calls[0])
+        share = share_of_tolerance(case, calls[0], reference.result())
         wrong += [f"{case} ({share:.2g} times its tolerance)"] * (not share <= 1)
         timed = timing.alternate({i: functools.partial(c, 0) for i, c in enumerate(calls)}, 5)
         ours, *theirs = timed.values()

@@ -73,11 +73,10 @@ class Case(NamedTuple):
 
     def reference(self):
         """What each series should give. For the SIR model that is the textbook's estimate."""
-        ys = self.data().astype(float)
+        ys, (fn, (_, *rest)) = self.data().astype(float), self._replace(gradient=False).textbook()
 
         def log_likelihood(parameters):
             if self.kind == "SIR":
-                fn, (_, *rest) = self._replace(gradient=False).textbook()
                 return np.asarray(fn(jax.tree.map(np.float32, parameters), *rest, 0), float)
             if self.workload.model == "linear":
                 return exact.linear(ys, MATRIX[: ys.shape[2], : ys.shape[2]], **parameters)
