@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxpf._jax import trees
 from jaxpf._jax.speed import switch
@@ -34,6 +34,11 @@ class Partition(eqx.Module):
     @property
     def num_units(self) -> int:
         return len(self.owners)
+
+    @property
+    def width(self) -> int:
+        """How many units the largest block has."""
+        return max(map(len, self.blocks))
 
     def settings(self) -> contextlib.AbstractContextManager[None]:
         """A column for each of more than a few units takes too long to compile."""
@@ -84,7 +89,15 @@ class Partition(eqx.Module):
     def split(self, particles: Particle) -> Particle:
         """With leaves `[blocks, N, ...]`. A small block is filled up with repeats of a unit."""
         members = _tables(self.blocks)[1]
-        return jax.tree.map(lambda x: jnp.moveaxis(x[:, members], 1, 0), _swapped(particles))
+        found = jax.tree.map(lambda x: jnp.moveaxis(x[:, members], 1, 0), _swapped(particles))
+        return jax.vmap(_swapped)(found)
+
+    def joined(self, values: Shaped[Array, "blocks width ..."]) -> Shaped[Array, "units ..."]:
+        """From a row for each place in each block, of which a small block's last are left over."""
+        members, is_real = _tables(self.blocks)[1:]
+        places = np.flatnonzero(is_real)[np.argsort(members[is_real])]
+        values = values.reshape(-1, *values.shape[2:])
+        return values if np.array_equal(places, np.arange(len(values))) else values[places]
 
     @property
     def _is_trivial(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
 from jaxpf._differentiation import (
@@ -22,7 +22,7 @@ from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.vectorise import columns
 from jaxpf._model.early_start import law_before_start
-from jaxpf._model.particles import Parents
+from jaxpf._model.particles import Parents, Particle
 from jaxpf._model.partition import Partition
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import StateSpaceModel, model_name
@@ -37,6 +37,9 @@ from jaxpf.filters.particle._move import draw_noise, early_draws
 from jaxpf.gradients import AbstractGradient, Marginal, Pathwise, Windowed
 from jaxpf.resampling import AbstractResampler, Systematic
 from jaxpf.smoothing import FixedLag, Genealogy
+
+Tilt = Callable[[Particle], Float[Array, "blocks n"]]
+"""What the children's log-weights gain, if their noise was not the model's own."""
 
 _USUAL_LAG = 5
 
@@ -108,21 +111,25 @@ class BlockFilter(AbstractSamplingFilter):
             derivatives, belief.children, belief.clouds, belief.ancestors, partition
         )
         parents = Parents.equal(before and before.parents, self.num_particles)
-        noise = draw_noise(model, parents, tick)
+        noise, tilt = self._draws(model, parents, tick)
         if known:
             new = known[0]
         else:
             fixed = autodiff.stop_gradient((model, parents, noise, tick))
-            new = autodiff.stop_gradient(self._values(belief, *fixed))
+            new = autodiff.stop_gradient(self._values(belief, tilt, *fixed))
         moved = new.children, new.clouds.raw_log_weights
         with partition.settings():
             children, log_weights = blocks_with_derivatives(
                 derivatives, moved, before, model, noise, tick
             )
+        if tilt and derivatives.mode != "value":
+            slopes = autodiff.derivative_of(tilt(children))
+            log_weights += jnp.where(log_weights > -jnp.inf, slopes, 0)
         clouds = clouds_of(log_weights)
         window = window_after(derivatives.plan, before, children, clouds, partition)
         increments = clouds.top + jnp.log(clouds.total / self.num_particles)
-        increments = jnp.where(tick.is_blank & ~jnp.isnan(increments), 0, increments)
+        is_blank = tick.is_padding if tilt else tick.is_blank
+        increments = jnp.where(is_blank & ~jnp.isnan(increments), 0, increments)
         clouds = dataclasses.replace(clouds, window=window)
         new = dataclasses.replace(new, children=children, clouds=clouds, increments=increments)
         return new, jnp.where(new.stray < 0, increments.sum(), math.nan), None
@@ -155,9 +162,15 @@ class BlockFilter(AbstractSamplingFilter):
     def partition(self, model: StateSpaceModel, tick: Tick) -> Partition:
         return _units.partition_of(model, tick, self.blocks, self.block_size or 1)
 
+    def _draws(
+        self, model: StateSpaceModel, parents: Parents, tick: Tick
+    ) -> tuple[list[PyTree], Tilt | None]:
+        return draw_noise(model, parents, tick), None
+
     def _values(
         self,
         old: BlockBelief | None,
+        tilt: Tilt | None,
         model: StateSpaceModel,
         parents: Parents,
         noise: list[PyTree],
@@ -166,6 +179,7 @@ class BlockFilter(AbstractSamplingFilter):
         partition = tick.partition
         assert partition is not None
         children, log_weights = _step.weighted(model, parents, noise, tick)
+        log_weights += tilt(children) if tilt else 0
         stray = _step.stray_block(model, children, partition, tick)
         if old is not None:
             stray = jnp.where(old.stray < 0, stray, old.stray)

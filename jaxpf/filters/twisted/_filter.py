@@ -1,5 +1,6 @@
 """The twisted filter: it learns a twist, or keeps one, and prepares a filter that uses it."""
 
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,14 +14,17 @@ from jaxpf._jax.random import prng
 from jaxpf._jax.speed import batching
 from jaxpf._jax.verbs import verb
 from jaxpf._model.series import Series
-from jaxpf._model.state_space import StateSpaceModel, Step, first_step, model_name
+from jaxpf._model.state_space import StateSpaceModel, Step, model_name
+from jaxpf._model.tick import Tick
 from jaxpf.filters._shared.arguments import checked_arguments
-from jaxpf.filters._shared.interface import AbstractFilter, preparing_key
+from jaxpf.filters._shared.interface import AbstractFilter, caveat_of, preparing_key
+from jaxpf.filters.block._filter import BlockFilter
+from jaxpf.filters.block._units import Blocks, as_blocks
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.twisted import _learn
 from jaxpf.filters.twisted._layout import Layout
 from jaxpf.filters.twisted._learn import Learned
-from jaxpf.filters.twisted._steered import SteeredFilter
+from jaxpf.filters.twisted._steered import SteeredBlockFilter, SteeredFilter, Steering
 from jaxpf.filters.twisted._twist import ESS_THRESHOLD, Twist
 from jaxpf.gradients import AbstractGradient, Windowed
 from jaxpf.resampling._selection import has_own_derivative
@@ -47,6 +51,8 @@ class TwistedFilter(AbstractFilter):
     Attributes:
         num_particles: 100 to 250 are often enough.
         gradient: `Windowed`, `Pathwise` or `Marginal(1)`. `None` picks a consistent one.
+        block_size, blocks: with either, it is a `BlockFilter` with a twist for each block. Where
+            blocks interact, that is an **approximation**.
         max_bytes: a request for more than this is refused before it starts.
     """
 
@@ -54,8 +60,11 @@ class TwistedFilter(AbstractFilter):
     gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
     max_bytes: float = eqx.field(static=True, default=_errors.DEFAULT_MAX_BYTES, kw_only=True)
     _learned: Learned | None = eqx.field(default=None, kw_only=True, repr=False)
+    block_size: int | None = eqx.field(static=True, default=None, kw_only=True)
+    blocks: Blocks | None = eqx.field(static=True, default=None, kw_only=True, converter=as_blocks)
 
     def __check_init__(self) -> None:
+        by_blocks(self)
         ParticleFilter(self.num_particles, gradient=self.gradient, max_bytes=self.max_bytes)
         if not isinstance(self.gradient, Windowed | None) and self.gradient.num_other_parents:
             raise ValueError(
@@ -71,6 +80,10 @@ class TwistedFilter(AbstractFilter):
         """
         return self._learned and self._learned.gain
 
+    @property
+    def _caveat(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return caveat_of(plain) if (plain := by_blocks(self)) else ""
+
     @verb
     def adapt(
         self, model: StateSpaceModel, ys: PyTree, *, key: PRNGKeyArray, inputs: PyTree = None
@@ -81,12 +94,23 @@ class TwistedFilter(AbstractFilter):
         noisy away from them, so adapt again as you move. `fit`, `profile` and `pmmh` do.
         """
         key, series = checked_arguments(self, model, ys, key, inputs)
-        return with_learned(self, learned(model, series, preparing_key(key), self.max_bytes))
+        return with_learned(self, learned(self, model, series, preparing_key(key)))
 
     def prepare(self, model: StateSpaceModel, ys: PyTree, steps: Step, key: PRNGKeyArray) -> Any:
         series = Series(ys, steps.input)
-        own = self._learned or learned(model, series, key, self.max_bytes)
+        own = self._learned or learned(self, model, series, key)
         return _prepared(with_learned(self, None), own, model, series)
+
+
+def by_blocks(pf: object) -> BlockFilter | None:
+    """The block filter that this is, or that it twists."""
+    if not isinstance(pf, TwistedFilter):
+        return pf if isinstance(pf, BlockFilter) else None
+    if pf.block_size is None and pf.blocks is None:
+        return None
+    return BlockFilter(
+        pf.num_particles, block_size=pf.block_size, blocks=pf.blocks, gradient=pf.gradient
+    )
 
 
 def with_learned(pf: Any, learned: Learned | None) -> Any:
@@ -110,16 +134,36 @@ def twisted_form(pf: object) -> TwistedFilter | None:
     return TwistedFilter(pf.num_particles, max_bytes=pf.max_bytes)
 
 
+def learned(
+    pf: TwistedFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
+) -> Learned:
+    """One compiled program serves any number of particles."""
+    plain = by_blocks(trees.replaced(pf, num_particles=1, gradient=None))
+    return _learned(plain, model, series, key, pf.max_bytes)
+
+
+def _layout(plain: BlockFilter | None, model: StateSpaceModel, series: Series) -> Layout:
+    tick = Tick.first(model, series)
+    return Layout.of(model, tick.step, plain and plain.partition(model, tick))
+
+
 @eqx.filter_jit
-def learned(model: StateSpaceModel, series: Series, key: PRNGKeyArray, max_bytes: float) -> Learned:
+def _learned(
+    plain: BlockFilter | None,
+    model: StateSpaceModel,
+    series: Series,
+    key: PRNGKeyArray,
+    max_bytes: float,
+) -> Learned:
     model, series = autodiff.stop_gradient((model, series))
-    layout = Layout.of(model, first_step(model, series))
+    layout = _layout(plain, model, series)
     _check_size(model, layout, trees.length(series), max_bytes)
     arrays, static = eqx.partition((model, series), eqx.is_array)
 
     def learn(arrays: PyTree, key_data: PyTree) -> Learned:
         own, data = eqx.combine(arrays, static)
-        return _learn.learn(own, data, layout, key_data)
+        with layout.settings():
+            return _learn.learn(own, data, layout, key_data)
 
     # A batch goes one by one: each has its own rounds, and a batch of LAPACK calls may stall.
     return autodiff.stop_gradient(batching.in_chunks(learn, 1, arrays, prng.mixed_key_data(key)))
@@ -128,43 +172,55 @@ def learned(model: StateSpaceModel, series: Series, key: PRNGKeyArray, max_bytes
 @eqx.filter_jit
 def _prepared(
     pf: TwistedFilter, learned: Learned, model: StateSpaceModel, series: Series
-) -> SteeredFilter:
-    layout = Layout.of(model, first_step(model, series))
+) -> Steering:
+    layout = _layout(by_blocks(pf), model, series)
     _check_fit(learned.twist, model, layout, trees.length(series))
     twist, local, _ = jax.tree.map(lambda x: x.astype(float), autodiff.stop_gradient(learned))
-    return SteeredFilter(
+    kind = (
+        functools.partial(SteeredFilter, ess_threshold=ESS_THRESHOLD)
+        if layout.partition is None
+        else functools.partial(SteeredBlockFilter, blocks=layout.partition.blocks)
+    )
+    on_series = layout.each(lambda own: own.on(layout, series))
+    return kind(
         pf.num_particles,
         gradient=estimator(pf),
         max_bytes=pf.max_bytes,
-        ess_threshold=ESS_THRESHOLD,
         layout=layout,
-        twist=twist.on(layout, series),
-        local=local.on(layout, series),
+        twist=on_series(twist),
+        local=on_series(local),
     )
 
 
+def _shapes(layout: Layout, length: int) -> Twist:
+    return jax.eval_shape(lambda: layout.repeated(Twist.neutral(layout, length)))
+
+
 def _check_size(model: StateSpaceModel, layout: Layout, length: int, max_bytes: float) -> None:
+    name, other = model_name(model), "ParticleFilter"
+    if layout.partition is not None:
+        name, other = f"A block of {name}", "smaller blocks, or BlockFilter"
     if layout.num_entries > _MOST_ENTRIES or layout.num_normals > _MOST_NORMALS:
         raise ValueError(
             f"TwistedFilter takes a state of up to {_MOST_ENTRIES} entries, with its memory, and "
-            f"up to {_MOST_NORMALS:,} draws in a step. {model_name(model)} has "
-            f"{layout.num_entries:,} and {layout.num_normals:,}. Use ParticleFilter."
+            f"up to {_MOST_NORMALS:,} draws in a step. {name} has "
+            f"{layout.num_entries:,} and {layout.num_normals:,}. Use {other}."
         )
-    num_bytes = _COPIES * trees.num_bytes(jax.eval_shape(lambda: Twist.neutral(layout, length)))
+    num_bytes = _COPIES * trees.num_bytes(_shapes(layout, length))
     what = f"Learning a twist for {length:,} steps of {layout.num_entries} entries"
-    _errors.check_size(what, num_bytes, max_bytes, "Use ParticleFilter, or a shorter series.")
+    _errors.check_size(what, num_bytes, max_bytes, f"Use {other}, or a shorter series.")
 
 
 def _check_fit(twist: Twist, model: StateSpaceModel, layout: Layout, length: int) -> None:
     again = "Call `adapt` again, or use a TwistedFilter that has not been adapted."
-    if twist.usual.ndim != 2:
+    if twist.usual.ndim != 2 + len(layout.blocks):
         raise ValueError("This TwistedFilter holds a batch of twists. vmap over it, with the data.")
-    if len(twist.usual) != length:
+    if (own := twist.usual.shape[-2]) != length:
         raise ValueError(
-            f"This TwistedFilter was adapted to data of length {len(twist.usual):,}, but these "
+            f"This TwistedFilter was adapted to data of length {own:,}, but these "
             f"have length {length:,}. {again}"
         )
-    wanted = jax.eval_shape(lambda: Twist.neutral(layout, length))
+    wanted = _shapes(layout, length)
     if jax.tree.map(lambda x: x.shape, twist) != jax.tree.map(lambda x: x.shape, wanted):
         raise ValueError(
             f"This TwistedFilter was adapted to a model whose state or draws differ from those of "

@@ -86,54 +86,64 @@ class _Search(NamedTuple):
 
 
 def learn(model: StateSpaceModel, series: Series, layout: Layout, key_data: KeyData) -> Learned:
-    """The first round is of the plain filter. Each later twist comes from the best one's pilot."""
+    """The first round is of the plain filter. Each later twist comes from the best one's pilot.
+
+    Blocks share their pilots, but each has a search of its own, which goes on until all are done.
+    """
     length = trees.length(series)
     sizes, neutral = Sizes.of(layout, length), Twist.neutral(layout, length)
     shares = np.maximum(_SHARES, min(_SHARE_IN_ALL / length, _MOST_SHARE))
     pilot = jax.jit(functools.partial(_pilot.run, model, series, layout, sizes))
 
-    def advance(search: _Search) -> _Search:
-        is_first, best = search.is_plain, search.best
+    def proposed(search: _Search) -> tuple[Twist, Float[Array, ""]]:
         strength, share = (jnp.asarray(x, float)[search.caution] for x in (_STRENGTHS, shares))
-        twist = _backward.twist_for(best.stand_ins, best.knees, strength, share)
-        twist = trees.where(is_first, neutral, twist).on(layout, series)
-        report = pilot(twist, search.knees, prng.substream(key_data, 0, search.round * length))
-        strength = jnp.where(is_first, 0, strength)
-        trial = _Trial(twist, strength, *_score(report), report.stand_ins, search.knees)
-        search = search._replace(
-            plain=trees.where(is_first, (trial.mean, trial.variance), search.plain),
-            highest=jnp.fmax(search.highest, report.increments.sum(axis=0).max()),
-        )
-        search = _judged(search, trial, sizes)
-        if search.knees is None:
-            return search
-        # The first round chooses the coordinates. In new ones, it is run again.
-        knees = jnp.where(search.round == 1, _knees(report), search.knees)
-        return search._replace(knees=knees, is_plain=(knees != search.knees).any())
+        twist = _backward.twist_for(search.best.stand_ins, search.best.knees, strength, share)
+        twist = trees.where(search.is_plain, neutral, twist).on(layout, series)
+        return twist, jnp.where(search.is_plain, 0, strength)
 
-    zero, count = jnp.zeros((), float), jnp.zeros((), np.int32)
-    shapes = jax.eval_shape(pilot, neutral, neutral.knees, key_data).stand_ins
-    blank = _Trial(neutral, zero, zero, zero, jax.tree.map(jnp.zeros_like, shapes), neutral.knees)
+    def advance(search: _Search) -> _Search:
+        twist, strength = layout.in_turn(proposed)(search)
+        stream = prng.substream(key_data, 0, search.round.max() * length)
+        report = pilot(twist, search.knees, stream)
+        return layout.each(functools.partial(_after_pilot, sizes))(search, twist, strength, report)
+
+    zero, count = jnp.zeros(layout.blocks, float), jnp.zeros(layout.blocks, np.int32)
+    none = layout.repeated(neutral)
+    shapes = jax.eval_shape(pilot, none, none.knees, key_data).stand_ins
+    blank = _Trial(none, zero, zero, zero, jax.tree.map(jnp.zeros_like, shapes), none.knees)
     start = _Search(
-        count,
-        count == 0,
-        blank,
-        (zero, zero),
-        zero - jnp.inf,
-        neutral.knees,
-        count,
-        count,
-        count > 0,
+        count, count == 0, blank, (zero, zero), zero - jnp.inf, none.knees, count, count, count > 0
     )
-    end = lax.while_loop(lambda search: ~search.is_done, advance, start)
+    end = lax.while_loop(lambda search: ~search.is_done.all(), advance, start)
+    twist, local, variance = layout.in_turn(functools.partial(_kept, neutral))(end)
+    return Learned(twist, local, gain=jnp.nan_to_num(end.plain[1].sum() / variance.sum(), nan=1))
 
+
+def _after_pilot(
+    sizes: Sizes, search: _Search, twist: Twist, strength: Float[Array, ""], report: Report
+) -> _Search:
+    trial = _Trial(twist, strength, *_score(report), report.stand_ins, search.knees)
+    search = search._replace(
+        plain=trees.where(search.is_plain, (trial.mean, trial.variance), search.plain),
+        highest=jnp.fmax(search.highest, report.increments.sum(axis=0).max()),
+    )
+    search = _judged(search, trial, sizes)
+    if search.knees is None:
+        return search
+    # The first round chooses the coordinates. In new ones, it is run again.
+    knees = jnp.where(search.round == 1, _knees(report), search.knees)
+    return search._replace(knees=knees, is_plain=(knees != search.knees).any())
+
+
+def _kept(neutral: Twist, end: _Search) -> tuple[Twist, Twist, Float[Array, ""]]:
+    """The twist, the local one, and the variance that the pilots had under the first."""
     best = end.best
     is_kept = (best.strength > 0) & ~_misses_mass(best, end.highest)
     strength = jnp.where(is_kept, best.strength, 0)
-    return Learned(
-        twist=trees.where(is_kept, best.twist, neutral),
-        local=_backward.local_twist(best.stand_ins, best.knees, strength, _LOCAL_SHARE),
-        gain=jnp.where(is_kept, end.plain[1] / best.variance, 1),
+    return (
+        trees.where(is_kept, best.twist, neutral),
+        _backward.local_twist(best.stand_ins, best.knees, strength, _LOCAL_SHARE),
+        jnp.where(is_kept, best.variance, end.plain[1]),
     )
 
 
@@ -154,7 +164,7 @@ def _judged(search: _Search, trial: _Trial, sizes: Sizes) -> _Search:
         best=trees.where(is_best, trial, search.best),
         caution=jnp.clip(caution, 0, len(_STRENGTHS) - 1),
         num_stalls=num_stalls,
-        is_done=(search.round + 1 >= _MAX_ROUNDS) | (num_stalls >= patience),
+        is_done=search.is_done | (search.round + 1 >= _MAX_ROUNDS) | (num_stalls >= patience),
     )
 
 

@@ -12,13 +12,14 @@ from jaxpf._differentiation import Derivatives
 from jaxpf._jax import trees
 from jaxpf._jax.derivatives import autodiff
 from jaxpf._jax.random import even_points
+from jaxpf._jax.random.prng import KeyData
 from jaxpf._model.particles import Cloud, LogWeights, Moved, Parents, Particle
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import SPARE_STREAM, Tick
 from jaxpf._smc.core import FeynmanKac
 from jaxpf.filters.particle._move import Observed, draw_noise, predict
 from jaxpf.filters.twisted._layout import Layout
-from jaxpf.filters.twisted._twist import Along, Normals, Rows, Twist, times
+from jaxpf.filters.twisted._twist import Along, Guide, Look, Normals, Rows, Twist, times
 
 # A guide that leaves less than this share of a normal's spread has its mean corrected.
 _NARROW = 0.5
@@ -29,8 +30,6 @@ class Steered(NamedTuple):
     normals: Normals
     log_ratio: LogWeights
     """Of the standard law to the guide. It has no derivatives."""
-    left: LogWeights
-    """What `look_ahead` gave each parent at the last step."""
 
 
 class Twisted(FeynmanKac):
@@ -54,11 +53,13 @@ class Twisted(FeynmanKac):
         twist: Twist,
     ) -> "Twisted":
         t = tick.step.t
-        now, before = trees.stored(t, lambda: (twist.at(t), twist.at(jnp.maximum(t - 1, 0))))
+        rows = layout.each(lambda own: (own.at(t), own.at(jnp.maximum(t - 1, 0))))
+        now, before = trees.stored(t, lambda: rows(twist))
         return cls(model, tick, derivatives, layout, now, before)
 
     def cloud(self, parents: Parents) -> Cloud:
-        noise, _, log_ratio, left = self.steered(parents)
+        before = self.features(parents)
+        (noise, _, log_ratio), left = self.steered(parents, before), self.left(before)
 
         def weighted(model: StateSpaceModel, parents: Parents, noise: PyTree, tick: Tick) -> Moved:
             observed = Observed(model, tick, self.derivatives, lambda *_: noise)
@@ -71,57 +72,72 @@ class Twisted(FeynmanKac):
             moved = moved[0], moved[1] + jnp.where(moved[1] > -jnp.inf, slopes, 0)
         return self.derivatives.cloud(moved, window)
 
-    def steered(self, parents: Parents, num_groups: int = 1) -> Steered:
+    def features(self, parents: Parents) -> Rows | None:
+        """The parents, in the coordinates of the last step."""
+        if parents.particles is None:
+            return None
+        rows = self._entries(self.layout.kept, parents.particles)
+        return self.layout.each(Twist.standard)(self.before, rows)
+
+    def steered(self, parents: Parents, features: Rows | None, num_groups: int = 1) -> Steered:
         """The noise is spread evenly within each of so many groups of particles."""
-        size, t = len(parents.log_weights), self.tick.step.t
-        before = self._before(parents)
-        guide, mean = self.now.guide, self._mean(parents, before)
-        key_data, num = self.tick.stream(SPARE_STREAM), self.layout.num_normals + 1
-        words = even_points.latin_words(key_data, num, size // num_groups, num_groups, t)
-        normals, log_ratio = guide.draw(lax.stop_gradient(mean), words, t)
-        if self.derivatives.plan.has_feedback:
-            normals += autodiff.derivative_of(times(guide.basis, mean))
-        left = jnp.zeros_like(parents.log_weights)
-        if before is not None and self.before.look is not None:
-            left = jnp.where(t > 0, self.before.look(before), 0)
-        return Steered(self._noise(parents, normals), normals, log_ratio, left)
+        layout, size, t = self.layout, len(parents.log_weights) // num_groups, self.tick.step.t
+
+        def draw(guide: Guide, mean: Along, key_data: KeyData) -> tuple[Normals, LogWeights]:
+            words = even_points.latin_words(key_data, layout.num_normals + 1, size, num_groups, t)
+            normals, log_ratio = guide.draw(lax.stop_gradient(mean), words, t)
+            if self.derivatives.plan.has_feedback:
+                normals += autodiff.derivative_of(times(guide.basis, mean))
+            return normals, log_ratio
+
+        mean, streams = (
+            self._mean(parents, features),
+            layout.streams(self.tick.stream(SPARE_STREAM)),
+        )
+        normals, log_ratio = layout.each(draw)(self.now.guide, mean, streams)
+        return Steered(self._noise(parents, normals), normals, log_ratio)
 
     def look_ahead(self, particles: Particle) -> LogWeights:
         if self.now.look is None:
-            return jnp.zeros(trees.length(particles), float)
-        return self.now.look_ahead(self._entries(self.layout.entries, particles))
+            return jnp.zeros((), float)
+        rows = self._entries(self.layout.entries, particles)
+        return self.layout.each(Twist.look_ahead)(self.now, rows)
+
+    def left(self, features: Rows | None) -> LogWeights:
+        """What `look_ahead` gave each parent at the last step."""
+        if features is None or self.before.look is None:
+            return jnp.zeros((), float)
+        looked = self.layout.each(Look.__call__)(self.before.look, features)
+        return jnp.where(self.tick.step.t > 0, looked, 0)
 
     def predicts(self, parents: Parents) -> bool:
         is_first = parents.particles is None
         return self.layout.predicts and (self.layout.initial.is_explicit or not is_first)
 
-    def predicted(self, parents: Parents, normals: Float[Array, "normals #n"]) -> Rows:
+    def predicted(self, parents: Parents, normals: Float[Array, "*blocks normals #n"]) -> Rows:
         """The entries of each parent's child, if these were its normals."""
-        normals = jnp.broadcast_to(normals, (len(normals), len(parents.log_weights)))
+        normals = jnp.broadcast_to(normals, (*normals.shape[:-1], len(parents.log_weights)))
         is_alive = parents.log_weights > -jnp.inf
         parents = parents._replace(particles=autodiff.differentiate_if(is_alive, parents.particles))
         children = predict(self.model, parents, self._noise(parents, normals), self.tick)[0]
         return self._entries(self.layout.entries, children)
 
     def _mean(self, parents: Parents, before: Rows | None) -> Along:
-        guide, usual = self.now.guide, self.now.usual
+        guide, usual, each = self.now.guide, self.now.usual, self.layout.each
         if not self.predicts(parents):
             if before is None:
-                return jnp.repeat(guide.shift[:, None], len(parents.log_weights), axis=1)
-            return guide.mean(before)
+                return jnp.repeat(guide.shift[..., None], len(parents.log_weights), axis=-1)
+            return each(Guide.mean)(guide, before)
 
         def features(normals: Normals) -> Rows:
-            return self.now.standard(self.predicted(parents, normals))
+            return each(Twist.standard)(self.now, self.predicted(parents, normals))
 
-        mean = guide.mean(features(usual[:, None]))
-        is_narrow = guide.scale.min() < _NARROW
-        return lax.cond(is_narrow, lambda: guide.corrected(mean, usual, features), lambda: mean)
+        def corrected() -> Along:
+            aimed = each(Guide.aimed)(guide, mean, usual)
+            return each(Guide.corrected)(guide, mean, usual, features(aimed))
 
-    def _before(self, parents: Parents) -> Rows | None:
-        """The parents, in the coordinates of the last step."""
-        if parents.particles is None:
-            return None
-        return self.before.standard(self._entries(self.layout.kept, parents.particles))
+        mean = each(Guide.mean)(guide, features(usual[..., None]))
+        return lax.cond(guide.scale.min() < _NARROW, corrected, lambda: mean)
 
     def _noise(self, parents: Parents, normals: Normals) -> list[PyTree]:
         sources = self.layout.initial if parents.particles is None else self.layout.transition

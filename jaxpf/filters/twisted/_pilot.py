@@ -1,5 +1,6 @@
 """Runs a few small filters under a twist, to see how well it does and to fit the next."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -15,14 +16,17 @@ from jaxpf._jax.numerics.square_roots import product
 from jaxpf._jax.programs import jaxprs
 from jaxpf._jax.random import prng
 from jaxpf._jax.random.prng import KeyData
-from jaxpf._jax.vectorise import over_particles
+from jaxpf._jax.vectorise import columns, over_particles
 from jaxpf._jax.vectorise.scalars import is_key
 from jaxpf._model import conditionals
 from jaxpf._model.early_start import law_before_start
 from jaxpf._model.particles import LogWeights, Parents, Particle
+from jaxpf._model.partition import Partition
 from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import StateSpaceModel, all_steps
 from jaxpf._model.tick import RESAMPLING_STREAM, Tick
+from jaxpf.filters.block._belief import clouds_of
+from jaxpf.filters.block._step import offspring
 from jaxpf.filters.particle._move import early_cloud, predict
 from jaxpf.filters.twisted import _stand_in
 from jaxpf.filters.twisted._layout import Layout
@@ -51,7 +55,7 @@ class Sizes(NamedTuple):
 
 
 class Report(NamedTuple):
-    """For each step."""
+    """For any blocks, and then for each step."""
 
     stand_ins: StandIn
     increments: Float[Array, "time filters"]
@@ -94,61 +98,67 @@ def run(
         (particles, log_weights, frame), (y, now) = carry, row
         tick = Tick(y, now, key_data, now.t > last_seen)
         twisted = Twisted.by(model, tick, _PLAIN, layout, twist)
-        parents = _selected(particles, log_weights, tick)
+        if layout.partition is None:
+            parents = _selected(particles, log_weights, tick)
+        else:
+            parents = _selected_by_block(particles, log_weights, tick, layout.partition)
         moved = _moved(twisted, _kept(now.t, parents), sizes)
         report = _report(twisted, moved, frame, knees, is_read)
         return (moved.particles, moved.log_weights, report.stand_ins.frame), report
 
     blank = Frame(*jnp.zeros((2, layout.num_entries), float))
-    start = particles, jnp.full(sizes, -np.log(sizes.num_particles), float), blank
-    return lax.scan(step, start, (series.ys, all_steps(model, series)))[1]
+    start = layout.repeated((jnp.full(sizes, -np.log(sizes.num_particles), float), blank))
+    reports = lax.scan(step, (particles, *start), (series.ys, all_steps(model, series)))[1]
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, len(layout.blocks)), reports)
 
 
 def _moved(twisted: Twisted, parents: Parents, sizes: Sizes) -> _Moved:
     model, tick, layout = twisted.model, twisted.tick, twisted.layout
 
     def move(parents: Parents) -> tuple[Particle, Normals, LogWeights]:
-        noise, normals, log_ratio, left = twisted.steered(parents, sizes.num_filters)
+        features = twisted.features(parents)
+        noise, normals, log_ratio = twisted.steered(parents, features, sizes.num_filters)
         particles, faults = predict(model, parents, noise, tick)
         sources = layout.initial if parents.particles is None else layout.transition
-        normals = jnp.where(np.arange(len(normals))[:, None] < sources.size, normals, 0)
-        return particles, normals, log_ratio + faults - left
+        normals = jnp.where(
+            layout.repeated(np.arange(layout.num_normals)[:, None] < sources.size), normals, 0
+        )
+        return particles, normals, log_ratio + layout.repeated(faults) - twisted.left(features)
 
     particles, normals, log_ratio = _kept(tick.step.t, _first_or_later(move, twisted, parents))
-    log_densities = conditionals.log_likelihoods(model, particles, tick.y, tick.step)
-    predicted = parents.log_weights + log_ratio + twisted.look_ahead(particles)
-    weighted = log_densities, *_weighted(predicted, log_densities, parents, sizes)
+    log_densities, before = layout.log_densities(model, particles, tick), parents.log_weights
+    predicted = layout.repeated(before) + log_ratio + twisted.look_ahead(particles)
+    weigh = layout.each(functools.partial(_weighted, before, sizes))
+    weighted = log_densities, *weigh(predicted, log_densities)
     return _Moved(parents, normals, particles, *_kept(tick.step.t, weighted))
 
 
 def _report(
     twisted: Twisted, moved: _Moved, last: Frame, knees: Knees, is_read: np.ndarray
 ) -> Report:
-    layout, tick, normals = twisted.layout, twisted.tick, moved.normals
+    layout, tick, each = twisted.layout, twisted.tick, twisted.layout.each
     rows = layout.entries(moved.particles)
-    rows = jnp.where(moved.is_alive.reshape(1, -1) & jnp.isfinite(rows), rows, 0)
-    weights, rows = _kept(
-        tick.step.t, (_stand_in.tempered(moved.log_weights, moved.is_alive), rows)
-    )
-    frame, usual = _stand_in.frame_of(warped(rows, knees), weights), product(normals, weights)
-    before = last.standard(warped(layout.kept(moved.parents.particles), knees))
-    after = frame.standard(warped(rows, knees))
+    rows = jnp.where(moved.is_alive.reshape(*layout.blocks, 1, -1) & jnp.isfinite(rows), rows, 0)
+    weights = each(_stand_in.tempered)(moved.log_weights, moved.is_alive)
+    weights, rows = _kept(tick.step.t, (weights, rows))
+    usual = each(product)(moved.normals, weights)
 
     def guess(parents: Parents) -> Rows:
         if not twisted.predicts(parents):
-            return jnp.zeros_like(after)
-        return frame.standard(warped(twisted.predicted(parents, usual[:, None]), knees))
+            return jnp.full_like(rows, jnp.nan)
+        return twisted.predicted(parents, usual[..., None])
 
-    move, stretch = _stand_in.fitted_move(before, normals, after, weights), None
-    if layout.predicts:
-        predicted = _first_or_later(guess, twisted, moved.parents)
-        stretch = _stand_in.last_stretch(move, predicted, normals, after, weights)
-    observation = _stand_in.fitted_observation(after, is_read, moved.log_densities, weights)
+    predicted = _first_or_later(guess, twisted, moved.parents) if layout.predicts else None
+    before = each(Frame.standard)(last, each(warped)(layout.kept(moved.parents.particles), knees))
+    sample = _stand_in.Sample(before, moved.normals, predicted, rows, moved.log_densities, weights)
+    fit = functools.partial(
+        _stand_in.fitted, is_read=is_read, is_block=layout.partition is not None
+    )
     return Report(
-        stand_ins=StandIn(frame, move, stretch, usual, observation),
+        stand_ins=layout.in_turn(fit)(sample, usual, knees),
         increments=jnp.where(tick.is_padding, 0, moved.increments),
-        lowest=rows.min(axis=1),
-        mean=jnp.where(tick.is_padding, jnp.nan, product(rows, weights)),
+        lowest=rows.min(axis=-1),
+        mean=jnp.where(tick.is_padding, jnp.nan, each(product)(rows, weights)),
     )
 
 
@@ -180,12 +190,29 @@ def _selected(particles: Particle, log_weights: Float[Array, "filters n"], tick:
     )
 
 
+def _selected_by_block(
+    particles: Particle,
+    log_weights: Float[Array, "blocks filters n"],
+    tick: Tick,
+    partition: Partition,
+) -> Parents:
+    """Each block of each filter resamples by itself, as the block filter would."""
+    num_blocks, count, size = log_weights.shape
+    own = offspring(Systematic(), clouds_of(log_weights.reshape(-1, size)), tick)
+    ancestors = (
+        own.reshape(log_weights.shape) + size * np.arange(count, dtype=np.int32)[None, :, None]
+    )
+    picked = partition.take(columns.joined(particles), ancestors.reshape(num_blocks, -1))
+    parents = Parents.equal(jax.vmap(Particle.as_parent)(picked), count * size)
+    return parents._replace(log_weights=jnp.full(count * size, -np.log(size), float))
+
+
 def _weighted(
-    predicted: Array, log_densities: Array, parents: Parents, sizes: Sizes
+    before: Array, sizes: Sizes, predicted: Array, log_densities: Array
 ) -> tuple[Array, Array, Array]:
     """Normalised log-weights, increments, and who lives. A failed step is passed over."""
     predicted, log_weights, before = (
-        x.reshape(sizes) for x in (predicted, predicted + log_densities, parents.log_weights)
+        x.reshape(sizes) for x in (predicted, predicted + log_densities, before)
     )
     is_alive = jnp.isfinite(log_weights)
     is_faulty = (~is_alive & (log_weights != -jnp.inf) & (before > -jnp.inf)).any(axis=1)
@@ -201,9 +228,11 @@ def _entries_read(
     model: StateSpaceModel, layout: Layout, particles: Particle, tick: Tick
 ) -> np.ndarray:
     """Which of them the observation may depend on."""
-    flags = jaxprs.is_read(
-        lambda own: conditionals.log_likelihoods(model, own, tick.y, tick.step), particles
+    particles = particles if layout.partition is None else columns.joined(particles)
+    flags = jaxprs.is_read(lambda own: layout.log_densities(model, own, tick), particles)
+    one = jax.eval_shape(
+        lambda: trees.index(layout.split(particles), (0,) * (len(layout.blocks) + 1))
     )
-    pairs = zip(jax.tree.leaves(flags), jax.tree.leaves(particles), strict=True)
-    found = [flag for flag, x in pairs if not is_key(x) for _ in range(x.size // len(x))]
+    pairs = zip(jax.tree.leaves(flags), jax.tree.leaves(one), strict=True)
+    found = [flag for flag, x in pairs if not is_key(x) for _ in range(x.size)]
     return np.array(found)[np.array(layout.order)] | (not any(found))

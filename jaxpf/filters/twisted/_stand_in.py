@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpf._jax import trees
 from jaxpf._jax.numerics.square_roots import product
 from jaxpf._model.particles import LogWeights
-from jaxpf.filters.twisted._twist import Frame, Look, Normals, Rows
+from jaxpf.filters.twisted._twist import Frame, Knees, Look, Normals, Rows, warped
 
 Weights = Float[Array, " n"]
 
@@ -24,6 +24,8 @@ _ROUNDINGS, _THIN = 8, 1e-6
 _MOST_TO_PAIR = 20
 # Over the error of that fit, this is how far it may rise above the best of the particles.
 _TRUST, _TINY = 0.03, 1e-12
+# In standard errors.
+_CLEAR = 5
 
 
 class Move(NamedTuple):
@@ -47,6 +49,42 @@ class StandIn(NamedTuple):
     observation: Look
 
 
+class Sample(NamedTuple):
+    """One step of a pilot."""
+
+    before: Rows
+    """The parents, in the coordinates of the last step."""
+    normals: Normals
+    predicted: Rows | None
+    """NaN if this step has no prediction, though later ones do."""
+    after: Rows
+    log_densities: LogWeights
+    """Of the observation."""
+    weights: Weights
+
+
+def fitted(
+    sample: Sample,
+    usual: Float[Array, " normals"],
+    knees: Knees,
+    *,
+    is_read: np.ndarray,
+    is_block: bool,
+) -> StandIn:
+    before, normals, predicted, after, log_densities, weights = sample
+    frame = _frame_of(warped(after, knees), weights)
+    after = frame.standard(warped(after, knees))
+    move, stretch = _move(before, normals, after, weights), None
+    if is_block:
+        move = _without_doubtful(move, normals, weights)
+    if predicted is not None:
+        predicted = jnp.where(jnp.isnan(predicted), 0, frame.standard(warped(predicted, knees)))
+        stretch = _last_stretch(move, predicted, normals, after, weights)
+    return StandIn(
+        frame, move, stretch, usual, _observation(after, is_read, log_densities, weights)
+    )
+
+
 def tempered(log_weights: Float[Array, "groups n"], is_alive: Bool[Array, "groups n"]) -> Weights:
     """Flattened until many particles count. Each group that has any gets an equal share."""
     log_weights = jnp.where(is_alive, log_weights, -jnp.inf)
@@ -61,7 +99,7 @@ def tempered(log_weights: Float[Array, "groups n"], is_alive: Bool[Array, "group
     return weights / jnp.maximum(weights.sum(), 1)
 
 
-def frame_of(rows: Rows, weights: Weights) -> Frame:
+def _frame_of(rows: Rows, weights: Weights) -> Frame:
     # From one of the values, so that a constant entry has no spread at all.
     origin = rows[:, jnp.argmax(weights)]
     rows = jnp.where(weights[None] > 0, rows - origin[:, None], 0)
@@ -71,12 +109,25 @@ def frame_of(rows: Rows, weights: Weights) -> Frame:
     return Frame(centre, jnp.where(varies, 1 / spread, 0))
 
 
-def fitted_move(before: Rows, normals: Normals, after: Rows, weights: Weights) -> Move:
+def _move(before: Rows, normals: Normals, after: Rows, weights: Weights) -> Move:
     coefficients, offset, residual = _regression(jnp.concatenate([before, normals]), after, weights)
     return Move(coefficients[:, : len(before)], coefficients[:, len(before) :], offset, residual)
 
 
-def last_stretch(
+def _without_doubtful(move: Move, normals: Normals, weights: Weights) -> Move:
+    """With no response to a normal that moves no entry clearly, which is then not steered.
+
+    It may be one that moves another block, whose weights would not allow for the steering.
+    """
+    explained = (move.response * _spread(normals, weights)[None]) ** 2
+    by_chance = jnp.diagonal(move.residual)[:, None] * jnp.sum(weights**2)
+    is_clear = jnp.any(explained > _CLEAR**2 * by_chance + _THIN, axis=0, keepdims=True)
+    rest = jnp.where(is_clear, 0, move.response)
+    residual = move.residual + product(rest, rest.T)
+    return move._replace(response=move.response - rest, residual=residual)
+
+
+def _last_stretch(
     move: Move, predicted: Rows, normals: Normals, after: Rows, weights: Weights
 ) -> Move:
     rest = after - predicted - product(move.response, normals)
@@ -86,7 +137,7 @@ def last_stretch(
     return Move(identity, move.response, offset, _moments(rest, rest, weights))
 
 
-def fitted_observation(
+def _observation(
     rows: Rows, is_read: np.ndarray, log_densities: LogWeights, weights: Weights
 ) -> Look:
     """The concave quadratic that is nearest to the observation's log-density."""
@@ -115,7 +166,7 @@ def fitted_observation(
 
 def _regression(given: Rows, target: Rows, weights: Weights) -> tuple[Array, Array, Array]:
     """The coefficients, the intercepts, and the covariance of what they leave on new particles."""
-    frame, centre = frame_of(given, weights), product(target, weights)
+    frame, centre = _frame_of(given, weights), product(target, weights)
     given, target = frame.standard(given), target - centre[:, None]
     gram = _moments(given, given, weights)
     factor = jnp.linalg.cholesky(gram + _RIDGE * np.eye(len(gram), dtype=gram.dtype)), True
@@ -127,6 +178,10 @@ def _regression(given: Rows, target: Rows, weights: Weights) -> tuple[Array, Arr
     found *= frame.gauge[None]
     residual = _moments(rest, rest, weights) * (1 + used) / (1 - used)
     return jax.tree.map(jnp.nan_to_num, (found, centre - product(found, frame.centre), residual))
+
+
+def _spread(rows: Rows, weights: Weights) -> Float[Array, " entries"]:
+    return jnp.sqrt(product((rows - product(rows, weights)[:, None]) ** 2, weights))
 
 
 def _moments(left: Rows, right: Rows, weights: Weights) -> Float[Array, "left right"]:

@@ -1,6 +1,7 @@
-"""The particle filter of a twisted model, which is what a `TwistedFilter` prepares."""
+"""The filters of a twisted model, one of which is what a `TwistedFilter` prepares."""
 
 import functools
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,14 +10,17 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf._differentiation import Derivatives, Plan, steered_plan
 from jaxpf._jax import trees
-from jaxpf._model.particles import Ancestors, Cloud, Particle
+from jaxpf._jax.derivatives import autodiff
+from jaxpf._model.particles import Cloud, Parents, Particle
 from jaxpf._model.series import Series, is_missing
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf._model.weighted_sample import normalise
 from jaxpf._smc import core
 from jaxpf.filters._shared import particle_smoother
-from jaxpf.filters._shared.recursion import Smoother, Update
+from jaxpf.filters._shared.beliefs import Belief
+from jaxpf.filters._shared.recursion import Recursion, Smoother, Update
+from jaxpf.filters.block._filter import BlockFilter, Tilt
 from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.twisted._layout import Layout
 from jaxpf.filters.twisted._move import Twisted
@@ -24,7 +28,7 @@ from jaxpf.filters.twisted._twist import Twist
 from jaxpf.smoothing import BackwardSampling, Genealogy
 
 
-class SteeredFilter(ParticleFilter):
+class Steering(Recursion):
     """Its weights, and so its increments, take in the look-ahead. After the last step that is 1."""
 
     layout: Layout = eqx.field(kw_only=True)
@@ -32,6 +36,20 @@ class SteeredFilter(ParticleFilter):
     local: Twist | None = eqx.field(kw_only=True)
     """What `run` steers by. Without it, `run` gives the weights that look ahead."""
 
+    def early_belief(
+        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
+    ) -> tuple[Belief, PyTree] | None:
+        return super().early_belief(model, tick, derivatives) if self.layout.starts_early else None
+
+    def one_pass(self, is_local: bool) -> Self:
+        """A filter whose `run` gives its own weights, which look ahead unless it is local."""
+        return trees.replaced(self, twist=self.local if is_local else self.twist, local=None)
+
+    def _filtering(self) -> Any:
+        return self if self.local is None else self.one_pass(is_local=True)
+
+
+class SteeredFilter(Steering, ParticleFilter):
     def advance(
         self, model: StateSpaceModel, belief: Cloud | None, tick: Tick, derivatives: Derivatives
     ) -> Update:
@@ -40,11 +58,6 @@ class SteeredFilter(ParticleFilter):
         cloud, increment, ancestors = core.step(twisted, belief, select)[:3]
         is_blank = tick.is_padding if self.twist.look else is_missing(tick.y)
         return cloud, jnp.where(is_blank & ~jnp.isnan(increment), 0, increment), ancestors
-
-    def early_belief(
-        self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
-    ) -> tuple[Cloud, Ancestors | None] | None:
-        return super().early_belief(model, tick, derivatives) if self.layout.starts_early else None
 
     def plan(
         self,
@@ -67,13 +80,6 @@ class SteeredFilter(ParticleFilter):
 
         return jax.vmap(one)(jnp.arange(len(log_weights)), particles, log_weights)
 
-    def one_pass(self, is_local: bool) -> "SteeredFilter":
-        """A filter whose `run` gives its own weights, which look ahead unless it is local."""
-        return trees.replaced(self, twist=self.local if is_local else self.twist, local=None)
-
-    def _filtering(self) -> "SteeredFilter":
-        return self if self.local is None else self.one_pass(is_local=True)
-
     def _smoothed(
         self,
         model: StateSpaceModel,
@@ -86,3 +92,30 @@ class SteeredFilter(ParticleFilter):
         method = method or Genealogy()
         pf = self if type(method) in (Genealogy, BackwardSampling) else self._filtering()
         return particle_smoother.smoothed(pf, model, series, key, method, method_key)
+
+
+class SteeredBlockFilter(Steering, BlockFilter):
+    """Each block has its own twist. Its neighbours read particles that have looked ahead."""
+
+    def _draws(
+        self, model: StateSpaceModel, parents: Parents, tick: Tick
+    ) -> tuple[list[PyTree], Tilt]:
+        fixed = autodiff.stop_gradient((model, tick._replace(partition=None)))
+        twisted = Twisted.by(*fixed, Derivatives("value", Plan()), self.layout, self.twist)
+        features = twisted.features(parents)
+        with self.layout.settings():
+            noise, _, log_ratio = twisted.steered(*autodiff.stop_gradient((parents, features)))
+        left = twisted.left(features)
+        return noise, lambda children: log_ratio + (twisted.look_ahead(children) - left)
+
+    def _smoothed(
+        self,
+        model: StateSpaceModel,
+        series: Series,
+        key: PRNGKeyArray,
+        method: Smoother,
+        method_key: PRNGKeyArray,
+    ) -> PyTree:
+        method = method or Genealogy()
+        pf = self if type(method) is Genealogy else self._filtering()
+        return BlockFilter._smoothed(pf, model, series, key, method, method_key)  # noqa: SLF001

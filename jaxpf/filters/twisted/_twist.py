@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -78,16 +77,17 @@ class Guide(NamedTuple):
     def mean(self, features: Rows) -> Along:
         return self.shift[:, None] + times(self.gain, features)
 
-    def corrected(
-        self, mean: Along, usual: Float[Array, " normals"], predict: Callable[[Normals], Rows]
-    ) -> Along:
-        """The mean after one secant step, for features that are predictions at the usual normals.
+    def aimed(self, mean: Along, usual: Float[Array, " normals"]) -> Normals:
+        """The usual normals, moved to this mean."""
+        return usual[:, None] + times(self.basis, mean - product(usual, self.basis)[:, None])
+
+    def corrected(self, mean: Along, usual: Float[Array, " normals"], features: Rows) -> Along:
+        """The mean after one secant step, given the predictions at the normals that it `aimed`.
 
         A narrow guide misses if the state responds to the normals otherwise than in the pilot, as
         it does once their scale has changed.
         """
         first = mean - product(usual, self.basis)[:, None]
-        features = predict(usual[:, None] + times(self.basis, first))
         second = self.mean(features) + (1 - self.scale**2)[:, None] * first - mean
         ratio = lax.stop_gradient(total(first * second) / (total(first**2) + _TINY))
         return mean + second / (1 - jnp.clip(ratio, *_RATIOS))[None]

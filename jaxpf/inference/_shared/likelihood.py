@@ -83,7 +83,7 @@ class Likelihood(eqx.Module):
             own: Any = prepared(pf, model, series, key) if self.is_twisted else pf
             own = own.one_pass(predictive) if self.is_twisted else own
             # Each block is a filter of its own, and is judged by its own noise.
-            has_blocks = isinstance(pf, BlockFilter) and is_built_in(pf)
+            has_blocks = isinstance(own, BlockFilter) and is_built_in(own)
             result = call(own.run, model, series, key, summary=_by_block if has_blocks else nothing)
             increments = result.summary.ravel() if has_blocks else result.log_likelihood_increments
             value = result.log_likelihood
