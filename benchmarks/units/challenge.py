@@ -1,6 +1,6 @@
 """Seeks a coupled fit of the twenty towns that beats their twenty published fits, on all 730 weeks.
 
-`python -m benchmarks.units.challenge` takes about half an hour, and resumes from its checkpoint.
+`python -m benchmarks.units.challenge` takes over an hour, and resumes from its checkpoint.
 """
 
 import dataclasses
@@ -14,23 +14,20 @@ from benchmarks import timing
 from benchmarks.environments import ROOT
 from benchmarks.units import towns
 
-SEARCHING, NUM_PASSES, JUDGING, NUM_RUNS = 1500, 26, 4000, 4
+SEARCHING, NUM_PASSES, JUDGING, NUM_RUNS = 2000, 36, 3000, 8
 # The published fits are at their maxima in the rest, where a walk with so few particles loses more
-# by drift than it finds. Gravity starts at the top of its profile on the first three years.
-SCALES, GRAVITY = {"iota": 0.015, "gravity": 0.1}, 80.0
-
-
-def increments(filtered):
-    return filtered.block_increments
+# by drift than it finds. Gravity starts near the top of a rough profile.
+SCALES, GRAVITY = {"iota": 0.015, "gravity": 0.1}, 60.0
 
 
 def judged(model, cases, timeline):
-    """The sum of the logarithms of each town's mean likelihood, and roughly its error."""
-    pf, keys = jaxpf.BlockFilter(JUDGING), jax.random.split(jax.random.key(1), NUM_RUNS)
-    runs = (pf.run(model, cases, key=key, inputs=timeline, summary=increments) for key in keys)
-    values = np.array([np.asarray(run.summary, float).sum(axis=0) for run in runs])
-    total = np.sum(np.logaddexp.reduce(values, axis=0) - np.log(NUM_RUNS))
-    return f"{total:,.1f} ± {np.sqrt(values.var(axis=0, ddof=1).sum() / NUM_RUNS):.1f}"
+    """The mean of the runs' log-likelihoods, and their variance. The mean is low by half that."""
+    pf = jaxpf.TwistedFilter(JUDGING, block_size=1)
+    pf = pf.adapt(model, cases, key=jax.random.key(1), inputs=timeline)
+    values = towns.runs(pf, model, cases, timeline, NUM_RUNS)[0]
+    print(values, flush=True)
+    variance = values.var(ddof=1)
+    return f"{values.mean():,.1f} ± {np.sqrt(variance / NUM_RUNS):.1f}", timing.short(variance)
 
 
 if __name__ == "__main__":
@@ -47,7 +44,7 @@ if __name__ == "__main__":
     )
     print(result.history, result.trajectory.gravity, sep="\n", flush=True)
     models = {"the twenty published fits": published, "the coupled fit": result.model}
-    rows = [[name, f"{m.gravity:.0f}", judged(m, cases, timeline)] for name, m in models.items()]
-    text = timing.table(["", "gravity", "log-likelihood"], rows)
+    rows = [[name, f"{m.gravity:.0f}", *judged(m, cases, timeline)] for name, m in models.items()]
+    text = timing.table(["", "gravity", "mean log-likelihood", "its variance"], rows)
     minutes = (time.perf_counter() - began) / 60
     timing.publish("units.md", "challenge", f"{text}\n\nThis run took {minutes:.0f} minutes.")

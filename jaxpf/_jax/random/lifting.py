@@ -56,6 +56,13 @@ class Site(NamedTuple):
     def is_normal(self) -> bool:
         return jnp.issubdtype(self.dtype, jnp.floating)
 
+    @property
+    def axes(self) -> tuple[tuple[int, ...], int]:
+        """How `draws` takes its normals to be laid out, and where `shape` starts among those axes."""
+        if is_short(self.shape):
+            return self.shape + self.turns, 0
+        return self.turns + self.shape, len(self.turns)
+
     def draws(self, normals: Float[Array, "size n"]) -> Draws:
         """For a batch of N, whose axis comes first."""
         values = normals.astype(self.dtype) if self.is_normal else _words(normals, self.dtype)

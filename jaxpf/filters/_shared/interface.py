@@ -101,10 +101,10 @@ class AbstractFilter(eqx.Module):
         If the filter fails, this is `-inf` or NaN, its gradient is 0, and a bare call warns.
         """
         key, series = checked_arguments(self, model, ys, key, inputs)
-        recursion = recursion_of(prepared(self, model, series, key))
+        pf = prepared(self, model, series, key)
         with called_on(self, model, series, key):
-            value, failed_at = scan.log_likelihood(recursion, model, series, key)
-        self._report(model, series, key, value, failed_at)
+            value, failed_at = scan.log_likelihood(recursion_of(pf), model, series, key)
+        pf._report(model, series, key, value, failed_at)  # noqa: SLF001
         return value
 
     @verb
@@ -136,7 +136,7 @@ class AbstractFilter(eqx.Module):
             series = intake.series_for(as_filtered(self, model), ys, inputs, 1, *earlier)
         with called_on(pf, model, series, start):
             result = _run(pf, model, series, start, summary)
-        self._report(model, series, start, result.log_likelihood, result.failed_at)
+        pf._report(model, series, start, result.log_likelihood, result.failed_at)  # noqa: SLF001
         last = stream.after_series(result.state, state, ys, inputs)
         result = result if last is result.state else dataclasses.replace(result, state=last)
         return _with_times(result, ys, inputs, state)
@@ -193,8 +193,9 @@ class AbstractFilter(eqx.Module):
         key, series = checked_arguments(
             self, model, ys, prng.as_key(key) if method else key, inputs
         )
-        result = _smooth(prepared(self, model, series, key), model, series, key, method)
-        self._report(model, series, key, result.log_likelihood, result.failed_at)
+        pf = prepared(self, model, series, key)
+        result = _smooth(pf, model, series, key, method)
+        pf._report(model, series, key, result.log_likelihood, result.failed_at)  # noqa: SLF001
         particle_smoother.report_lost_paths(result)
         return _with_times(result, ys, inputs)
 

@@ -18,6 +18,7 @@ from jaxpf._model.state_space import StateSpaceModel, Step, model_name
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared.arguments import checked_arguments
 from jaxpf.filters._shared.interface import AbstractFilter, caveat_of, preparing_key
+from jaxpf.filters._shared.recursion import Smoother
 from jaxpf.filters.block._filter import BlockFilter
 from jaxpf.filters.block._units import Blocks, as_blocks
 from jaxpf.filters.particle._particle_filter import ParticleFilter
@@ -100,6 +101,10 @@ class TwistedFilter(AbstractFilter):
         series = Series(ys, steps.input)
         own = self._learned or learned(self, model, series, key)
         return _prepared(with_learned(self, None), own, model, series)
+
+    def _check_method(self, method: Smoother) -> None:
+        if plain := by_blocks(self):
+            plain._check_method(method)  # noqa: SLF001
 
 
 def by_blocks(pf: object) -> BlockFilter | None:

@@ -196,8 +196,9 @@ def _by_unit(survey: Survey, partition: Partition | None) -> Survey:
 def _gathered(
     normals: Float[Array, "blocks own n"], site: Site, partition: Partition
 ) -> Float[Array, "draws n"]:
-    axis, size = len(site.turns) + site.shape.index(partition.num_units), normals.shape[-1]
-    others = np.delete(site.turns + site.shape, axis).tolist()
+    (axes, start), size = site.axes, normals.shape[-1]
+    axis = start + site.shape.index(partition.num_units)
+    others = np.delete(axes, axis).tolist()
     by_unit = partition.joined(normals.reshape(partition.size, partition.width, *others, size))
     return jnp.moveaxis(by_unit, 0, axis).reshape(site.size, size)
 

@@ -1,6 +1,7 @@
 """Learns a twist in rounds of pilots, and keeps the one that did best, which may be none."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ from jaxpf.filters.twisted._stand_in import StandIn
 from jaxpf.filters.twisted._twist import Knees, Twist
 
 _MAX_ROUNDS = 12
+# The first twist is tried in the second round, or in the third.
+_LAST_APPEAL = 3
 _USUAL_COST, _COST_OF_A_PAIR = 2.0, 1 / 400
 # By caution: the power of each observation's density, and the least share of unsteered particles.
 _STRENGTHS, _SHARES = np.array([1, 0.35, 0.1]), np.array([0, 0.2, 0.3])
@@ -94,6 +97,7 @@ def learn(model: StateSpaceModel, series: Series, layout: Layout, key_data: KeyD
     sizes, neutral = Sizes.of(layout, length), Twist.neutral(layout, length)
     shares = np.maximum(_SHARES, min(_SHARE_IN_ALL / length, _MOST_SHARE))
     pilot = jax.jit(functools.partial(_pilot.run, model, series, layout, sizes))
+    after_pilot = functools.partial(_after_pilot, sizes, math.prod(layout.blocks) > 1)
 
     def proposed(search: _Search) -> tuple[Twist, Float[Array, ""]]:
         strength, share = (jnp.asarray(x, float)[search.caution] for x in (_STRENGTHS, shares))
@@ -105,7 +109,7 @@ def learn(model: StateSpaceModel, series: Series, layout: Layout, key_data: KeyD
         twist, strength = layout.in_turn(proposed)(search)
         stream = prng.substream(key_data, 0, search.round.max() * length)
         report = pilot(twist, search.knees, stream)
-        return layout.each(functools.partial(_after_pilot, sizes))(search, twist, strength, report)
+        return layout.each(after_pilot)(search, twist, strength, report)
 
     zero, count = jnp.zeros(layout.blocks, float), jnp.zeros(layout.blocks, np.int32)
     none = layout.repeated(neutral)
@@ -120,7 +124,12 @@ def learn(model: StateSpaceModel, series: Series, layout: Layout, key_data: KeyD
 
 
 def _after_pilot(
-    sizes: Sizes, search: _Search, twist: Twist, strength: Float[Array, ""], report: Report
+    sizes: Sizes,
+    has_neighbours: bool,
+    search: _Search,
+    twist: Twist,
+    strength: Float[Array, ""],
+    report: Report,
 ) -> _Search:
     trial = _Trial(twist, strength, *_score(report), report.stand_ins, search.knees)
     search = search._replace(
@@ -128,11 +137,17 @@ def _after_pilot(
         highest=jnp.fmax(search.highest, report.increments.sum(axis=0).max()),
     )
     search = _judged(search, trial, sizes)
+    if has_neighbours:
+        # Their twists move a block's mean. So before it gives up a quiet twist for a low mean, it
+        # measures the plain filter again, beside twisted neighbours.
+        is_quiet = trial.variance < _WORTH_TWISTING * search.plain[1]
+        is_refused = (strength > 0) & (search.best.strength == 0)
+        search = search._replace(is_plain=is_quiet & is_refused & (search.round <= _LAST_APPEAL))
     if search.knees is None:
         return search
     # The first round chooses the coordinates. In new ones, it is run again.
     knees = jnp.where(search.round == 1, _knees(report), search.knees)
-    return search._replace(knees=knees, is_plain=(knees != search.knees).any())
+    return search._replace(knees=knees, is_plain=search.is_plain | (knees != search.knees).any())
 
 
 def _kept(neutral: Twist, end: _Search) -> tuple[Twist, Twist, Float[Array, ""]]:

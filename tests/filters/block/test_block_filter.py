@@ -17,6 +17,7 @@ from tests import checks, exact
 from tests.checks import KEY
 from tests.filters.block import lattice
 from tests.filters.block.lattice import Ring, SimulatedRing
+from tests.filters.block.uncoupled import Counts, Lagged, counts_exactly, lagged_exactly
 
 POINT, LEVEL, SINGLE = (0.4, 0.28, 0.6, 0.9), np.zeros(5), [[u] for u in range(5)]
 YS = lattice.data(0.3, 0.33, 1.0, 0.7, LEVEL, 8)
@@ -74,36 +75,6 @@ def test_the_gradients_variance_grows_like_the_units():
     assert variance(160) < 2 * variance(20)
 
 
-class Counts(jaxpf.ContinuousTimeModel):
-    """In each town, immigration and death. There are two substeps between observations."""
-
-    rate: jax.Array = jaxpf.parameter()
-
-    def start(self, sub):
-        return {"n": dist.Poisson(self.rate)}
-
-    def substep(self, x, sub, key):
-        def town(n, rate, key):
-            first, second = jax.random.split(key)
-            return dist.Binomial(n, 0.7).sample(first) + dist.Poisson(rate / 2).sample(second)
-
-        return {"n": jax.vmap(town)(x["n"], self.rate, jax.random.split(key, len(self.rate)))}
-
-    def observation(self, x, step):
-        return dist.Binomial(x["n"], 0.5)
-
-
-def counts_exactly(ys, rate, most=40):
-    n = np.arange(most)
-    survive = stats.binom.pmf(n[None], n[:, None], 0.7)
-    move = np.linalg.matrix_power(survive @ stats.poisson.pmf(n[None] - n[:, None], rate / 2), 2)
-    law, total = stats.poisson.pmf(n, rate), 0.0
-    for y in ys:
-        law = (law @ move) * (1 if np.isnan(y) else stats.binom.pmf(y, n, 0.5))
-        total, law = total + np.log(law.sum()), law / law.sum()
-    return total
-
-
 @pytest.mark.slow
 def test_counts_in_continuous_time_with_particles_that_die():
     ys, rates = np.array([[1, 3, 0], [2, np.nan, 0], [0, 5, 1], [1, 2, 2.0]]), (1.0, 3.0, 0.5)
@@ -111,21 +82,6 @@ def test_counts_in_continuous_time_with_particles_that_die():
     found = checks.value_and_gradient(PF, Counts(np.array(rates)), ys, inputs=timeline)
     expected = exact.with_gradient(lambda *p: sum(map(counts_exactly, ys.T, p)), *rates)
     checks.assert_close(found, expected, 0.03)
-
-
-class Lagged(jaxpf.StateSpaceModel):
-    a: jax.Array = jaxpf.parameter(default=0.7)
-
-    state_memory = 2
-
-    def initial(self, step):
-        return {"x": dist.Normal(jnp.zeros((3, 2)), 1.0)}
-
-    def transition(self, x, step):
-        return {"x": dist.Normal(self.a * step.past_states["x"][1], 1.0)}
-
-    def observation(self, x, step):
-        return {"y": dist.MultivariateNormal(x["x"], jnp.eye(2))}
 
 
 @pytest.mark.slow
@@ -139,12 +95,7 @@ def test_memory_and_vectors_in_a_padded_batch():
         return each(batch, jax.random.split(key)).sum()
 
     def truth(a):
-        moves, noise = np.array([[0, a], [1, 0]]), np.diag([1.0, 0])
-        columns = [y for own in (ys, ys[:3]) for y in own.reshape(-1, 6).T]
-        return sum(
-            exact.smoothed(y, moves, noise, [[1, 0]] * np.ones((1, 2)), 1.0, noise)[0]
-            for y in columns
-        )
+        return lagged_exactly(ys, a) + lagged_exactly(ys[:3], a)
 
     found = checks.replicate(lambda key: checks.flat(jax.value_and_grad(total)(Lagged(), key)))
     checks.assert_close(found, exact.with_gradient(truth, 0.7), 0.06)
@@ -310,7 +261,7 @@ def test_noise_that_the_units_share_is_followed_along_its_path(precision, strict
 
 
 def test_a_flow_counts_once_for_each_block_that_it_joins():
-    flows, partition = np.arange(9.0).reshape(3, 3), Partition(((0, 2), (1,)))
+    flows, partition = jnp.arange(9.0).reshape(3, 3), Partition(((0, 2), (1,)))
     np.testing.assert_array_equal(partition.of_draws(flows), [36 - 4, 1 + 3 + 4 + 5 + 7])
     np.testing.assert_array_equal(partition.of_draws(flows[:2]), [0 + 3 + 2 + 5, 1 + 4])
     np.testing.assert_array_equal(partition.of_draws(flows[0, :2]), [1, 1])
