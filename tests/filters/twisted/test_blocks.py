@@ -91,12 +91,12 @@ class Square(Ring):
 @pytest.mark.sampled(1)
 @pytest.mark.parametrize("kind", [Crossed, Square])
 def test_a_block_does_not_steer_the_draws_of_another(kind):
-    """A pilot sees a little response to them by chance, which a long series would add up."""
-    point = 0.7, 0.0, 1.0, 1.0
-    model, ys = kind(*point, LEVEL), lattice.data(*point, LEVEL, 400)
-    pf = jaxpf.TwistedFilter(4000, block_size=1).adapt(model, ys, key=KEY)
-    found = checks.replicate(lambda key: pf.log_likelihood(model, ys, key=key), 32)
-    checks.assert_close(np.exp(found - lattice.limit(ys, WHOLE, *point)[0].sum()), 1, 0.2)
+    """A pilot sees a little response to them by chance. The unseen units must keep their mean."""
+    model, ys = kind(0.0, 0.0, 1.0, 1.0, LEVEL), np.full((4, 5), np.nan)
+    ys[:, 0] = 4
+    pf = jaxpf.TwistedFilter(50_000, block_size=1).adapt(model, ys, key=KEY)
+    found = checks.replicate(lambda key: pf.run(model, ys, key=key).mean()[1:])
+    checks.assert_close(found, np.array([2, 0, 0, 0, 0]), np.array([0.01, *[0.001] * 4]))
 
 
 @pytest.mark.slow
