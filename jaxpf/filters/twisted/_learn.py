@@ -91,7 +91,7 @@ class _Search(NamedTuple):
 def learn(model: StateSpaceModel, series: Series, layout: Layout, key_data: KeyData) -> Learned:
     """The first round is of the plain filter. Each later twist comes from the best one's pilot.
 
-    Blocks share their pilots, but each has a search of its own, which goes on until all are done.
+    Blocks share their pilots, but each has a search of its own.
     """
     length = trees.length(series)
     sizes, neutral = Sizes.of(layout, length), Twist.neutral(layout, length)
@@ -118,9 +118,16 @@ def learn(model: StateSpaceModel, series: Series, layout: Layout, key_data: KeyD
     start = _Search(
         count, count == 0, blank, (zero, zero), zero - jnp.inf, none.knees, count, count, count > 0
     )
-    end = lax.while_loop(lambda search: ~search.is_done.all(), advance, start)
+    end = lax.while_loop(_goes_on, advance, start)
     twist, local, variance = layout.in_turn(functools.partial(_kept, neutral))(end)
     return Learned(twist, local, gain=jnp.nan_to_num(end.plain[1].sum() / variance.sum(), nan=1))
+
+
+def _goes_on(search: _Search) -> Bool[Array, ""]:
+    """Unless the searches that are not done have too little of the variance to repay a round."""
+    variances = search.best.variance
+    is_settled = jnp.where(search.is_done, variances, 0).sum() > _WORTH_A_ROUND * variances.sum()
+    return ~(search.is_done.all() | is_settled)
 
 
 def _after_pilot(
