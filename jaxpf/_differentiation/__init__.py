@@ -17,7 +17,6 @@ from jaxpf._differentiation.paths import path_scores
 from jaxpf._differentiation.plan import (
     Plan,
     behind_stairs,
-    block_plan,
     choose_plan,
     exact_plan,
     plain_plan,
@@ -33,7 +32,6 @@ __all__ = [
     "Plan",
     "before_move",
     "behind_stairs",
-    "block_plan",
     "blocks_with_derivatives",
     "called_on",
     "choose_plan",

@@ -105,13 +105,15 @@ def blocks_with_derivatives(
     size, top = log_weights.shape[1], log_weights.max(axis=1, keepdims=True)
     usable = jnp.ones(size, bool) if derivatives.is_reverse else None
 
-    def retraced(model: StateSpaceModel, tick: Tick, parents: Particle | None) -> Moved:
+    def retraced(
+        model: StateSpaceModel, tick: Tick, noise: list[Array], parents: Particle | None
+    ) -> Moved:
         one = functools.partial(retrace.retraced_particle, plan, model, tick, {})
         found = over_particles(one, parents, children.state, noise=noise, usable=usable)
         new, terms, _ = columns.joined(found)
         return new, jnp.broadcast_to(terms.reshape(size, -1).T, log_weights.shape)
 
-    new, terms = retraced(model, tick, before and before.parents)
+    new, terms = retraced(model, tick, noise, before and before.parents)
     has_floats = any(map(eqx.is_inexact_array, jax.tree.leaves(children)))
     if before is not None and before.pushed is not None and partition.size > 1 and has_floats:
         # A block must not feel its own push, since its weights already count. So in each particle
@@ -119,7 +121,7 @@ def blocks_with_derivatives(
         words = functools.partial(prng.words, tick.stream(GRADIENT_STREAM), terms.T.shape)
         pushes = trees.stored(tick.step.t, lambda: words() % 2 == 1).T
         given = partition.where(pushes, before.pushed, autodiff.stop_gradient(before.pushed))
-        felt, more = retraced(*autodiff.stop_gradient((model, tick)), given)
+        felt, more = retraced(*autodiff.stop_gradient((model, tick, noise)), given)
         felt = partition.where(pushes, autodiff.stop_gradient(felt), felt)
         new = jax.tree.map(_with_felt, new, felt)
         terms = _with_felt(terms, jnp.where(pushes, 0, more))

@@ -105,6 +105,10 @@ class Plan:
     def is_usable(self) -> bool:
         return self.checks.is_usable
 
+    def paths(self, *, is_first: bool) -> list[bool]:
+        """Whether each part of the state is drawn again from its noise."""
+        return [own is Treatment.PATH for own in (self.initial if is_first else self.transition)]
+
     def guard(
         self, pf: T, model: StateSpaceModel, series: Series
     ) -> tuple["Plan", T, StateSpaceModel, Series]:
@@ -176,25 +180,13 @@ def choose_plan(
         is_online: the state goes back to the user after each step, and so can carry no window.
     """
     read = functools.cache(functools.partial(jumps.read, model, tick))
-    if estimator is not None and not isinstance(estimator, Windowed):
-        return _named_plan(model, tick, estimator, whole_paths, read)
-    estimator = estimator or Windowed()
-    kinds = [kinds for kinds, _ in _describe(model, tick)]
-    holds = _best(read, _candidates(kinds, _DEFAULT), estimator.check)
-    may_mix = all(holds[1]) and not model.state_memory and not whole_paths
-    num_parents = estimator.num_parents if may_mix else 1
-    has_window = not whole_paths and not is_online
-    may_follow = (
-        has_window and all(holds[1]) and not (tick.proposal or tick.steering or tick.partition)
-    )
-    followable, followed = _followable(model, tick, holds, read) if may_follow else ({}, None)
-    if has_window and (num_parents == 1 or followable):
-        estimator = dataclasses.replace(estimator, num_parents=num_parents)
+    if estimator is None or isinstance(estimator, Windowed):
+        plan = _windowed_plan(model, tick, estimator or Windowed(), whole_paths, is_online, read)
     else:
-        estimator = Marginal(num_parents, check=estimator.check)
-    plan = _plan(model, tick, estimator, holds, read)
-    checks = dataclasses.replace(plan.checks, followed=followed)
-    return dataclasses.replace(plan, followable=followable, checks=checks)
+        plan = _named_plan(model, tick, estimator, whole_paths, read)
+    if tick.partition is None or tick.partition.size == 1:
+        return plan
+    return dataclasses.replace(plan, checks=dataclasses.replace(plan.checks, second=_ONLY_ONCE))
 
 
 def steered_plan(
@@ -220,17 +212,6 @@ def steered_plan(
     )
 
 
-def block_plan(
-    model: StateSpaceModel, tick: Tick, estimator: AbstractGradient | None, *, is_online: bool
-) -> Plan:
-    """A block's density reads its neighbours, so no other parent can stand in for its own."""
-    if estimator is None or isinstance(estimator, Windowed):
-        estimator = dataclasses.replace(estimator or Windowed(), num_parents=1)
-    plan = choose_plan(model, tick, estimator, whole_paths=False, is_online=is_online)
-    refusal = _ONLY_ONCE if tick.partition and tick.partition.size > 1 else None
-    return dataclasses.replace(plan, checks=dataclasses.replace(plan.checks, second=refusal))
-
-
 def plan_after_moves(model: StateSpaceModel, tick: Tick, *, check: bool) -> Plan:
     """Fisher's identity along the genealogy, which needs no derivative of a Metropolis move."""
     plan = choose_plan(model, tick, Marginal(1, check=check), whole_paths=True)
@@ -244,6 +225,33 @@ def plan_after_moves(model: StateSpaceModel, tick: Tick, *, check: bool) -> Plan
         f"{_WITHOUT_GRADIENT}"
     )
     return dataclasses.replace(plan, checks=GradientChecks(refusals={jumps.EVERYTHING: refusal}))
+
+
+def _windowed_plan(
+    model: StateSpaceModel,
+    tick: Tick,
+    estimator: Windowed,
+    whole_paths: bool,
+    is_online: bool,
+    read: Read,
+) -> Plan:
+    kinds = [kinds for kinds, _ in _describe(model, tick)]
+    holds = _best(read, _candidates(kinds, _DEFAULT), estimator.check)
+    # A block's density reads its neighbours, so no other parent can stand in for its own.
+    may_mix = all(holds[1]) and not (model.state_memory or whole_paths or tick.partition)
+    num_parents = estimator.num_parents if may_mix else 1
+    has_window = not whole_paths and not is_online
+    may_follow = (
+        has_window and all(holds[1]) and not (tick.proposal or tick.steering or tick.partition)
+    )
+    followable, followed = _followable(model, tick, holds, read) if may_follow else ({}, None)
+    if has_window and (num_parents == 1 or followable):
+        chosen = dataclasses.replace(estimator, num_parents=num_parents)
+    else:
+        chosen = Marginal(num_parents, check=estimator.check)
+    plan = _plan(model, tick, chosen, holds, read)
+    checks = dataclasses.replace(plan.checks, followed=followed)
+    return dataclasses.replace(plan, followable=followable, checks=checks)
 
 
 def _named_plan(

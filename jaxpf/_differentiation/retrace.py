@@ -172,7 +172,8 @@ def retraced_particle(
     child, log_weight = propagate(
         model, parent, tick, noise, dict.fromkeys(held, hold), scored=True
     )
-    if plan.has_feedback:
+    # A block filter adds these terms itself, since it knows whose each normal is.
+    if plan.has_feedback and tick.partition is None:
         normals = filter(eqx.is_inexact_array, jax.tree.leaves(moving))
         log_weight -= sum(jnp.sum(x**2).astype(float) for x in normals) / 2
     return child, log_weight, functools.reduce(jnp.logical_or, is_singular)

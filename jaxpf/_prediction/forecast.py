@@ -39,7 +39,8 @@ from jaxpf._prediction.simulate import continue_from, remedy_for_draws
 from jaxpf.distributions._reading.factorised import inspect
 from jaxpf.distributions._reading.kinds import Distribution, is_numpyro, shape_of
 from jaxpf.filters._shared import beliefs, stream
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, check_state, nothing
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter, check_state
+from jaxpf.filters._shared.passes import nothing
 from jaxpf.filters._shared.results import max_bytes_of
 from jaxpf.filters._shared.state import FilterState, next_tick
 from jaxpf.filters.gaussian._belief import GaussianBelief

@@ -22,7 +22,8 @@ from jaxpf._prediction.forecast import Forecast
 from jaxpf._prediction.simulate import simulator
 from jaxpf.filters._shared import stream
 from jaxpf.filters._shared.arguments import checked, checked_arguments
-from jaxpf.filters._shared.interface import AbstractFilter, check_filter, nothing
+from jaxpf.filters._shared.interface import AbstractFilter, check_filter
+from jaxpf.filters._shared.passes import nothing
 from jaxpf.filters._shared.scan import runs_in_batch
 from jaxpf.filters._shared.state import FilterState
 

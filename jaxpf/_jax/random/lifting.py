@@ -58,7 +58,7 @@ class Site(NamedTuple):
 
     @property
     def axes(self) -> tuple[tuple[int, ...], int]:
-        """How `draws` takes its normals to be laid out, and where `shape` starts among those axes."""
+        """How `draws` reads its normals, and where `shape` starts among those axes."""
         if is_short(self.shape):
             return self.shape + self.turns, 0
         return self.turns + self.shape, len(self.turns)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -20,28 +19,20 @@ from jaxpf._jax.verbs import verb
 from jaxpf._model import frames
 from jaxpf._model.series import Series
 from jaxpf._model.state_space import Observation, StateSpaceModel, Step, all_steps, check_model
-from jaxpf._model.tick import Tick
 from jaxpf.filters._shared import (
-    beliefs,
     failures,
     particle_smoother,
-    results,
+    passes,
     scan,
     stream,
     tangents,
 )
 from jaxpf.filters._shared.arguments import Key, already_checked, checked_arguments, key_for
-from jaxpf.filters._shared.beliefs import Belief
+from jaxpf.filters._shared.passes import Summary, nothing
 from jaxpf.filters._shared.recursion import Smoother, as_filtered, recursion_of
 from jaxpf.filters._shared.state import FilterState, tangents_of, with_key
 from jaxpf.filters._shared.summands import Summand
-from jaxpf.gradients import AbstractGradient
 from jaxpf.smoothing import AbstractSmoother
-
-Summary = Callable[[PyTree], PyTree] | None
-
-# The filter gets the key itself. What goes before it and after it gets these folds of the key.
-_SMOOTHING_FOLD, _PREPARING_FOLD = 1, 2
 
 
 class AbstractFilter(eqx.Module):
@@ -135,8 +126,8 @@ class AbstractFilter(eqx.Module):
             earlier = stream.headers_of(state), state.t + 1
             series = intake.series_for(as_filtered(self, model), ys, inputs, 1, *earlier)
         with called_on(pf, model, series, start):
-            result = _run(pf, model, series, start, summary)
-        pf._report(model, series, start, result.log_likelihood, result.failed_at)  # noqa: SLF001
+            result = passes.run(pf, model, series, start, summary)
+        pf._report(model, series, start, result.log_likelihood, result.failed_at)
         last = stream.after_series(result.state, state, ys, inputs)
         result = result if last is result.state else dataclasses.replace(result, state=last)
         return _with_times(result, ys, inputs, state)
@@ -194,7 +185,7 @@ class AbstractFilter(eqx.Module):
             self, model, ys, prng.as_key(key) if method else key, inputs
         )
         pf = prepared(self, model, series, key)
-        result = _smooth(pf, model, series, key, method)
+        result = passes.smooth(pf, model, series, key, method)
         pf._report(model, series, key, result.log_likelihood, result.failed_at)  # noqa: SLF001
         particle_smoother.report_lost_paths(result)
         return _with_times(result, ys, inputs)
@@ -213,7 +204,9 @@ class AbstractFilter(eqx.Module):
     ) -> None:
         if failures.is_nan(value):
             y = trees.index(series.ys, 0)
-            self._check_failure(model, y, lambda: _run(self, model, series, start, nothing).state)
+            self._check_failure(
+                model, y, lambda: passes.run(self, model, series, start, nothing).state
+            )
         earlier = start if isinstance(start, FilterState) else None
         failures.report(as_filtered(self, model), series, value, failed_at, earlier)
 
@@ -284,7 +277,7 @@ def is_as_inherited(pf: AbstractFilter, method: str) -> bool:
 
 
 def preparing_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    return jax.random.fold_in(prng.derived_key(key), _PREPARING_FOLD)
+    return jax.random.fold_in(prng.derived_key(key), passes.PREPARING_FOLD)
 
 
 def prepared(
@@ -298,18 +291,6 @@ def prepared(
     ):
         raise TypeError(f"{type(pf).__name__}.prepare must return a filter, not {ready!r}.")
     return ready
-
-
-def estimator_of(
-    pf: AbstractFilter, model: StateSpaceModel, series: Series
-) -> AbstractGradient | None:
-    """The one that differentiating this filter runs, if it is consistent."""
-    plan = recursion_of(pf).plan(model, Tick.first(model, series))
-    return plan.estimator if plan.is_usable else None
-
-
-def nothing(law: object) -> None:
-    """A `summary` for a run of which only the outcome is wanted."""
 
 
 def _with_times(result: Any, ys: Raw, inputs: Raw, earlier: FilterState | None = None) -> Any:
@@ -336,53 +317,3 @@ def _resumable(pf: AbstractFilter, state: FilterState, key: Key) -> FilterState:
         raise ValueError("This state carries a score or a sum, which only `step` takes on.")
     state = stream.plain(state)
     return state if key is None else with_key(state, prng.mixed_key_data(key))
-
-
-@eqx.filter_jit
-def _run(
-    pf: AbstractFilter,
-    model: StateSpaceModel,
-    series: Series,
-    start: FilterState | PRNGKeyArray,
-    summary: Summary,
-) -> PyTree:
-    def record(belief: Belief, info: PyTree) -> PyTree:
-        law = beliefs.filtered(belief)
-        kept = (summary(law), None) if summary else (law, results.ancestors_in(info, law))
-        return beliefs.effective_size(belief), *kept
-
-    if summary is None:
-        remedy = "Use log_likelihood, or keep less with run(..., summary=lambda s: s.mean())."
-        results.check_history(pf, model, series, remedy)
-    filtering = pf._filtering()  # noqa: SLF001
-    state, increments, (ess, kept, ancestors) = scan.trace(
-        recursion_of(filtering), model, series, start, record
-    )
-    if filtering is not pf and not isinstance(start, FilterState):
-        better = scan.log_likelihood(recursion_of(pf), model, series, start)[0]
-        state, increments = results.with_total(better, state, increments, ess)
-    value = state.log_likelihood
-    if isinstance(start, FilterState):
-        value = jnp.where(state.failed_at < 0, jnp.sum(increments), value)
-    outcome = {
-        "log_likelihood": value,
-        "log_likelihood_increments": increments,
-        "ess": ess,
-        "failed_at": state.failed_at,
-        "summary": kept if summary else None,
-        "state": state,
-        "gradient": estimator_of(pf, model, series),
-        "ancestors": ancestors,
-    }
-    if summary is None:
-        return results.result_of(type(kept), vars(kept) | outcome)
-    return results.result_of(type(jax.eval_shape(beliefs.filtered, state.belief)), outcome)
-
-
-@eqx.filter_jit
-def _smooth(
-    pf: AbstractFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray, method: Smoother
-) -> PyTree:
-    results.check_history(pf, model, series, "Use fewer particles, or smooth a part of the series.")
-    method_key = jax.random.fold_in(prng.derived_key(key), _SMOOTHING_FOLD)
-    return pf._smoothed(model, series, key, method, method_key)  # noqa: SLF001

@@ -13,8 +13,8 @@ from jaxpf._differentiation import (
     Derivatives,
     Plan,
     before_move,
-    block_plan,
     blocks_with_derivatives,
+    choose_plan,
     first_window,
     window_after,
 )
@@ -111,7 +111,7 @@ class BlockFilter(AbstractSamplingFilter):
             derivatives, belief.children, belief.clouds, belief.ancestors, partition
         )
         parents = Parents.equal(before and before.parents, self.num_particles)
-        noise, tilt = self._draws(model, parents, tick)
+        noise, tilt = self._draws(model, parents, tick, derivatives)
         if known:
             new = known[0]
         else:
@@ -157,13 +157,13 @@ class BlockFilter(AbstractSamplingFilter):
         smoother: Smoother = None,
     ) -> Plan:
         tick = tick._replace(partition=self.partition(model, tick))
-        return block_plan(model, tick, self.gradient, is_online=is_online)
+        return choose_plan(model, tick, self.gradient, whole_paths=False, is_online=is_online)
 
     def partition(self, model: StateSpaceModel, tick: Tick) -> Partition:
         return _units.partition_of(model, tick, self.blocks, self.block_size or 1)
 
     def _draws(
-        self, model: StateSpaceModel, parents: Parents, tick: Tick
+        self, model: StateSpaceModel, parents: Parents, tick: Tick, derivatives: Derivatives
     ) -> tuple[list[PyTree], Tilt | None]:
         return draw_noise(model, parents, tick), None
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpf._jax import trees
 from jaxpf._jax.random import lifting, prng
@@ -25,7 +25,7 @@ from jaxpf._jax.vectorise import columns
 from jaxpf._jax.vectorise.scalars import Scalars, is_key, is_short
 from jaxpf._model import conditionals
 from jaxpf._model.early_start import law_before_start
-from jaxpf._model.particles import Particle
+from jaxpf._model.particles import Parents, Particle
 from jaxpf._model.partition import Partition
 from jaxpf._model.state_space import StateSpaceModel, Step
 from jaxpf._model.tick import Tick
@@ -54,13 +54,19 @@ class Sources(NamedTuple):
 
     @property
     def size(self) -> int:
-        sites = (part.sites if isinstance(part, Survey) else [part] for part in self.parts)
-        return sum(self._size_of(site) for own in sites for site in own if site)
+        return sum(self._size_of(site) for part in self.parts for site in _sites(part))
 
     @property
     def is_explicit(self) -> bool:
         """Whether the new state is a short formula in the normals, and so cheap to predict."""
         return all(isinstance(part, Site) or part.is_explicit for part in self.parts)
+
+    def are_smooth(self, parts: list[bool]) -> Bool[np.ndarray, " normals"]:
+        """Whether each normal is in one of these parts, and is used as it is and not as a word."""
+        pairs = zip(self.parts, parts, strict=True)
+        sites = [(site, flag) for part, flag in pairs for site in _sites(part)]
+        flags = np.array([flag and site.is_normal for site, flag in sites], bool)
+        return np.repeat(flags, np.array([self._size_of(site) for site, _ in sites], int))
 
     def noise(
         self, normals: Float[Array, "*blocks normals n"], usual: list[PyTree]
@@ -140,6 +146,9 @@ class Layout(eqx.Module):
     def may_warp(self) -> bool:
         return not all(isinstance(part, Site) for part in self.transition.parts)
 
+    def sources(self, parents: Parents) -> Sources:
+        return self.initial if parents.particles is None else self.transition
+
     def each(self, fn: Callable[..., T]) -> Callable[..., T]:
         return fn if self.partition is None else jax.vmap(fn)
 
@@ -182,6 +191,10 @@ class Layout(eqx.Module):
             return conditionals.log_likelihoods(model, particles, tick.y, tick.step)
         tick = tick._replace(partition=self.partition)
         return conditionals.log_likelihoods_by_block(model, columns.joined(particles), tick)
+
+
+def _sites(part: Site | Survey) -> list[Site]:
+    return list(filter(None, part.sites)) if isinstance(part, Survey) else [part]
 
 
 def _by_unit(survey: Survey, partition: Partition | None) -> Survey:

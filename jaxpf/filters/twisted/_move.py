@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -87,7 +88,7 @@ class Twisted(FeynmanKac):
             words = even_points.latin_words(key_data, layout.num_normals + 1, size, num_groups, t)
             normals, log_ratio = guide.draw(lax.stop_gradient(mean), words, t)
             if self.derivatives.plan.has_feedback:
-                normals += autodiff.derivative_of(times(guide.basis, mean))
+                normals += autodiff.derivative_of(self._movable(parents, times(guide.basis, mean)))
             return normals, log_ratio
 
         mean, streams = (
@@ -139,9 +140,17 @@ class Twisted(FeynmanKac):
         mean = each(Guide.mean)(guide, features(usual[..., None]))
         return lax.cond(guide.scale.min() < _NARROW, corrected, lambda: mean)
 
+    def _movable(self, parents: Parents, shifts: Normals) -> Normals:
+        """A block pays for every normal that moves, so only those may that move a path."""
+        if self.layout.partition is None:
+            return shifts
+        paths = self.derivatives.plan.paths(is_first=parents.particles is None)
+        flags = self.layout.sources(parents).are_smooth(paths)
+        return jnp.where(np.pad(flags, (0, len(shifts) - len(flags)))[:, None], shifts, 0)
+
     def _noise(self, parents: Parents, normals: Normals) -> list[PyTree]:
-        sources = self.layout.initial if parents.particles is None else self.layout.transition
-        return sources.noise(normals, draw_noise(self.model, parents, self.tick))
+        usual = draw_noise(self.model, parents, self.tick)
+        return self.layout.sources(parents).noise(normals, usual)
 
     def _entries(self, rows_of: Callable[[Particle], Rows], particles: Particle) -> Rows:
         """A kernel that joins many rows as it reads them is slow."""

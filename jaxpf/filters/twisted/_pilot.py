@@ -119,10 +119,8 @@ def _moved(twisted: Twisted, parents: Parents, sizes: Sizes) -> _Moved:
         features = twisted.features(parents)
         noise, normals, log_ratio = twisted.steered(parents, features, sizes.num_filters)
         particles, faults = predict(model, parents, noise, tick)
-        sources = layout.initial if parents.particles is None else layout.transition
-        normals = jnp.where(
-            layout.repeated(np.arange(layout.num_normals)[:, None] < sources.size), normals, 0
-        )
+        is_used = np.arange(layout.num_normals)[:, None] < layout.sources(parents).size
+        normals = jnp.where(layout.repeated(is_used), normals, 0)
         return particles, normals, log_ratio + layout.repeated(faults) - twisted.left(features)
 
     particles, normals, log_ratio = _kept(tick.step.t, _first_or_later(move, twisted, parents))

@@ -25,12 +25,14 @@ from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.twisted._layout import Layout
 from jaxpf.filters.twisted._move import Twisted
 from jaxpf.filters.twisted._twist import Twist
+from jaxpf.gradients import AbstractGradient
 from jaxpf.smoothing import BackwardSampling, Genealogy
 
 
 class Steering(Recursion):
     """Its weights, and so its increments, take in the look-ahead. After the last step that is 1."""
 
+    gradient: AbstractGradient | None = eqx.field(default=None, kw_only=True)
     layout: Layout = eqx.field(kw_only=True)
     twist: Twist = eqx.field(kw_only=True)
     local: Twist | None = eqx.field(kw_only=True)
@@ -40,6 +42,18 @@ class Steering(Recursion):
         self, model: StateSpaceModel, tick: Tick, derivatives: Derivatives
     ) -> tuple[Belief, PyTree] | None:
         return super().early_belief(model, tick, derivatives) if self.layout.starts_early else None
+
+    def plan(
+        self,
+        model: StateSpaceModel,
+        tick: Tick,
+        *,
+        is_online: bool = False,
+        smoother: Smoother = None,
+    ) -> Plan:
+        estimator = self.gradient if smoother is None else smoother.gradient_for(self.gradient)
+        tick = tick._replace(partition=self.layout.partition)
+        return steered_plan(model, tick, estimator, whole_paths=smoother is not None)
 
     def one_pass(self, is_local: bool) -> Self:
         """A filter whose `run` gives its own weights, which look ahead unless it is local."""
@@ -58,17 +72,6 @@ class SteeredFilter(Steering, ParticleFilter):
         cloud, increment, ancestors = core.step(twisted, belief, select)[:3]
         is_blank = tick.is_padding if self.twist.look else is_missing(tick.y)
         return cloud, jnp.where(is_blank & ~jnp.isnan(increment), 0, increment), ancestors
-
-    def plan(
-        self,
-        model: StateSpaceModel,
-        tick: Tick,
-        *,
-        is_online: bool = False,
-        smoother: Smoother = None,
-    ) -> Plan:
-        estimator = self.gradient if smoother is None else smoother.gradient_for(self.gradient)
-        return steered_plan(model, tick, estimator, whole_paths=smoother is not None)
 
     def _filter_log_weights(
         self, particles: Particle, log_weights: Float[Array, "time n"]
@@ -98,13 +101,15 @@ class SteeredBlockFilter(Steering, BlockFilter):
     """Each block has its own twist. Its neighbours read particles that have looked ahead."""
 
     def _draws(
-        self, model: StateSpaceModel, parents: Parents, tick: Tick
+        self, model: StateSpaceModel, parents: Parents, tick: Tick, derivatives: Derivatives
     ) -> tuple[list[PyTree], Tilt]:
-        fixed = autodiff.stop_gradient((model, tick._replace(partition=None)))
-        twisted = Twisted.by(*fixed, Derivatives("value", Plan()), self.layout, self.twist)
+        tick = tick._replace(partition=None)
+        twisted = Twisted.by(model, tick, derivatives, self.layout, self.twist)
         features = twisted.features(parents)
         with self.layout.settings():
-            noise, _, log_ratio = twisted.steered(*autodiff.stop_gradient((parents, features)))
+            noise, normals, log_ratio = twisted.steered(parents, features)
+        if derivatives.plan.has_feedback:
+            log_ratio -= autodiff.derivative_of(jnp.sum(normals**2, axis=1) / 2)
         left = twisted.left(features)
         return noise, lambda children: log_ratio + (twisted.look_ahead(children) - left)
 

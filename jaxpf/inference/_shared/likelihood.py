@@ -26,7 +26,8 @@ from jaxpf._model.tick import Tick
 from jaxpf._model.weighted_sample import log_mean_exp
 from jaxpf.filters._shared import scan
 from jaxpf.filters._shared.arguments import checked, checked_arguments
-from jaxpf.filters._shared.interface import AbstractFilter, is_as_inherited, nothing, prepared
+from jaxpf.filters._shared.interface import AbstractFilter, is_as_inherited, prepared
+from jaxpf.filters._shared.passes import nothing
 from jaxpf.filters._shared.recursion import is_built_in, recursion_of
 from jaxpf.filters._shared.state import FilterState
 from jaxpf.filters.block._filter import BlockFilter

@@ -20,7 +20,8 @@ from jaxpf._jax.speed import independent, threads
 from jaxpf._model import parameters
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.state_space import StateSpaceModel
-from jaxpf.filters._shared.interface import AbstractFilter, estimator_of
+from jaxpf.filters._shared.interface import AbstractFilter
+from jaxpf.filters._shared.passes import estimator_of
 from jaxpf.filters.twisted._filter import TwistedFilter, estimator, twisted_form
 from jaxpf.gradients import AbstractGradient, Pathwise
 from jaxpf.inference._shared.likelihood import Likelihood

@@ -26,7 +26,6 @@ from jaxpf._model.early_start import law_before_start
 from jaxpf._model.linear_gaussian import product
 from jaxpf._model.particles import Parents, Particle
 from jaxpf._model.partition import Partition
-from jaxpf._model.series import last_observed
 from jaxpf._model.state_space import StateSpaceModel
 from jaxpf._model.tick import Tick
 from jaxpf.filters._shared.recursion import Recursion, Update
@@ -116,15 +115,9 @@ class BlockPass(eqx.Module):
         key: PRNGKeyArray,
     ) -> tuple[Points, _Score, Float[Array, ""], Int[Array, ""]]:
         model, series = self.likelihood.dataset(self.space.model, dataset)
-        perturbed = Perturbed(
-            model=model,
-            space=Space(model, self.space.names),
-            swarm=swarm,
-            walk=walk.of(self._read(dataset)),
-            last_seen=last_observed(series.ys),
-            log_potential=None,
-        )
-        recursion = _Swarming(self.likelihood.pf, partition, tuple(owners.tolist()))  # pyright: ignore[reportArgumentType]
+        pf, walk = self.likelihood.pf, walk.of(self._read(dataset))
+        perturbed = Perturbed.of(pf, model, series, self.space, swarm, walk)
+        recursion = _Swarming(pf, partition, tuple(owners.tolist()))  # pyright: ignore[reportArgumentType]
         state, _, counts = trace(recursion, perturbed, series, key, lambda _, count: count)
         found = state.belief.particles.state[1], state.belief.score
         kept = trees.where(

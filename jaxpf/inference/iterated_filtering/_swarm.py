@@ -19,7 +19,7 @@ from jaxpf._model.conditionals import ask
 from jaxpf._model.early_start import law_before_start, transition_from
 from jaxpf._model.particles import Cloud
 from jaxpf._model.potential import LogPotential, with_potential
-from jaxpf._model.series import last_observed
+from jaxpf._model.series import Series, last_observed
 from jaxpf._model.state_space import (
     State,
     StateSpaceModel,
@@ -84,13 +84,8 @@ class Pass(eqx.Module):
     ) -> tuple[Points, tuple[Float[Array, ""], Int[Array, ""]]]:
         pf, (model, series) = self.likelihood.pf, self.likelihood.dataset(self.space.model, dataset)
         columns = read_by(self.space, self.likelihood.panel, dataset)
-        perturbed = Perturbed(
-            model=model,
-            space=Space(model, self.space.names),
-            swarm=points[:, columns],
-            walk=walk.of(columns),
-            last_seen=last_observed(series.ys),
-            log_potential=pf.log_potential,  # pyright: ignore[reportAttributeAccessIssue]
+        perturbed = Perturbed.of(
+            pf, model, series, self.space, points[:, columns], walk.of(columns)
         )
         filter_key, draw_key = jax.random.split(key)
         recursion = _PassingOver(_bare(pf))
@@ -147,6 +142,20 @@ class Perturbed(Wrapper):
     walk: Walk
     last_seen: Int[Array, ""]
     log_potential: LogPotential | None
+
+    @classmethod
+    def of(
+        cls,
+        pf: object,
+        model: StateSpaceModel,
+        series: Series,
+        space: Space,
+        swarm: Points,
+        walk: Walk,
+    ) -> "Perturbed":
+        """For one dataset, and the model that it sees."""
+        own, potential = Space(model, space.names), getattr(pf, "log_potential", None)
+        return cls(model, own, swarm, walk, last_observed(series.ys), potential)
 
     def initial(self, step: Step) -> Simulator:
         is_early = law_before_start(self.model, step) is not None

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtri
 from scipy import optimize
 
 import jaxpf
@@ -99,6 +100,52 @@ def test_a_block_does_not_steer_the_draws_of_another(kind):
     checks.assert_close(found, np.array([2, 0, 0, 0, 0]), np.array([0.01, *[0.001] * 4]))
 
 
+class Mixed(Ring):
+    """A part with a density, and a simulator whose substeps draw normals and uniforms."""
+
+    def initial(self, step):
+        return dict.fromkeys(("held", "path"), super().initial(step))
+
+    def transition(self, x, step):
+        def substep(x, key):
+            first, second = jax.random.split(key)
+            uniforms = jax.random.uniform(second, x.shape, minval=1e-7)
+            return x + self.q * (jax.random.normal(first, x.shape) + ndtri(uniforms)), None
+
+        def simulate(key):
+            return jax.lax.scan(substep, self.a * x["path"], jax.random.split(key, 5))[0]
+
+        return {"held": dist.Normal(self.a * x["held"], self.q), "path": dist.Simulator(simulate)}
+
+    def observation(self, x, step):
+        return dist.Normal(x["held"] + x["path"], self.r)
+
+
+@pytest.mark.slow
+def test_the_gradient_where_only_some_draws_follow_the_guide():
+    """There are as many substeps as units."""
+    model = Mixed(0.7, 0.0, 0.3, 0.5, LEVEL)
+    pf = jaxpf.TwistedFilter(1000, block_size=1).adapt(model, YS, key=KEY)
+
+    def truth(a, c, q, r):
+        return sum(exact.smoothed(y, a, 11 * q**2, 1.0, r**2, 2.0)[0] for y in YS.T)
+
+    found = checks.value_and_gradient(pf, model, YS)[:, :5]
+    checks.assert_close(found, exact.with_gradient(truth, 0.7, 0.0, 0.3, 0.5), 0.3)
+
+
+@pytest.mark.long
+def test_a_block_that_dies_fails_the_run_and_has_no_gradient():
+    class Bounded(SimulatedRing):
+        def observation(self, x, step):
+            return dist.Binomial(5, jax.nn.sigmoid(x))
+
+    model, ys = Bounded(*APART, LEVEL), np.ones((3, 5), int) + 9 * np.eye(3, 5, 4, int)[[1, 0, 1]]
+    with pytest.warns(match="failed at step 1"):
+        assert PF.log_likelihood(model, ys, key=KEY) == -np.inf
+    assert not checks.flat(jax.grad(PF.log_likelihood)(model, ys, key=KEY)).any()
+
+
 @pytest.mark.slow
 def test_counts_in_continuous_time():
     ys, rates = (
@@ -166,7 +213,7 @@ def test_fit():
     assert loss(np.array([result.model.a, result.model.c, result.model.q], float)) < best + 0.25
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_saved_filter(tmp_path):
     model = Ring(*APART, LEVEL)
     pf = jaxpf.TwistedFilter(200, blocks=[[4, 0], [2], [1, 3]]).adapt(model, YS, key=KEY)
