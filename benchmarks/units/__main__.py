@@ -3,7 +3,7 @@ import sys
 from benchmarks.units import lattice, lorenz, towns
 
 STUDIES = {
-    "towns": towns.uncoupled,
+    "towns": towns.compared,
     "lattice": lattice.fitting,
     "scaling": lattice.scaling,
     "bias": lattice.bias,

@@ -56,12 +56,19 @@ def exactly(ys, own, coupling, q, r):
 def fitting():
     ys, start, rows = data(Ring(100)), Ring(100, 0.0, -0.1, 3.0, 2.0), []
     best = -optimize.minimize(lambda p: -exactly(ys, *p), point(Ring(100))).fun
-    for verb, options in ((jaxpf.fit, {"standard_errors": False}), (jaxpf.iterated_filtering, {})):
-        result = verb(start, ys, jaxpf.BlockFilter(2000), key=KEY, **options)
+    searches = [
+        (jaxpf.fit, "TwistedFilter(100, block_size=1)", jaxpf.TwistedFilter(100, block_size=1), {}),
+        (jaxpf.fit, "BlockFilter(2000)", jaxpf.BlockFilter(2000), {"standard_errors": False}),
+        (jaxpf.iterated_filtering, "BlockFilter(2000)", jaxpf.BlockFilter(2000), {}),
+    ]
+    for verb, name, pf, options in searches:
+        began = time.perf_counter()
+        result = verb(start, ys, pf, key=KEY, **options)
         print(result.summary() if verb is jaxpf.fit else point(result.model), flush=True)
         gaps = (best - exactly(ys, *point(model)) for model in (start, result.model))
-        rows.append([f"`{verb.__name__}`", *map(timing.short, gaps)])
-    header = ["", "below the exact maximum at the start", "at the end"]
+        numbers = map(timing.short, (*gaps, time.perf_counter() - began))
+        rows.append([f"`{verb.__name__}`", f"`{name}`", *numbers])
+    header = ["", "filter", "below the exact maximum at the start", "at the end", "seconds"]
     timing.publish("units.md", "lattice", timing.table(header, rows))
 
 
@@ -104,15 +111,15 @@ def scaling():
 
 def bias(count=30):
     rows, settings = [], [(1, 1000), (1, 10_000), (2, 10_000), (4, 10_000)]
+    filters = {f"blocks of {b}, N = {n:,}": jaxpf.BlockFilter(n, block_size=b) for b, n in settings}
+    filters["blocks of 1, twisted, N = 1,000"] = jaxpf.TwistedFilter(1000, block_size=1)
     for coupling in (0.0, 0.15, 0.3, 0.45):
         model, row = Ring(24, 0.1, coupling, 1.0, 2.0), [coupling]
         datasets = [data(model, seed) for seed in range(1, count + 1)]
         truths = np.array([exactly(ys, *point(model)) for ys in datasets])
-        for block_size, size in settings:
-            pf, keys = jaxpf.BlockFilter(size, block_size=block_size), jax.random.split(KEY, count)
-            pairs = zip(datasets, keys, strict=True)
+        for pf in filters.values():
+            pairs = zip(datasets, jax.random.split(KEY, count), strict=True)
             gaps = np.array([pf.log_likelihood(model, ys, key=key) for ys, key in pairs]) - truths
             row.append(f"{gaps.mean():.2f} ± {gaps.std(ddof=1) / count**0.5:.2f}")
         rows.append(row)
-    header = ["coupling", *(f"blocks of {b}, N = {n:,}" for b, n in settings)]
-    timing.publish("units.md", "bias of blocks", timing.table(header, rows))
+    timing.publish("units.md", "bias of blocks", timing.table(["coupling", *filters], rows))

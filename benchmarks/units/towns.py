@@ -14,7 +14,7 @@ from jaxpf import distributions as dist
 from jaxpf.constraints import nonnegative
 
 NAMES = list(pd.read_csv(published_data.FOLDER / "uk_measles/AK_mles.csv").town)
-EARTH = 6371.0
+EARTH, WEEKS, KEY = 6371.0, 156, jax.random.key(0)
 
 
 class Towns(Measles):
@@ -75,37 +75,40 @@ def together(gravity=0.0):
     return model, np.stack(cases, axis=1), timeline
 
 
-def runs(pf, model, cases, timeline, count):
+def runs(pf, model, cases, timeline, count, key=KEY):
     """The log-likelihoods, and the median seconds of a run."""
     values, seconds = [], []
-    for key in jax.random.split(jax.random.key(0), count):
+    for own in jax.random.split(key, count):
         began = time.perf_counter()
-        values.append(float(pf.log_likelihood(model, cases, key=key, inputs=timeline)))
+        values.append(float(pf.log_likelihood(model, cases, key=own, inputs=timeline)))
         seconds.append(time.perf_counter() - began)
     return np.array(values), np.median(seconds)
 
 
-def uncoupled(weeks=156, count=12):
-    """As one model and as twenty. Twisted filters bound what a twist of blocks could gain."""
-    model, cases, timeline = together()
-    separate = [(m, ys[:weeks], line[:weeks]) for m, ys, line in map(published_data.measles, NAMES)]
-    whole, plain = (model, cases[:weeks], timeline[:weeks]), jaxpf.ParticleFilter(1000)
+def compared(count=30):
+    """As twenty models and as one, with and without a twist for each block."""
+    separate = [(m, ys[:WEEKS], line[:WEEKS]) for m, ys, line in map(published_data.measles, NAMES)]
+    keys = jax.random.split(jax.random.key(2), len(NAMES))
+    pairs = zip(separate, keys, strict=True)
+    found = [runs(jaxpf.ParticleFilter(1000), *town, count, key) for town, key in pairs]
+    rows = [_row("twenty `ParticleFilter(1000)`", 0, *map(sum, zip(*found, strict=True)))]
+    for gravity in (0, 60):
+        model, cases, timeline = together(float(gravity))
+        whole = model, cases[:WEEKS], timeline[:WEEKS]
+        plain = runs(jaxpf.BlockFilter(1000), *whole, count)
+        began, pf = time.perf_counter(), jaxpf.TwistedFilter(250, block_size=1)
+        pf = jax.block_until_ready(pf.adapt(*whole[:2], key=jax.random.key(1), inputs=whole[2]))
+        learning = time.perf_counter() - began
+        rows += [
+            _row("`BlockFilter(1000)`", gravity, *plain),
+            _row("`TwistedFilter(250, block_size=1)`", gravity, *runs(pf, *whole, count)),
+        ]
+    header = ["", "gravity", "mean log-likelihood", "its variance", "seconds", "variance × time"]
+    text = f"{timing.table(header, rows)}\n\nLearning the last twist took {learning:.0f} seconds."
+    timing.publish("units.md", "towns", text)
 
-    def twisted(model, cases, timeline):
-        return jaxpf.TwistedFilter(250).adapt(model, cases, key=jax.random.key(1), inputs=timeline)
 
-    found = {
-        "one `BlockFilter(1000)`": [runs(jaxpf.BlockFilter(1000), *whole, count)],
-        "twenty `ParticleFilter(1000)`": [runs(plain, *town, count) for town in separate],
-        "twenty `TwistedFilter(250)`, adapted beforehand": [
-            runs(twisted(*town), *town, count) for town in separate
-        ],
-    }
-    rows = []
-    for name, pairs in found.items():
-        values, seconds = map(sum, zip(*pairs, strict=True))
-        variance = sum(own.var(ddof=1) for own, _ in pairs)
-        mean = f"{values.mean():,.1f} ± {np.sqrt(variance / count):.1f}"
-        rows.append([name, mean, *map(timing.short, (variance, seconds, variance * seconds))])
-    header = ["", "mean log-likelihood", "its variance", "seconds", "variance × time"]
-    timing.publish("units.md", "towns", timing.table(header, rows))
+def _row(name, gravity, values, seconds):
+    variance = values.var(ddof=1)
+    mean = f"{values.mean():,.1f} ± {np.sqrt(variance / len(values)):.1f}"
+    return [name, gravity, mean, *map(timing.short, (variance, seconds, variance * seconds))]

@@ -54,6 +54,7 @@ class BlockFilter(AbstractSamplingFilter):
 
     It is an **approximation**. Where blocks interact it is biased, and more particles do not cure
     that: larger blocks do. It resamples at every step, since neighbours read unweighted particles.
+    `TwistedFilter` takes the same blocks, and has far less noise.
 
     Attributes:
         block_size: how many consecutive units make a block. By default 1.

@@ -1,10 +1,12 @@
 """The twisted filter: it learns a twist, or keeps one, and prepares a filter that uses it."""
 
 import functools
+import math
 from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpf import _errors
@@ -25,6 +27,7 @@ from jaxpf.filters.particle._particle_filter import ParticleFilter
 from jaxpf.filters.twisted import _learn
 from jaxpf.filters.twisted._layout import Layout
 from jaxpf.filters.twisted._learn import Learned
+from jaxpf.filters.twisted._pilot import Sizes
 from jaxpf.filters.twisted._steered import SteeredBlockFilter, SteeredFilter, Steering
 from jaxpf.filters.twisted._twist import ESS_THRESHOLD, Twist
 from jaxpf.gradients import AbstractGradient, Windowed
@@ -32,7 +35,7 @@ from jaxpf.resampling._selection import has_own_derivative
 
 # Learning costs the cube of these, and a run the square of the first.
 _MOST_ENTRIES, _MOST_NORMALS = 256, 1024
-# Learning holds up to this many arrays of the twist's size.
+# Learning holds up to this many arrays of the twist's size, and of a pilot's step.
 _COPIES = 8
 # Once the weights look ahead, their old terms say little that the state does not.
 _LAG = 0.3
@@ -65,7 +68,7 @@ class TwistedFilter(AbstractFilter):
     blocks: Blocks | None = eqx.field(static=True, default=None, kw_only=True, converter=as_blocks)
 
     def __check_init__(self) -> None:
-        by_blocks(self)
+        _by_blocks(self)
         ParticleFilter(self.num_particles, gradient=self.gradient, max_bytes=self.max_bytes)
         if not isinstance(self.gradient, Windowed | None) and self.gradient.num_other_parents:
             raise ValueError(
@@ -83,7 +86,7 @@ class TwistedFilter(AbstractFilter):
 
     @property
     def _caveat(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return caveat_of(plain) if (plain := by_blocks(self)) else ""
+        return caveat_of(plain) if (plain := _by_blocks(self)) else ""
 
     @verb
     def adapt(
@@ -103,14 +106,12 @@ class TwistedFilter(AbstractFilter):
         return _prepared(with_learned(self, None), own, model, series)
 
     def _check_method(self, method: Smoother) -> None:
-        if plain := by_blocks(self):
+        if plain := _by_blocks(self):
             plain._check_method(method)  # noqa: SLF001
 
 
-def by_blocks(pf: object) -> BlockFilter | None:
-    """The block filter that this is, or that it twists."""
-    if not isinstance(pf, TwistedFilter):
-        return pf if isinstance(pf, BlockFilter) else None
+def _by_blocks(pf: TwistedFilter) -> BlockFilter | None:
+    """The block filter that it twists, if any."""
     if pf.block_size is None and pf.blocks is None:
         return None
     return BlockFilter(
@@ -143,7 +144,7 @@ def learned(
     pf: TwistedFilter, model: StateSpaceModel, series: Series, key: PRNGKeyArray
 ) -> Learned:
     """One compiled program serves any number of particles."""
-    plain = by_blocks(trees.replaced(pf, num_particles=1, gradient=None))
+    plain = _by_blocks(trees.replaced(pf, num_particles=1, gradient=None))
     return _learned(plain, model, series, key, pf.max_bytes)
 
 
@@ -178,7 +179,7 @@ def _learned(
 def _prepared(
     pf: TwistedFilter, learned: Learned, model: StateSpaceModel, series: Series
 ) -> Steering:
-    layout = _layout(by_blocks(pf), model, series)
+    layout = _layout(_by_blocks(pf), model, series)
     _check_fit(learned.twist, model, layout, trees.length(series))
     twist, local, _ = jax.tree.map(lambda x: x.astype(float), autodiff.stop_gradient(learned))
     kind = (
@@ -202,16 +203,18 @@ def _shapes(layout: Layout, length: int) -> Twist:
 
 
 def _check_size(model: StateSpaceModel, layout: Layout, length: int, max_bytes: float) -> None:
-    name, other = model_name(model), "ParticleFilter"
+    name, other, pilots = model_name(model), "ParticleFilter", 0
     if layout.partition is not None:
         name, other = f"A block of {name}", "smaller blocks, or BlockFilter"
+        each = math.prod(Sizes.of(layout, length)) * (layout.num_normals + layout.num_entries)
+        pilots = layout.partition.size * each * jnp.result_type(float).itemsize
     if layout.num_entries > _MOST_ENTRIES or layout.num_normals > _MOST_NORMALS:
         raise ValueError(
             f"TwistedFilter takes a state of up to {_MOST_ENTRIES} entries, with its memory, and "
             f"up to {_MOST_NORMALS:,} draws in a step. {name} has "
             f"{layout.num_entries:,} and {layout.num_normals:,}. Use {other}."
         )
-    num_bytes = _COPIES * trees.num_bytes(_shapes(layout, length))
+    num_bytes = _COPIES * (trees.num_bytes(_shapes(layout, length)) + pilots)
     what = f"Learning a twist for {length:,} steps of {layout.num_entries} entries"
     _errors.check_size(what, num_bytes, max_bytes, f"Use {other}, or a shorter series.")
 

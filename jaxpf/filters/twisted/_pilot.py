@@ -149,9 +149,7 @@ def _report(
     predicted = _first_or_later(guess, twisted, moved.parents) if layout.predicts else None
     before = each(Frame.standard)(last, each(warped)(layout.kept(moved.parents.particles), knees))
     sample = _stand_in.Sample(before, moved.normals, predicted, rows, moved.log_densities, weights)
-    fit = functools.partial(
-        _stand_in.fitted, is_read=is_read, is_block=layout.partition is not None
-    )
+    fit = functools.partial(_stand_in.fitted, is_read=is_read, is_block=bool(layout.blocks))
     return Report(
         stand_ins=layout.in_turn(fit)(sample, usual, knees),
         increments=jnp.where(tick.is_padding, 0, moved.increments),
@@ -197,10 +195,8 @@ def _selected_by_block(
     """Each block of each filter resamples by itself, as the block filter would."""
     num_blocks, count, size = log_weights.shape
     own = offspring(Systematic(), clouds_of(log_weights.reshape(-1, size)), tick)
-    ancestors = (
-        own.reshape(log_weights.shape) + size * np.arange(count, dtype=np.int32)[None, :, None]
-    )
-    picked = partition.take(columns.joined(particles), ancestors.reshape(num_blocks, -1))
+    offsets = size * np.arange(count, dtype=np.int32).repeat(size)
+    picked = partition.take(columns.joined(particles), own.reshape(num_blocks, -1) + offsets[None])
     parents = Parents.equal(jax.vmap(Particle.as_parent)(picked), count * size)
     return parents._replace(log_weights=jnp.full(count * size, -np.log(size), float))
 
@@ -228,9 +224,8 @@ def _entries_read(
     """Which of them the observation may depend on."""
     particles = particles if layout.partition is None else columns.joined(particles)
     flags = jaxprs.is_read(lambda own: layout.log_densities(model, own, tick), particles)
-    one = jax.eval_shape(
-        lambda: trees.index(layout.split(particles), (0,) * (len(layout.blocks) + 1))
-    )
+    first = (0,) * (len(layout.blocks) + 1)
+    one = jax.eval_shape(lambda: trees.index(layout.split(particles), first))
     pairs = zip(jax.tree.leaves(flags), jax.tree.leaves(one), strict=True)
     found = [flag for flag, x in pairs if not is_key(x) for _ in range(x.size)]
     return np.array(found)[np.array(layout.order)] | (not any(found))
