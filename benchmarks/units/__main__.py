@@ -4,6 +4,7 @@ from benchmarks.units import lattice, lorenz, towns
 
 STUDIES = {
     "towns": towns.compared,
+    "device": towns.timed,
     "lattice": lattice.fitting,
     "scaling": lattice.scaling,
     "bias": lattice.bias,

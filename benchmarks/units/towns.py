@@ -15,6 +15,7 @@ from jaxpf.constraints import nonnegative
 
 NAMES = list(pd.read_csv(published_data.FOLDER / "uk_measles/AK_mles.csv").town)
 EARTH, WEEKS, KEY = 6371.0, 156, jax.random.key(0)
+_HEADER = ["", "gravity", "mean log-likelihood", "its variance", "seconds", "variance × time"]
 
 
 class Towns(Measles):
@@ -103,9 +104,16 @@ def compared(count=30):
             _row("`BlockFilter(1000)`", gravity, *plain),
             _row("`TwistedFilter(250, block_size=1)`", gravity, *runs(pf, *whole, count)),
         ]
-    header = ["", "gravity", "mean log-likelihood", "its variance", "seconds", "variance × time"]
-    text = f"{timing.table(header, rows)}\n\nLearning the last twist took {learning:.0f} seconds."
+    text = f"{timing.table(_HEADER, rows)}\n\nLearning the last twist took {learning:.0f} seconds."
     timing.publish("units.md", "towns", text)
+
+
+def timed(count=20):
+    """The plain block filter alone, on JAX's default device."""
+    model, cases, timeline = together(60.0)
+    found = runs(jaxpf.BlockFilter(1000), model, cases[:WEEKS], timeline[:WEEKS], count)
+    text = timing.table(_HEADER, [_row("`BlockFilter(1000)`", 60, *found)])
+    print(f"{text}\n\nMeasured with {timing.machine()}.")
 
 
 def _row(name, gravity, values, seconds):
