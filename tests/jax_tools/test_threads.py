@@ -13,7 +13,9 @@ from jaxpf._jax.speed import switch, threads
 @pytest.fixture(autouse=True)
 def _always_worthwhile(monkeypatch):
     monkeypatch.setattr(threads, "_WORTHWHILE_SECONDS", -1)
-    monkeypatch.setattr(threads, "_num_threads", lambda: 2)
+    monkeypatch.setattr(threads, "num_cores", lambda: 2)
+    if jax.default_backend() != "cpu":
+        monkeypatch.setattr(threads, "_num_threads", lambda: 2)
     with switch.tuned_for("cpu"):
         yield
 
